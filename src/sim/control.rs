@@ -1,0 +1,167 @@
+//! The JSON API under `/_sim/`, for tests that are not written in Rust.
+//!
+//! Each variant of [`Command`] is a path in kebab case, and its fields are the JSON body of a POST.
+//! `app` and `calls` also answer GET.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::server::{Call, Reply, error, ok};
+use super::{AppUrls, Endpoint, Fault, Quirks, Refusal, Role, Sim, Subject};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+enum Command {
+    App {},
+    Register(AppUrls),
+    Quirks(Quirks),
+    Advance { seconds: u32 },
+    NewSite {},
+    Site { instance_id: String },
+    Install { instance_id: String, refresh_token: Option<bool> },
+    Uninstall { instance_id: String },
+    CloneSite { instance_id: String },
+    RevokeRefreshToken { instance_id: String },
+    MarketUrl { instance_id: String },
+    Consent { url: String, instance_id: String },
+    Cancel { url: String },
+    SignedInstance { instance_id: String, role: Role },
+    FrontendToken { instance_id: String, subject: Subject, foreign: Option<bool> },
+    WebhookJwt(Event),
+    SendWebhook(Event),
+    PluginJwt { instance_id: String, request: Value },
+    PaymentDigest { body: String },
+    Calls { instance_id: Option<String> },
+    Fault(Rule),
+    Outage { on: bool },
+    ClearFaults {},
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Event {
+    instance_id: String,
+    event_type: String,
+    data: Value,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rule {
+    endpoint: Endpoint,
+    instance_id: Option<String>,
+    times: Option<u64>,
+    after_acting: Option<bool>,
+    fault: Option<Fault>,
+    delay_ms: Option<u32>,
+}
+
+pub(super) async fn answer(sim: &Sim, name: &str, call: &Call) -> Reply {
+    // Insisting on the JSON content type keeps other sites' pages from posting commands.
+    let fields = match (call.head.method.as_str(), name) {
+        ("GET", "app" | "calls") => Some(json!({})),
+        ("POST", _) => call.json(),
+        _ => None,
+    };
+    let Some(fields) = fields else {
+        return error(400, "POST a JSON object as application/json");
+    };
+    match serde_json::from_value(json!({name: fields})) {
+        Ok(command) => run(sim, command).await.map_or_else(|why| error(400, &why.0), |result| ok(&result)),
+        Err(cause) => error(400, &cause.to_string()),
+    }
+}
+
+async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
+    Ok(match command {
+        Command::App {} => {
+            json!({"app_id": sim.app_id(), "app_secret": sim.app_secret(), "public_key": sim.public_key_pem()})
+        }
+        Command::Register(app) => {
+            sim.register(app);
+            json!({})
+        }
+        Command::Quirks(quirks) => {
+            sim.set_quirks(quirks);
+            json!({})
+        }
+        Command::Advance { seconds } => {
+            sim.advance(Duration::from_secs(seconds.into()));
+            json!({})
+        }
+        Command::NewSite {} => json!({"instance_id": sim.new_site()}),
+        Command::Site { instance_id } => {
+            let site = sim.site(&instance_id).ok_or("no such site")?;
+            json!({"installed": site.installed, "finished": site.finished})
+        }
+        Command::Install { instance_id, refresh_token: Some(false) } => {
+            sim.install_without_refresh_token(&instance_id);
+            json!({})
+        }
+        Command::Install { instance_id, .. } => json!({"refresh_token": sim.install(&instance_id)}),
+        Command::Uninstall { instance_id } => {
+            sim.uninstall(&instance_id);
+            json!({})
+        }
+        Command::CloneSite { instance_id } => json!({"instance_id": sim.clone_site(&instance_id)}),
+        Command::RevokeRefreshToken { instance_id } => {
+            sim.revoke_refresh_token(&instance_id);
+            json!({})
+        }
+        Command::MarketUrl { instance_id } => json!({"url": sim.market_install_url(&instance_id)?}),
+        Command::Consent { url, instance_id } => json!({"url": sim.consent(&url, &instance_id)?}),
+        Command::Cancel { url } => json!({"url": sim.cancel(&url)?}),
+        Command::SignedInstance { instance_id, role } => {
+            json!({"instance": sim.signed_instance(&instance_id, role)})
+        }
+        Command::FrontendToken { instance_id, subject, foreign: Some(true) } => {
+            json!({"token": sim.foreign_token(&instance_id, subject)})
+        }
+        Command::FrontendToken { instance_id, subject, .. } => {
+            json!({"token": sim.frontend_token(&instance_id, subject)})
+        }
+        Command::WebhookJwt(event) => {
+            json!({"jwt": sim.webhook_jwt(&event.instance_id, &event.event_type, &event.data)})
+        }
+        Command::SendWebhook(event) => {
+            json!({"status": sim.send_webhook(&event.instance_id, &event.event_type, &event.data).await?})
+        }
+        Command::PluginJwt { instance_id, request } => json!({"jwt": sim.plugin_jwt(&instance_id, &request)}),
+        Command::PaymentDigest { body } => json!({"digest": sim.payment_digest(body.as_bytes())}),
+        Command::Calls { instance_id } => {
+            let count = |at| instance_id.as_ref().map_or_else(|| sim.calls(at), |id| sim.calls_for(at, id));
+            json!(HashMap::from(Endpoint::REAL.map(|endpoint| (endpoint, count(endpoint)))))
+        }
+        Command::Fault(rule) => {
+            add_rule(sim, rule)?;
+            json!({})
+        }
+        Command::Outage { on } => {
+            sim.set_outage(on);
+            json!({})
+        }
+        Command::ClearFaults {} => {
+            sim.clear_faults();
+            json!({})
+        }
+    })
+}
+
+fn add_rule(sim: &Sim, rule: Rule) -> Result<(), Refusal> {
+    let mut trigger = sim.on(rule.endpoint).times(rule.times.unwrap_or(u64::MAX));
+    if let Some(id) = &rule.instance_id {
+        trigger = trigger.instance(id);
+    }
+    if rule.after_acting == Some(true) {
+        trigger = trigger.after_acting();
+    }
+    match (rule.fault, rule.delay_ms) {
+        (Some(fault), None) => trigger.fail(fault),
+        (None, Some(ms)) => trigger.delay(Duration::from_millis(ms.into())),
+        _ => return Err("give exactly one of `fault` and `delay_ms`".into()),
+    }
+    Ok(())
+}

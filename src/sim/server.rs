@@ -1,0 +1,122 @@
+//! The listener, and the request and reply types that the pages and both APIs share.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderValue, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+
+use super::{Sim, api, control, pages, random_id};
+
+/// Bodies are read whole. This leaves room for tests of large uploads to the echo endpoint.
+const MAX_BODY: usize = 64 << 20;
+
+pub(super) type Reply = Response<Full<Bytes>>;
+
+/// A request whose body has been read.
+pub(super) struct Call {
+    pub head: http::request::Parts,
+    pub body: Bytes,
+}
+
+pub(super) async fn serve(sim: Sim, listener: TcpListener) {
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Most likely out of file descriptors, so trying again at once would spin.
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let sim = sim.clone();
+        let service = service_fn(move |request| answer(sim.clone(), request));
+        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+    }
+}
+
+/// An error makes hyper close the connection without a reply.
+async fn answer(sim: Sim, request: Request<Incoming>) -> io::Result<Reply> {
+    let (head, body) = request.into_parts();
+    let reply = match Limited::new(body, MAX_BODY).collect().await {
+        Ok(body) => route(&sim, &Call { head, body: body.to_bytes() }).await,
+        Err(cause) => Some(error(400, &format!("cannot read the body: {cause}"))),
+    };
+    let reply = reply.ok_or(io::ErrorKind::ConnectionAborted)?;
+    Ok(with_header(with_header(reply, "x-wix-request-id", &random_id()), "cache-control", "no-store"))
+}
+
+async fn route(sim: &Sim, call: &Call) -> Option<Reply> {
+    if let Some(command) = call.path().strip_prefix("/_sim/") {
+        return Some(control::answer(sim, command, call).await);
+    }
+    match pages::answer(sim, call).await {
+        Some(page) => Some(page),
+        None => api::answer(sim, call).await,
+    }
+}
+
+impl Call {
+    pub fn path(&self) -> &str {
+        self.head.uri.path()
+    }
+
+    pub fn target(&self) -> &str {
+        self.head.uri.path_and_query().map_or("/", |target| target.as_str())
+    }
+
+    pub fn header(&self, name: &str) -> &str {
+        self.head.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        find_pair(self.head.uri.query()?.as_bytes(), name)
+    }
+
+    pub fn form(&self, name: &str) -> Option<String> {
+        find_pair(&self.body, name)
+    }
+
+    /// The body, if it is a JSON object and labelled as JSON.
+    pub fn json(&self) -> Option<Value> {
+        let media_type = self.header("content-type").split(';').next()?.trim();
+        if !media_type.eq_ignore_ascii_case("application/json") {
+            return None;
+        }
+        serde_json::from_slice(&self.body).ok().filter(Value::is_object)
+    }
+}
+
+pub(super) fn reply(status: u16, content_type: &str, body: impl Into<Bytes>) -> Reply {
+    let mut reply = Response::new(Full::new(body.into()));
+    *reply.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    with_header(reply, "content-type", content_type)
+}
+
+pub(super) fn ok(body: &Value) -> Reply {
+    reply(200, "application/json", body.to_string())
+}
+
+pub(super) fn error(status: u16, message: &str) -> Reply {
+    reply(status, "application/json", json!({"message": message, "details": {}}).to_string())
+}
+
+pub(super) fn redirect(status: u16, to: &str) -> Reply {
+    with_header(reply(status, "text/plain", ""), "location", to)
+}
+
+pub(super) fn with_header(mut reply: Reply, name: &'static str, value: &str) -> Reply {
+    if let Ok(value) = HeaderValue::from_str(value) {
+        reply.headers_mut().insert(name, value);
+    }
+    reply
+}
+
+fn find_pair(encoded: &[u8], name: &str) -> Option<String> {
+    url::form_urlencoded::parse(encoded).find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+}

@@ -1,0 +1,141 @@
+//! Sites, and the state of the app on each. Nothing here sends a webhook.
+//!
+//! A method that changes a site takes any id: one that is not yet known becomes a site.
+
+use super::{Sim, random_id, uuid_from};
+
+#[derive(Clone, Default)]
+pub(super) struct Site {
+    /// Orders and names the sites on the pages.
+    pub number: usize,
+    pub installed: bool,
+    pub finished: bool,
+    /// The serial number of the one refresh token that works.
+    pub refresh: Option<u64>,
+    /// Access tokens of an earlier generation are revoked.
+    pub generation: u64,
+    pub plan: Option<String>,
+    pub cloned_from: Option<String>,
+    pub last_webhook: Option<String>,
+}
+
+impl Sim {
+    /// Makes a site without the app, and returns the instance id that it has under every install.
+    pub fn new_site(&self) -> String {
+        let id = random_id();
+        self.change_site(&id, |_| ());
+        id
+    }
+
+    /// Installs the app as if long ago, with setup finished, and returns the refresh token.
+    pub fn install(&self, id: &str) -> String {
+        let serial = self.next_serial();
+        self.change_site(id, |site| {
+            (site.installed, site.finished, site.refresh) = (true, true, Some(serial))
+        });
+        self.refresh_token(id, serial)
+    }
+
+    /// Installs the app so that only client credentials work. Setup is not finished.
+    pub fn install_without_refresh_token(&self, id: &str) {
+        self.change_site(id, |site| (site.installed, site.finished, site.refresh) = (true, false, None));
+    }
+
+    /// Copies a site and returns the copy's instance id. The copy has the app, but no refresh token.
+    pub fn clone_site(&self, id: &str) -> String {
+        let copy = random_id();
+        self.change_site(&copy, |site| (site.installed, site.cloned_from) = (true, Some(id.to_owned())));
+        copy
+    }
+
+    /// Removes the app. Its codes and tokens stop working, and a reinstall does not revive them.
+    pub fn uninstall(&self, id: &str) {
+        self.change_site(id, |site| {
+            (site.installed, site.finished, site.refresh) = (false, false, None);
+            site.generation += 1;
+        });
+        self.0.state.lock().codes.retain(|_, code| code.instance_id != id);
+    }
+
+    /// Ends the refresh token. The app stays installed, so client credentials still work.
+    pub fn revoke_refresh_token(&self, id: &str) {
+        self.change_site(id, |site| site.refresh = None);
+    }
+
+    /// Ends every access token issued so far, before its time.
+    pub fn revoke_access_tokens(&self, id: &str) {
+        self.change_site(id, |site| site.generation += 1);
+    }
+
+    /// Sets the paid plan, which signed instances show as `vendorProductId`.
+    pub fn set_plan(&self, id: &str, plan: Option<&str>) {
+        self.change_site(id, |site| site.plan = plan.map(str::to_owned));
+    }
+
+    /// Whether the site has the app.
+    pub fn is_installed(&self, id: &str) -> bool {
+        self.site(id).is_some_and(|site| site.installed)
+    }
+
+    /// Whether the app has reported `APP_FINISHED_CONFIGURATION` for this install.
+    pub fn is_finished(&self, id: &str) -> bool {
+        self.site(id).is_some_and(|site| site.finished)
+    }
+
+    /// Waits, without a time limit, for [`is_finished`](Self::is_finished).
+    pub async fn wait_finished(&self, id: &str) {
+        self.wait_until(|| self.is_finished(id)).await;
+    }
+
+    /// The instance id and refresh token of the `n`th ready-made installation. All of them exist from
+    /// the start, and take no memory until changed, because each id proves itself by an HMAC.
+    pub fn bulk_site(&self, n: u32) -> (String, String) {
+        let id = self.bulk_id(n);
+        let refresh_token = self.refresh_token(&id, 0);
+        (id, refresh_token)
+    }
+
+    /// The instance id alone of [`bulk_site`](Self::bulk_site).
+    pub fn bulk_id(&self, n: u32) -> String {
+        let mut bytes = self.derived_bytes("bulk", &n.to_be_bytes());
+        bytes[12..].copy_from_slice(&n.to_be_bytes());
+        uuid_from(bytes)
+    }
+
+    pub(super) fn site(&self, id: &str) -> Option<Site> {
+        let stored = self.0.state.lock().sites.get(id).cloned();
+        stored.or_else(|| self.untouched_bulk_site(id))
+    }
+
+    /// The stored sites, oldest first.
+    pub(super) fn sites(&self) -> Vec<(String, Site)> {
+        let mut sites: Vec<_> = self.0.state.lock().sites.clone().into_iter().collect();
+        sites.sort_by_key(|(_, site)| site.number);
+        sites
+    }
+
+    pub(super) fn change_site<T>(&self, id: &str, change: impl FnOnce(&mut Site) -> T) -> T {
+        let mut state = self.0.state.lock();
+        let number = state.sites.len() + 1;
+        let fresh = || Site { number, ..self.untouched_bulk_site(id).unwrap_or_default() };
+        let result = change(state.sites.entry(id.to_owned()).or_insert_with(fresh));
+        self.0.changed.notify_waiters();
+        result
+    }
+
+    fn untouched_bulk_site(&self, id: &str) -> Option<Site> {
+        let n = u32::from_str_radix(id.get(28..)?, 16).ok()?;
+        (self.bulk_id(n) == id).then(|| Site {
+            installed: true,
+            finished: true,
+            refresh: Some(0),
+            ..Site::default()
+        })
+    }
+}
+
+impl Site {
+    pub fn name(&self) -> String {
+        format!("Demo site {}", self.number)
+    }
+}
