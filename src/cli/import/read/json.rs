@@ -64,7 +64,7 @@ fn diagnose(text: &str, error: &serde_json::Error) -> Fault {
     let line_so_far = before.get(above..).unwrap_or_default();
     if before.strip_suffix([']', '}']).is_some_and(|rest| rest.trim_end().ends_with(',')) {
         "the JSON has a comma before a closing bracket; remove it"
-    } else if line_so_far.contains("\u{fffd}\\") {
+    } else if line_so_far.contains(char::REPLACEMENT_CHARACTER) && line_so_far.contains('\\') {
         // In Shift JIS and its kin, the second byte of a letter can be a backslash.
         "the JSON is in a legacy code page; save the file as UTF-8"
     } else if error.is_eof() {

@@ -214,6 +214,7 @@ fn an_unreadable_file_names_the_cause_and_the_fix() {
         ("[{\"instanceId\":\"@A\"},\n]", "", "comma before a closing bracket"),
         ("[{\"name\":\"\u{fffd}\\\",\"instanceId\":\"@A\"}]", "", "UTF-8"),
         ("[{\"name\":\"\u{fffd}\\\u{fffd}\"}]", "", "UTF-8"),
+        ("[{\"name\":\"\u{fffd}ʕ\\\u{fffd}\"}]", "", "UTF-8"),
         (" \n", "", "empty"),
         ("PK\x03\x04", "", "xlsx"),
         ("SQLite format 3\0", "", "SQLite"),
