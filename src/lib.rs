@@ -1,1 +1,54 @@
-//! wixgate.
+//! wixgate is a reverse proxy that runs a Wix app's install flow, keeps each installation's tokens,
+//! and hands the app's backend a fresh access token with every request.
+//!
+//! The product is the binary: its commands, config and HTTP interface. This library exposes only
+//! [`main`]. docs/architecture.md is the map of the source.
+
+// From the top layer down. A module uses only those in later groups; docs/architecture.md has the rule.
+mod cli;
+#[cfg(feature = "demo")]
+#[doc(hidden)]
+pub mod sim;
+#[cfg(feature = "demo")]
+#[doc(hidden)]
+pub mod testing;
+
+mod server;
+
+mod api;
+mod gateway;
+
+mod install;
+
+mod events;
+
+mod access;
+
+mod services;
+
+mod jobs;
+mod tokens;
+
+mod proxy;
+mod store;
+mod wix;
+
+mod rate;
+mod telemetry;
+
+mod config;
+
+mod cause;
+mod clock;
+mod flight;
+mod id;
+mod names;
+mod path;
+mod query;
+mod reply;
+mod secret;
+mod socket;
+mod text;
+mod trust;
+
+pub use cli::main;

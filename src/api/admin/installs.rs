@@ -1,0 +1,104 @@
+//! Installations as an operator sees them: everything but their secrets.
+
+use serde_json::{Value, json};
+
+use crate::clock::Time;
+use crate::events::setup;
+use crate::id::InstanceId;
+use crate::reply::{Code, Refusal};
+use crate::services::Services;
+use crate::store::{Durability, INSTALLS, Install, Read, TOKENS, Unreadable, Version};
+
+pub(super) async fn list(
+    services: &Services,
+    after: Option<InstanceId>,
+    limit: usize,
+) -> Result<Value, Refusal> {
+    let rows = services.store.page(INSTALLS, after.as_ref().map_or(&[], |id| id.as_bytes()), limit).await?;
+    let installs = rows.iter().filter_map(|(key, read)| Some(summary(InstanceId::from_slice(key)?, read)));
+    Ok(super::page("installs", installs.collect(), "instance_id", limit))
+}
+
+pub(super) async fn show(services: &Services, id: InstanceId) -> Result<Value, Refusal> {
+    let (install, state) = services.store.installation(id).await?;
+    if install.version == Version::ABSENT {
+        return Err(unknown(id));
+    }
+    let state = state.readable().cloned().unwrap_or_default();
+    let expires_at =
+        state.token.map(|token| token.expires_at).filter(|expiry| *expiry > services.clock.now());
+    let why = match (install.readable(), &state.failure) {
+        (None, _) => format!("{Unreadable}; import it again, or have the app reinstalled"),
+        (Some(Install { removed_at: Some(_), .. }), _) => "the app was removed from the site".into(),
+        (_, Some(failure)) => failure.message.clone(),
+        (_, None) => "none has been needed lately; the next request gets one".into(),
+    };
+    let mut shown = summary(id, &install);
+    shown["token_expires_at"] = written(expires_at);
+    shown["no_token_because"] = json!(expires_at.is_none().then_some(why));
+    shown["last_error"] = json!(state.failure.map(|failure| json!({
+        "cause": failure.cause,
+        "message": failure.message,
+        "wix_request_id": failure.wix_request_id,
+        "at": written(Some(failure.at)),
+        "retry_at": written(Some(failure.retry_at)),
+        "in_a_row": failure.count,
+    })));
+    Ok(shown)
+}
+
+/// Deletes the record outright, readable or not.
+pub(super) async fn remove(services: &Services, id: InstanceId) -> Result<Value, Refusal> {
+    let (store, name) = (&services.store, id.as_bytes());
+    if store.get(INSTALLS, name).await?.version == Version::ABSENT {
+        return Err(unknown(id));
+    }
+    store.change().delete(INSTALLS, name).delete(TOKENS, name).commit(Durability::Synced).await?;
+    services.tokens.forget(id);
+    tracing::info!(instance_id = %id, "an operator removed the installation");
+    Ok(json!({"instance_id": id, "removed": true}))
+}
+
+/// Reports the end of setup now, or, if Wix cannot take it now, as a job.
+pub(super) async fn finish(services: &Services, id: InstanceId) -> Result<Value, Refusal> {
+    match setup::report(services, id).await {
+        Ok(()) => Ok(json!({"instance_id": id, "finished": true})),
+        Err(refusal)
+            if refusal.code == Code::WixUnavailable
+                && services.store.get(INSTALLS, id.as_bytes()).await?.readable().is_some() =>
+        {
+            setup::plan(services, id).await?;
+            Ok(
+                json!({"instance_id": id, "finished": false, "message": format!("{} The gateway will keep trying.", refusal.message)}),
+            )
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+fn summary(id: InstanceId, read: &Read<Install>) -> Value {
+    let Some(install) = read.readable() else { return json!({"instance_id": id, "status": "unreadable"}) };
+    let status = match (install.removed_at, install.removal_reported_at) {
+        (Some(_), _) => "removed",
+        (None, Some(_)) => "removal_reported",
+        (None, None) => "active",
+    };
+    json!({
+        "instance_id": id,
+        "status": status,
+        "has_refresh_token": install.refresh_token.is_some(),
+        "source": install.source,
+        "site_id": install.site_id,
+        "created_at": written(Some(install.created_at)),
+        "finished_at": written(install.finished_at),
+        "removed_at": written(install.removed_at),
+    })
+}
+
+fn written(time: Option<Time>) -> Value {
+    json!(time.map(|time| time.to_string()))
+}
+
+fn unknown(id: InstanceId) -> Refusal {
+    Refusal::new(Code::NotFound, format!("The store has no installation {id}."))
+}

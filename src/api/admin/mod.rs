@@ -1,0 +1,99 @@
+//! What an operator can do to the store. The internal listener and the commands both come here, so
+//! they cannot disagree. A result is the JSON that `--json` prints.
+
+mod failed;
+mod installs;
+mod transfer;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+pub(crate) use self::transfer::{Cursor, Exported, Imported, Line};
+use crate::id::InstanceId;
+use crate::reply::{Code, Refusal};
+use crate::services::Services;
+use crate::store::JobId;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Command {
+    List {
+        after: Option<InstanceId>,
+        limit: usize,
+    },
+    Show(InstanceId),
+    Remove(InstanceId),
+    Finish(InstanceId),
+    Token(InstanceId),
+    Failed {
+        after: Option<JobId>,
+        limit: usize,
+    },
+    ShowFailed(JobId),
+    /// One failed webhook, or all.
+    Replay(Option<JobId>),
+    Discard(Option<JobId>),
+    // The rest are not on the internal listener, which never sees a refresh token.
+    /// Asks Wix for a token now, whatever is cached.
+    Renew(InstanceId),
+    Import {
+        lines: Vec<Line>,
+        overwrite: bool,
+        dry_run: bool,
+    },
+    Export(Cursor),
+    /// With the id of the key that the operator means, if the config names one.
+    Rekey(Option<String>),
+}
+
+impl Command {
+    pub(super) fn instance(&self) -> Option<InstanceId> {
+        match self {
+            Self::Show(id) | Self::Remove(id) | Self::Finish(id) | Self::Token(id) => Some(*id),
+            _ => None,
+        }
+    }
+}
+
+pub(crate) async fn execute(services: &Services, command: Command) -> Result<Value, Refusal> {
+    let store = &services.store;
+    match command {
+        Command::List { after, limit } => installs::list(services, after, limit).await,
+        Command::Show(id) => installs::show(services, id).await,
+        Command::Remove(id) => installs::remove(services, id).await,
+        Command::Finish(id) => installs::finish(services, id).await,
+        Command::Token(id) => {
+            let token = services.tokens.get(id).await?;
+            Ok(
+                json!({"access_token": token.access_token()?.expose(), "expires_at": token.expires_at.as_secs()}),
+            )
+        }
+        Command::Failed { after, limit } => failed::list(services, after, limit).await,
+        Command::ShowFailed(id) => failed::show(services, id).await,
+        Command::Replay(id) => Ok(json!({"replayed": failed::take(services, id, true).await?})),
+        Command::Discard(id) => Ok(json!({"discarded": failed::take(services, id, false).await?})),
+        Command::Renew(id) => {
+            Ok(json!({"expires_at": services.tokens.ask_wix(id).await?.expires_at.as_secs()}))
+        }
+        Command::Import { lines, overwrite, dry_run } => {
+            Ok(json!(transfer::import(services, &lines, overwrite, dry_run).await?))
+        }
+        Command::Export(cursor) => Ok(json!(transfer::export(services, cursor).await?)),
+        Command::Rekey(meant) => {
+            if meant.is_some_and(|meant| meant != store.sealing_key_id()) {
+                let message = "The running server still seals with another key. Send it SIGHUP, or restart it, and rekey again.";
+                return Err(Refusal::new(Code::BadRequest, message));
+            }
+            let rekeyed = store
+                .rekey()
+                .await
+                .map_err(|error| Refusal::new(Code::StoreUnavailable, error.to_string()))?;
+            Ok(json!({"resealed": rekeyed.resealed, "unreadable": rekeyed.unreadable}))
+        }
+    }
+}
+
+/// A page under `name`, with the cursor for the next if this one is full.
+fn page(name: &str, items: Vec<Value>, cursor: &str, limit: usize) -> Value {
+    let next = items.last().filter(|_| items.len() == limit).map(|last| last[cursor].clone());
+    json!({name: items, "next": next})
+}

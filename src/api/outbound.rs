@@ -1,0 +1,108 @@
+//! `/wix/<path>`: a call to Wix's API with an installation's token, for jobs that run outside a request.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, HeaderValue};
+use http::uri::PathAndQuery;
+use http::{Method, Request, StatusCode};
+use hyper::body::Body;
+
+use super::bad;
+use crate::access::{Admission, Caller};
+use crate::config::{Access, Backend, Config, Role, Target};
+use crate::gateway::Reply;
+use crate::proxy::{Upload, Upstream, head, is_forwarding};
+use crate::reply::{Code, Refusal};
+use crate::secret::KeySet;
+use crate::services::Services;
+use crate::telemetry::Exchange;
+use crate::tokens::Token;
+use crate::trust::Roots;
+use crate::{names, path};
+
+/// Well inside the minute for which load balancers keep a connection.
+const IDLE: Duration = Duration::from_secs(15);
+
+pub(super) struct Outbound {
+    wix: Rc<Upstream>,
+    /// The path of `api_url`, if it has one.
+    prefix: String,
+}
+
+impl Outbound {
+    pub(super) fn new(config: &Config) -> Result<Self, rustls::Error> {
+        let api = &config.wix.api_url;
+        let wix = Backend {
+            target: Target::Tcp { authority: api.authority.clone(), tls: api.tls },
+            roots: Roots::default(),
+            // Some of Wix's APIs are far slower than its token endpoints.
+            timeout: config.limits.stall_timeout,
+            connect_timeout: config.wix.timeout,
+            idle_timeout: IDLE,
+            own_host: true,
+            headers: Vec::new(),
+        };
+        let prefix = api.base.strip_prefix(&api.origin).unwrap_or_default().to_owned();
+        Ok(Self { wix: Upstream::new(&wix, &config.limits)?, prefix })
+    }
+
+    pub(super) async fn call(
+        &self,
+        services: &Services,
+        keys: &KeySet,
+        mut request: Request<Upload>,
+        exchange: &mut Exchange,
+    ) -> Reply {
+        let caller = Caller::of_key(keys, request.headers())?;
+        (exchange.instance, exchange.role) = (caller.instance(), Some(caller.role()));
+        self.address(&mut request)?;
+        let mut admission = Admission::judge(Access::AtLeast(Role::Service), Some(caller))?;
+        admission.take_token(&services.tokens).await?;
+        let (id, token) =
+            exchange.instance.zip(admission.token()).ok_or_else(|| bad("No installation is named."))?;
+
+        // A body of known, modest size is kept for a second try. Any other is streamed.
+        let limits = &services.config().limits;
+        let sized = request.body().size_hint().exact().is_some();
+        let kept =
+            if sized { request.body_mut().hold(limits.body_size, limits.stall_timeout).await? } else { None };
+        let (parts, body) = request.into_parts();
+        let again = kept.map(|body| Request::from_parts(parts.clone(), body.into()));
+
+        let response = self.send(Request::from_parts(parts, body), token).await?;
+        if response.status() == StatusCode::UNAUTHORIZED
+            && let Some(token) = services.tokens.replace(id, token).await
+            && let Some(request) = again
+        {
+            return self.send(request, &token).await;
+        }
+        Ok(response)
+    }
+
+    /// Only the path comes from the caller. The host is always `api_url`'s.
+    fn address(&self, request: &mut Request<Upload>) -> Result<(), Refusal> {
+        if request.method() == Method::TRACE {
+            return Err(head::not_forwarded());
+        }
+        let target = request.uri().path_and_query().and_then(|target| target.as_str().strip_prefix("/wix"));
+        let target = target.and_then(|target| PathAndQuery::try_from([&self.prefix, target].concat()).ok());
+        let target = target.filter(|target| path::loose_readings(target.path()).is_ok());
+        *request.uri_mut() =
+            target.ok_or_else(|| Refusal::new(Code::BadPath, "The path has a dot segment."))?.into();
+        head::strip_request(request, |name| {
+            names::is_identity(name.as_str()) || is_forwarding(name.as_str())
+        });
+        Ok(())
+    }
+
+    async fn send(&self, mut request: Request<Upload>, token: &Token) -> Reply {
+        let bare = HeaderValue::from_str(token.access_token()?.expose())
+            .map_err(|_| bad("The token is malformed."))?;
+        request.headers_mut().insert(AUTHORIZATION, bare);
+        self.wix.send(request).await.map_err(|error| match error.is_clients_fault() {
+            true => error.into(),
+            false => Refusal::new(Code::WixUnavailable, format!("The call to Wix failed: {error}.")),
+        })
+    }
+}

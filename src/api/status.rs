@@ -1,0 +1,55 @@
+//! The internal routes that need no key.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use serde_json::json;
+
+use crate::reply;
+use crate::services::Services;
+use crate::store::{EVENTS, FAILED, INSTALLS, StoreError};
+use crate::telemetry::Metrics;
+
+/// A scrape must be answered even while the database hangs.
+const COUNT_TIME: Duration = Duration::from_secs(2);
+
+pub(super) async fn answer(services: &Services, path: &str, draining: bool) -> Option<Response<Bytes>> {
+    Some(match path {
+        "/healthz" => reply::json(StatusCode::OK, &json!({"status": "ok"})),
+        "/readyz" => {
+            // Replicas lose their database together, and each can still serve what it has in memory.
+            let (code, status) = match (draining, services.store.is_up()) {
+                (true, _) => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
+                (false, true) => (StatusCode::OK, "ok"),
+                (false, false) => (StatusCode::OK, "degraded"),
+            };
+            reply::json(
+                code,
+                &json!({"status": status, "store": if services.store.is_up() { "up" } else { "down" }}),
+            )
+        }
+        "/metrics" => {
+            // If this fails the gauges keep their last values, beside `wixgate_store_up 0`.
+            let _ = tokio::time::timeout(COUNT_TIME, count(services)).await;
+            reply::content(StatusCode::OK, Metrics::CONTENT_TYPE, services.metrics.render())
+        }
+        _ => return None,
+    })
+}
+
+async fn count(services: &Services) -> Result<(), StoreError> {
+    let Services { store, metrics, clock, .. } = services;
+    let level = |count: u64| i64::try_from(count).unwrap_or(i64::MAX);
+    metrics.queue_depth.set(level(store.count(EVENTS).await?));
+    metrics.queue_failed.set(level(store.count(FAILED).await?));
+    let oldest = store
+        .page(EVENTS, &[], 1)
+        .await?
+        .first()
+        .and_then(|(_, read)| read.readable())
+        .map(|job| job.created_at);
+    metrics.queue_age.set(level(oldest.map_or(0, |oldest| oldest.until(clock.now()).as_secs())));
+    metrics.installations.set(level(store.count(INSTALLS).await?));
+    Ok(())
+}

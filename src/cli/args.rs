@@ -1,0 +1,211 @@
+//! The command line. These comments are the text of `--help`.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand, ValueEnum};
+
+use crate::id::InstanceId;
+use crate::store::JobId;
+
+/// A reverse proxy that runs a Wix app's install flow, keeps each installation's tokens, and hands
+/// the app's backend a fresh access token with every request.
+#[derive(Parser)]
+#[command(name = "wixgate", version, max_term_width = 100)]
+#[command(after_help = "Commands that use the store work whether or not the server is running.\n\
+                        Exit status: 0 on success, 1 on failure, 2 on bad usage or a bad config.")]
+pub(super) struct Args {
+    /// The config file
+    #[arg(
+        long,
+        short,
+        global = true,
+        value_name = "FILE",
+        default_value = "config.toml",
+        display_order = 100
+    )]
+    pub config: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Try the whole flow against a simulated Wix, with no config and no account
+    #[cfg(feature = "demo")]
+    Demo(Demo),
+    /// Write a short config with generated keys, and print the URLs to give to Wix
+    Init(Init),
+    /// Validate the config, print its routes, and warn of risky settings
+    Check {
+        /// Also send a request to the backend, and ask Wix for one stored installation's token
+        #[arg(long)]
+        online: bool,
+    },
+    /// Serve until SIGTERM or SIGINT; SIGHUP reloads the config
+    Run,
+    /// List, inspect and remove installations
+    Installs {
+        #[command(subcommand)]
+        action: Installs,
+        /// Print JSON, for scripts
+        #[arg(long, global = true)]
+        json: bool,
+    },
+    /// Print a fresh access token for an installation
+    Token {
+        /// The installation's instance id
+        id: InstanceId,
+        /// Print JSON, with the token's expiry in epoch seconds
+        #[arg(long)]
+        json: bool,
+    },
+    /// List, replay and discard queued webhooks that used up their attempts
+    Webhooks {
+        #[command(subcommand)]
+        action: Webhooks,
+        /// Print JSON, for scripts
+        #[arg(long, global = true)]
+        json: bool,
+    },
+    /// Add instance ids and refresh tokens from CSV, JSON, JSON Lines or an export
+    Import(Import),
+    /// Write every installation and unfinished job as JSON Lines, refresh tokens in the clear
+    Export {
+        /// The file to create, with mode 0600 [default: standard output]
+        file: Option<PathBuf>,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Seal every record with the first of store.keys, so that the others can be dropped
+    Rekey,
+    /// Print a script that completes wixgate's commands in a shell
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum Installs {
+    /// List every installation
+    List,
+    /// Show one installation and, if it has no token, why
+    Show {
+        /// The installation's instance id
+        id: InstanceId,
+    },
+    /// Delete an installation's record and refresh token; the app stays installed at Wix
+    Remove {
+        /// The installation's instance id
+        id: InstanceId,
+    },
+    /// Tell Wix that an installation's setup has ended
+    Finish {
+        /// The installation's instance id
+        id: InstanceId,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum Webhooks {
+    /// List the failed webhooks
+    List,
+    /// Show one failed webhook, with its body
+    Show {
+        /// Its id, from the list
+        id: JobId,
+    },
+    /// Put failed webhooks back in the queue
+    Replay(Which),
+    /// Delete failed webhooks
+    Discard(Which),
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+pub(super) struct Which {
+    /// One webhook's id, from the list
+    pub id: Option<JobId>,
+    /// Every failed webhook
+    #[arg(long)]
+    all: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Import {
+    /// The file to read, or - for standard input
+    pub file: PathBuf,
+    /// Report what would change, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Import the good rows even if some are bad
+    #[arg(long)]
+    pub skip_invalid: bool,
+    /// Replace a stored refresh token that differs from the file's
+    #[arg(long)]
+    pub overwrite: bool,
+    /// The column of instance ids: its name, its dotted path in JSON, or its number from 1
+    #[arg(long, value_name = "COLUMN")]
+    pub id_column: Option<String>,
+    /// The column of refresh tokens, likewise; "none" imports the ids alone
+    #[arg(long, value_name = "COLUMN")]
+    pub token_column: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Init {
+    /// The App ID from the OAuth page of Wix's dashboard
+    #[arg(long, value_name = "ID", default_value = "${WIX_APP_ID}")]
+    pub app_id: String,
+    /// Where browsers will reach the gateway
+    #[arg(long, value_name = "URL", default_value = "http://localhost:8080")]
+    pub public_url: String,
+    /// Your app's backend
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:3000")]
+    pub backend: String,
+    /// How the app is installed
+    #[arg(long, value_enum, default_value = "legacy")]
+    pub flow: Flow,
+}
+
+#[cfg(feature = "demo")]
+#[derive(clap::Args)]
+pub(super) struct Demo {
+    /// Exit after the walk-through, with status 1 if a step failed
+    #[arg(long)]
+    pub once: bool,
+    /// Put your own app behind the gateway, in place of the sample
+    #[arg(long, value_name = "URL")]
+    pub backend: Option<String>,
+    /// Your app's page that the simulated dashboard frames
+    #[arg(long, value_name = "PATH", requires = "backend")]
+    pub dashboard_path: Option<String>,
+    /// Your app's webhook handler [default: the gateway takes the events alone]
+    #[arg(long, value_name = "PATH", requires = "backend")]
+    pub webhook_path: Option<String>,
+    /// How the app is installed
+    #[arg(long, value_enum, default_value = "legacy")]
+    pub flow: Flow,
+    /// Where an install ends: close-window, dashboard, or a sign-up page (the sample has /signup)
+    #[arg(long, value_name = "WHERE")]
+    pub then: Option<String>,
+    /// The gateway's port; the simulator takes the next. A free one stands in for a busy one, or for 0
+    #[arg(long, default_value_t = 8480)]
+    pub port: u16,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(super) enum Flow {
+    /// A redirect with a code, and refresh tokens ("custom authentication")
+    Legacy,
+    /// Client credentials, which every newer app uses
+    Oauth,
+}
+
+impl Flow {
+    /// As `install.flow` spells it.
+    pub(super) fn name(self) -> &'static str {
+        if self == Self::Legacy { "legacy" } else { "oauth" }
+    }
+}

@@ -1,0 +1,134 @@
+//! `wixgate check`.
+
+use std::path::Path;
+
+use http::{HeaderValue, Request, header};
+
+use super::output::{cell, counted, table};
+use super::session::{IfAbsent, Session};
+use super::{Failure, Outcome};
+use crate::access::Admission;
+use crate::api::admin::Command;
+use crate::config::{Access, Config, Delivery, Flow, Route};
+use crate::proxy::{Upload, Upstream};
+use crate::server::tls::Certificates;
+
+pub(super) async fn check(file: &Path, config: Config, online: bool) -> Outcome {
+    config
+        .server
+        .tls
+        .as_ref()
+        .map(Certificates::load)
+        .transpose()
+        .map_err(|error| Failure::Usage(error.to_string()))?;
+    print_routes(&config)?;
+    say!("")?;
+    print_wix_urls(&config)?;
+    say!("")?;
+    let warnings = config.warnings();
+    warnings.iter().try_for_each(|warning| say!("warning: {warning}"))?;
+    say!("{} is valid, with {}.", file.display(), counted(warnings.len(), "warning"))?;
+    if !online {
+        return Ok(());
+    }
+    let mut failed = 0;
+    for (name, result) in [("backend", try_backend(&config).await), ("Wix", try_wix(config).await)] {
+        match result {
+            Ok(seen) => say!("{name}: {seen}")?,
+            Err(Failure::Failed(problem)) => {
+                failed += 1;
+                say!("{name}: FAILED: {problem}")?;
+            }
+            Err(other) => return Err(other),
+        }
+    }
+    if failed == 0 {
+        Ok(())
+    } else {
+        Err(Failure::Failed(format!("{} failed", counted(failed, "online check"))))
+    }
+}
+
+pub(super) fn print_wix_urls(config: &Config) -> Outcome {
+    let (install, callback) =
+        (config.public(&config.install.path), config.public(&config.install.callback_path));
+    let mut rows = match config.install.flow {
+        Flow::Legacy => vec![("App URL (OAuth page)", install), ("Redirect URL (OAuth page)", callback)],
+        Flow::Oauth => vec![("Install link (for your own site; Wix needs none)", install)],
+    };
+    for route in config.routes.iter().filter(|route| route.access.is_for_wix()) {
+        rows.push((
+            if route.access == Access::Webhook { "Webhook callback URL" } else { "Service plugin base URL" },
+            config.public(&route.path),
+        ));
+    }
+    say!("URLs for Wix's app dashboard:")?;
+    table(&rows.into_iter().map(|(label, url)| vec![format!("  {label}"), url]).collect::<Vec<_>>(), 0)
+}
+
+fn print_routes(config: &Config) -> Outcome {
+    let mut routes: Vec<(&str, &Route)> = config
+        .routes
+        .iter()
+        .map(|route| (if route.path.is_empty() { "/" } else { &route.path }, route))
+        .collect();
+    routes.sort_by_key(|(path, _)| *path);
+    let fallback = Route::fallback(config.access.default);
+    routes.extend(
+        config.routes.iter().all(|route| !route.path.is_empty()).then_some(("(any other)", &fallback)),
+    );
+
+    let mut rows = vec![["PATH", "ACCESS", "TOKEN", "OPTIONS"].map(String::from).to_vec()];
+    for (path, route) in routes {
+        let token = match route.access {
+            Access::Public => "never",
+            Access::Optional => "for admin and above",
+            Access::AtLeast(_) => "always",
+            Access::Webhook | Access::Plugin => "if there is one",
+        };
+        let options = [
+            (route.decode, "decode"),
+            (route.delivery == Delivery::Queue, "queued"),
+            (route.delivery == Delivery::None, "not forwarded"),
+            (route.allow_wix_frames, "allow_wix_frames"),
+        ];
+        let options: Vec<_> = options.into_iter().filter_map(|(set, name)| set.then_some(name)).collect();
+        rows.push(vec![path.into(), route.access.to_string(), token.into(), options.join(", ")]);
+    }
+    table(&rows, 0)
+}
+
+/// Any answer will do: only the app knows what its root should say.
+async fn try_backend(config: &Config) -> Outcome<String> {
+    let target = &config.backend.target;
+    let mut request = Request::new(Upload::default());
+    request.headers_mut().extend(
+        HeaderValue::from_str(config.server.public_url.authority.as_str())
+            .ok()
+            .map(|host| (header::HOST, host)),
+    );
+    Admission::default().stamp(config, request.headers_mut());
+    let backend = Upstream::new(&config.backend, &config.limits).map_err(Failure::of)?;
+    let response =
+        backend.send(request).await.map_err(|error| Failure::Failed(format!("{target}: {error}")))?;
+    Ok(format!("{target} answered GET / with {}", response.status().as_u16()))
+}
+
+async fn try_wix(config: Config) -> Outcome<String> {
+    let work = async |session: &mut Session| {
+        let page = session.ask(Command::List { after: None, limit: 1000 }).await?;
+        let active =
+            page["installs"].as_array().into_iter().flatten().filter(|install| install["status"] == "active");
+        let mut last = Ok("not tried, because the store has no active installation".to_owned());
+        // An imported installation may have been removed unnoticed, so one refusal proves little.
+        for id in active.filter_map(|install| cell(&install["instance_id"]).parse().ok()).take(3) {
+            last = match session.ask(Command::Renew(id)).await {
+                Ok(_) => return Ok(format!("gave a token for {id}")),
+                Err(Failure::Failed(problem)) => Err(Failure::Failed(format!("{id}: {problem}"))),
+                Err(other) => Err(other),
+            };
+        }
+        last
+    };
+    Session::with(config, IfAbsent::Pretend, work).await
+}

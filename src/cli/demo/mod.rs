@@ -1,0 +1,137 @@
+//! `wixgate demo`: the simulator, a sample backend and the real gateway, on loopback.
+//!
+//! The simulator is on 127.0.0.1 and the gateway on localhost, which a browser takes for two sites,
+//! as it would Wix and an app.
+
+mod sample;
+mod walk;
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
+
+use super::args::{self, Demo};
+use super::init::quoted;
+use super::output::table;
+use super::run::{Signals, start};
+use super::{Failure, Outcome};
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::server::Launch;
+use crate::sim::{self, AppUrls, Sim};
+use crate::telemetry::log;
+
+/// The same in every run, so that an app under development can keep them in its own settings.
+/// They open nothing but the simulator.
+const APP_ID: &str = "d3300000-0000-4000-8000-000000000001";
+const APP_SECRET: &str = "wixgate-demo-secret";
+
+/// What the walk-through needs to know of the running parts.
+struct Stage {
+    sim: Sim,
+    config: Config,
+    /// The path that shows the whole job.
+    page: String,
+    /// `None` if the backend is the user's own.
+    sample: Option<sample::Sample>,
+}
+
+pub(super) async fn demo(options: Demo) -> Outcome {
+    let signals = Signals::new()?;
+    let listener = gateway_port(options.port)?;
+    let sim = simulator(if options.port == 0 { 0 } else { options.port.wrapping_add(1) }).await?;
+    let sample = if options.backend.is_none() { Some(sample::Sample::start(sim.url()).await?) } else { None };
+
+    let directory = tempfile::Builder::new().prefix("wixgate-demo-").tempdir()?;
+    let file = directory.path().join("config.toml");
+    let own_page = options.dashboard_path.as_deref().unwrap_or("/");
+    let (backend, dashboard, webhooks) = match &sample {
+        Some(sample) => (sample.url.as_str(), "/dashboard", Some("/webhooks")),
+        None => (options.backend.as_deref().unwrap_or_default(), own_page, options.webhook_path.as_deref()),
+    };
+    let webhook_path = webhooks.unwrap_or("/_wix/webhook");
+    let text = format!(
+        include_str!("config.toml"),
+        app_id = APP_ID,
+        app_secret = APP_SECRET,
+        public_key = quoted(sim.public_key_pem()),
+        port = listener.local_addr()?.port(),
+        backend = quoted(backend),
+        flow = options.flow.name(),
+        then = options.then.as_deref().map(|then| format!("then = {}", quoted(then))).unwrap_or_default(),
+        wix = sim.url(),
+        webhook_path = quoted(webhook_path),
+        delivery = if webhooks.is_some() { "direct" } else { "none" },
+        routes = if sample.is_some() { sample::ROUTES } else { "" },
+    );
+    std::fs::write(&file, text)?;
+    let config = Config::load(&file)?;
+    sim.register(AppUrls {
+        app_url: config.public(&config.install.path),
+        redirect_url: config.public(&config.install.callback_path),
+        dashboard_url: config.public(dashboard),
+        webhook_url: Some(config.public(webhook_path)),
+        flow: if options.flow == args::Flow::Legacy { sim::Flow::Legacy } else { sim::Flow::OAuth },
+    });
+
+    let page = if sample.is_some() { "/api/site" } else { own_page }.to_owned();
+    let stage = Stage { sim, config: config.clone(), page, sample };
+    let server =
+        start(Launch { file: file.clone(), config, clock: Clock::default(), listener: Some(listener) })
+            .await?;
+    let site = stage.sim.new_site();
+    let walked = walk::walk(&stage, &site).await;
+    match walked {
+        Err(Failure::Failed(problem)) if !options.once => note!("A step failed: {problem}"),
+        _ if options.once || walked.is_err() => {
+            return server.stop().await.map_err(Failure::Failed).and(walked);
+        }
+        _ => {}
+    }
+
+    stage.sim.new_site();
+    log::start(stage.config.log.level, false)?;
+    invite(&stage, &site, &file)?;
+    signals.serve(server).await
+}
+
+fn invite(stage: &Stage, site: &str, file: &std::path::Path) -> Outcome {
+    let Stage { sim, config, page, .. } = stage;
+    say!("\nStill serving; Ctrl-C stops it and deletes the store.\n")?;
+    let rows = [
+        ("Click through", format!("{}/", sim.url())),
+        ("Gateway", config.public("")),
+        ("Wix's API", format!("{} (app id {APP_ID}, secret {APP_SECRET})", sim.url())),
+        ("Installations", format!("wixgate installs list --config {}", file.display())),
+    ];
+    table(&rows.map(|(label, value)| vec![format!("  {label}"), value]), 0)?;
+    say!(
+        "\nOr paste this:\n\n  curl '{}?instance={}'\n",
+        config.public(page),
+        sim.signed_instance(site, sim::Role::Owner)
+    )
+}
+
+/// `localhost` may mean `::1`, so a port counts as busy if it is taken there too.
+fn gateway_port(wanted: u16) -> io::Result<TcpListener> {
+    let taken_on_v6 = TcpListener::bind((Ipv6Addr::LOCALHOST, wanted))
+        .is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+    let wanted = if taken_on_v6 { 0 } else { wanted };
+    TcpListener::bind((Ipv4Addr::LOCALHOST, wanted)).or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
+}
+
+async fn simulator(wanted: u16) -> io::Result<Sim> {
+    let on = |port| {
+        let bind = (Ipv4Addr::LOCALHOST, port).into();
+        Sim::start(sim::Options {
+            bind,
+            app_id: APP_ID.into(),
+            app_secret: APP_SECRET.into(),
+            record: false,
+            ..Default::default()
+        })
+    };
+    match on(wanted).await {
+        Err(_) => on(0).await,
+        started => started,
+    }
+}

@@ -1,0 +1,263 @@
+//! Typed settings, read from one TOML file. Uses only the shared types.
+//!
+//! The types are here. `read` holds each key with its default, `values` the syntax of each kind of
+//! value, `document` the walk over the file that collects every problem, and `review` the
+//! judgements on a valid config.
+
+mod document;
+mod expand;
+mod read;
+mod review;
+mod route;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use governor::Quota;
+use http::uri::Authority;
+use http::{HeaderName, HeaderValue};
+use ipnet::IpNet;
+use jsonwebtoken::DecodingKey;
+
+pub(crate) use self::document::ConfigError;
+#[cfg(test)]
+pub(crate) use self::read::tests::sample;
+pub(crate) use self::route::{Access, Delivery, Role, Route};
+use crate::secret::{KeySet, Secret};
+use crate::trust::Roots;
+
+/// The config in force, which a reload replaces.
+pub(crate) type Live = tokio::sync::watch::Receiver<Arc<Config>>;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub app: App,
+    pub server: Server,
+    pub backend: Backend,
+    pub install: Install,
+    pub tokens: Tokens,
+    pub access: Callers,
+    pub routes: Vec<Route>,
+    pub webhooks: Webhooks,
+    pub store: Store,
+    pub internal: Option<Internal>,
+    pub log: Log,
+    pub limits: Limits,
+    pub wix: Wix,
+}
+
+impl Config {
+    pub(crate) fn load(file: &Path) -> Result<Self, ConfigError> {
+        document::load(file, read::config)
+    }
+
+    /// Reads a text that is yet to be written to `file`. Each `${NAME}` in it reads as its name.
+    pub(crate) fn draft(file: &Path, text: &str) -> Result<Self, ConfigError> {
+        document::Document::new(file, text, &|name| Some(name.to_owned())).read(read::config)
+    }
+
+    /// The address at which browsers reach one of our paths.
+    pub(crate) fn public(&self, path: &str) -> String {
+        format!("{}{path}", self.server.public_url.base)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct App {
+    pub id: String,
+    pub secret: Secret,
+    pub previous_secrets: Vec<Secret>,
+    pub public_key: Option<DecodingKey>,
+}
+
+impl App {
+    /// Every secret that a signature may be made with, the current one first.
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        std::iter::once(&self.secret).chain(&self.previous_secrets)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Server {
+    pub public_url: BaseUrl,
+    pub listen: SocketAddr,
+    pub workers: usize,
+    pub trusted_proxies: Networks,
+    pub tls: Option<Tls>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Tls {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Backend {
+    pub target: Target,
+    pub roots: Roots,
+    pub timeout: Duration,
+    pub connect_timeout: Duration,
+    pub idle_timeout: Duration,
+    /// Send the backend's own name in `Host`, not the client's.
+    pub own_host: bool,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+}
+
+/// A server to forward to.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Target {
+    Tcp { authority: Authority, tls: bool },
+    Unix(PathBuf),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Install {
+    pub flow: Flow,
+    pub path: String,
+    pub callback_path: String,
+    pub done_path: String,
+    pub then: Then,
+    pub auto_finish: bool,
+    pub share_url_id: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Flow {
+    Legacy,
+    Oauth,
+}
+
+/// Where the browser goes once the app is installed.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Then {
+    CloseWindow,
+    Dashboard,
+    Page(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Tokens {
+    pub header: HeaderName,
+    pub prefix: String,
+    pub lifetime: Duration,
+    pub min_life: Duration,
+    pub cache_entries: usize,
+}
+
+/// The `[access]` table.
+#[derive(Clone, Debug)]
+pub(crate) struct Callers {
+    pub default: Access,
+    pub tag_keys: KeySet,
+    pub tag_networks: Networks,
+    pub instance_max_age: Option<Duration>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Webhooks {
+    pub queue_size: u64,
+    pub max_attempts: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Store {
+    pub place: Place,
+    /// Empty if sled is to use a generated key file.
+    pub keys: Vec<StoreKey>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Place {
+    Sled { path: PathBuf, cache_size: usize },
+    Postgres { url: Secret },
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct StoreKey(pub [u8; 32]);
+
+impl std::str::FromStr for StoreKey {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        values::store_key(text)
+    }
+}
+
+impl std::fmt::Debug for StoreKey {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("StoreKey(..)")
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Internal {
+    pub listen: SocketAddr,
+    pub keys: KeySet,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Log {
+    pub level: tracing::level_filters::LevelFilter,
+    pub json: bool,
+    pub access: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Limits {
+    pub per_client: Option<Quota>,
+    pub per_instance: Option<Quota>,
+    pub wix_per_client: Option<Quota>,
+    pub wix_overall: Option<Quota>,
+    pub header_size: usize,
+    pub url_size: usize,
+    pub body_size: usize,
+    pub header_timeout: Duration,
+    pub handshake_timeout: Duration,
+    pub stall_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub stream_idle_timeout: Duration,
+    pub drain_timeout: Duration,
+    pub connections: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Wix {
+    pub api_url: BaseUrl,
+    pub site_url: BaseUrl,
+    pub timeout: Duration,
+}
+
+/// An http or https URL that paths are added to.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct BaseUrl {
+    /// The whole URL, with no slash at its end.
+    pub base: String,
+    /// Its scheme, host and port, as a browser writes them.
+    pub origin: String,
+    pub authority: Authority,
+    pub tls: bool,
+    pub loopback: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Networks(Vec<IpNet>);
+
+impl Networks {
+    pub(crate) fn contains(&self, address: std::net::IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(&address))
+    }
+}
+
+impl std::fmt::Display for Target {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Tcp { authority, tls: true } => write!(f, "https://{authority}"),
+            Self::Tcp { authority, tls: false } => write!(f, "http://{authority}"),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}

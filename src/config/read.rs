@@ -1,0 +1,258 @@
+//! Every key of the config file, with its default. config.toml.example gives the reasons.
+//!
+//! Each function reads all its keys before the first `?`, so that one problem hides no other.
+
+use tracing::level_filters::LevelFilter;
+
+use super::document::Section;
+use super::values::{self as v, duration, flag, number, one_of, rate, secret, size};
+use super::*;
+use crate::{names, path};
+
+pub(super) fn config(root: Section<'_>) -> Option<Config> {
+    let (routes, app_table) = (routes(&root), root.table("app"));
+    let app = app(&app_table, routes.iter().any(|route| route.access.is_for_wix()));
+    let server = server(&root.table("server"));
+    let tokens = tokens(&root.table("tokens"));
+    let backend = backend(&root.table("backend"), tokens.as_ref());
+    let install = install(&root.table("install"));
+    let access = access(&root.table("access"));
+    let webhooks = webhooks(&root.table("webhooks"));
+    let store = store(&root.table("store"));
+    let internal = internal(&root.table("internal"));
+    let log = log(&root.table("log"));
+    let limits = limits(&root.table("limits"));
+    let wix = wix(&root.table("wix"));
+    Some(Config {
+        app: app?,
+        server: server?,
+        backend: backend?,
+        install: install?,
+        tokens: tokens?,
+        access: access?,
+        routes,
+        webhooks: webhooks?,
+        store: store?,
+        internal,
+        log: log?,
+        limits: limits?,
+        wix: wix?,
+    })
+}
+
+fn app(t: &Section<'_>, needs_key: bool) -> Option<App> {
+    let id = t.required("id", "\"<the App ID on the OAuth page of Wix's dashboard>\"", v::text);
+    let current = t.inline_or_file("secret", secret);
+    if !t.has("secret") && !t.has("secret_file") {
+        t.missing("secret", "\"${WIX_APP_SECRET}\"");
+    }
+    let previous_secrets = t.list("previous_secrets", secret);
+    let public_key = t.inline_or_file("public_key", v::public_key);
+    if needs_key && !t.has("public_key") && !t.has("public_key_file") {
+        t.problem("public_key", "is needed by webhook and plugin routes; copy it from Wix's Webhooks page");
+    }
+    Some(App { id: id?, secret: current?, previous_secrets, public_key })
+}
+
+fn server(t: &Section<'_>) -> Option<Server> {
+    let public_url = t.required("public_url", "\"https://app.example.com\"", v::base_url);
+    let listen = t.or("listen", "0.0.0.0:8080", v::address);
+    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+    let workers = t.get("workers", number(1..=1024)).unwrap_or_else(cores);
+    let trusted_proxies = Networks(t.list("trusted_proxies", v::network));
+    let tls = t.table("tls");
+    let file = |key: &str| {
+        if tls.is_present() && !tls.has(key) {
+            tls.missing(key, &format!("\"{key}.pem\""));
+        }
+        tls.get(key, |name| tls.path(name).and_then(|file| v::file_text(&file).map(|_| file)))
+    };
+    let tls = file("cert").zip(file("key")).map(|(cert, key)| Tls { cert, key });
+    Some(Server { public_url: public_url?, listen: listen?, workers, trusted_proxies, tls })
+}
+
+fn backend(t: &Section<'_>, tokens: Option<&Tokens>) -> Option<Backend> {
+    let target =
+        t.required("url", "\"http://127.0.0.1:3000\"", |url| v::target(url, |socket| t.path(socket)));
+    let roots = t.get("ca_file", |name| Roots::from_pem(&v::file_text(&t.path(name)?)?)).unwrap_or_default();
+    let timeout = t.or("timeout", "60s", duration)?;
+    let connect_timeout = t.or("connect_timeout", "5s", duration)?;
+    let idle_timeout = t.or("idle_timeout", "1s", duration)?;
+    let own_host = t.or("host", "client", one_of(&[("client", false), ("backend", true)]))?;
+    let headers = t.map("headers", |name, value| match v::header_name(name)? {
+        name if tokens.is_some_and(|tokens| tokens.header == name) => {
+            Err("is the header that carries the token; choose another, or change `tokens.header`".into())
+        }
+        name => Ok((name, v::header_value(value)?)),
+    });
+    Some(Backend { target: target?, roots, timeout, connect_timeout, idle_timeout, own_host, headers })
+}
+
+fn install(t: &Section<'_>) -> Option<Install> {
+    let flow = t.or("flow", "legacy", one_of(&[("legacy", Flow::Legacy), ("oauth", Flow::Oauth)]))?;
+    let path = t.or("path", "/_wix/install", v::url_path)?;
+    let callback_path = t.or("callback_path", "/_wix/callback", v::url_path)?;
+    let done_path = t.or("done_path", "/_wix/done", v::url_path)?;
+    let mut taken = vec![names::HEALTH_PATH];
+    for (key, own) in [("path", &path), ("callback_path", &callback_path), ("done_path", &done_path)] {
+        if taken.contains(&own.as_str()) {
+            t.problem(key, "is the same as another of the gateway's own paths; give each its own");
+        }
+        taken.push(own);
+    }
+    let default = if flow == Flow::Oauth { "dashboard" } else { "close-window" };
+    let then = t.or("then", default, |value| match value.trim().to_ascii_lowercase().as_str() {
+        "close-window" if flow == Flow::Oauth => {
+            Err("cannot be \"close-window\" under the oauth flow, which shows no token; use \"dashboard\""
+                .into())
+        }
+        "close-window" => Ok(Then::CloseWindow),
+        "dashboard" => Ok(Then::Dashboard),
+        _ => match v::url_path(value) {
+            Ok(page) if taken.contains(&page.as_str()) => Err("must be a page of the backend's".into()),
+            Ok(page) => Ok(Then::Page(page)),
+            Err(_) => Err("must be \"close-window\", \"dashboard\", or a path such as \"/signup\"".into()),
+        },
+    })?;
+    let auto_finish = t.or("finish", "auto", one_of(&[("auto", true), ("manual", false)]))?;
+    let share_url_id = t.get("share_url_id", v::text);
+    Some(Install { flow, path, callback_path, done_path, then, auto_finish, share_url_id })
+}
+
+fn tokens(t: &Section<'_>) -> Option<Tokens> {
+    let prefix = |value: &str| match value.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()) {
+        true => Ok(value.trim_start().to_owned()),
+        false => Err("must be plain ASCII, such as \"Bearer \"".to_owned()),
+    };
+    let tokens = Tokens {
+        header: t.or("header", "Authorization", v::header_name)?,
+        prefix: t.or("prefix", "", prefix)?,
+        lifetime: t.or("lifetime", "5m", duration)?,
+        min_life: t.or("min_life", "60s", duration)?,
+        cache_entries: t.or("cache_entries", "100000", number(100..=100_000_000))?,
+    };
+    if tokens.min_life >= tokens.lifetime {
+        t.problem("min_life", "must be shorter than `tokens.lifetime`, or no token is ever fresh");
+    }
+    Some(tokens)
+}
+
+fn access(t: &Section<'_>) -> Option<Callers> {
+    Some(Callers {
+        default: t.or("default", "optional", one_of(&Access::NAMES[..6]))?,
+        tag_keys: KeySet::new(t.list("tag_keys", secret)),
+        tag_networks: Networks(t.list("tag_networks", v::network)),
+        instance_max_age: t.get("instance_max_age", duration),
+    })
+}
+
+fn routes(root: &Section<'_>) -> Vec<Route> {
+    let mut routes: Vec<Route> = Vec::new();
+    root.tables("route", |t| match route(t) {
+        Some(route) if routes.iter().any(|other| other.loose == route.loose) => {
+            t.problem("path", "is the path of an earlier route, letter case aside; keep one of them");
+        }
+        route => routes.extend(route),
+    });
+    routes
+}
+
+fn route(t: &Section<'_>) -> Option<Route> {
+    for (key, example) in [("path", "\"/dashboard\""), ("access", "\"admin\"")] {
+        if t.is_present() && !t.has(key) {
+            t.missing(key, example);
+        }
+    }
+    let path = t.get("path", v::url_path);
+    let access = t.get("access", one_of(&Access::NAMES));
+    let decode = t.or("decode", "false", flag)?;
+    let deliveries = [("direct", Delivery::Direct), ("queue", Delivery::Queue), ("none", Delivery::None)];
+    let delivery = t.or("delivery", "direct", one_of(&deliveries))?;
+    let allow_wix_frames = t.or("allow_wix_frames", "false", flag)?;
+    let access = access?;
+    if decode && !access.is_for_wix() {
+        t.problem("decode", "applies only where access is \"webhook\" or \"plugin\"; remove it");
+    }
+    if delivery != Delivery::Direct && access != Access::Webhook {
+        t.problem("delivery", "applies only where access is \"webhook\"; remove it");
+    }
+    let path = path?.trim_end_matches('/').to_owned();
+    let [loose, _] = path::loose_readings(&path).ok()?;
+    Some(Route { path, loose, access, decode, delivery, allow_wix_frames })
+}
+
+fn webhooks(t: &Section<'_>) -> Option<Webhooks> {
+    Some(Webhooks {
+        queue_size: t.or("queue_size", "100000", number(1..=10_000_000))?,
+        max_attempts: t.or("max_attempts", "200", number(1..=100_000))?,
+    })
+}
+
+fn store(t: &Section<'_>) -> Option<Store> {
+    let keys = t.list("keys", v::store_key);
+    let path = t.or("path", "wixgate-data", |name| t.path(name))?;
+    let cache_size = t.or("cache_size", "16MiB", size(1024..=64 << 20))?;
+    let url = t.get("url", |url| match url.trim().split_once("://") {
+        Some(("postgres" | "postgresql", _)) => secret(url),
+        _ => Err("must be a URL such as postgres://user:password@host/database".into()),
+    });
+    if t.has("url") && t.has("path") {
+        t.problem("url", "and `path` are both set; keep `path` for sled or `url` for PostgreSQL");
+    }
+    if t.has("url") && keys.is_empty() {
+        t.problem("keys", "must hold a key under PostgreSQL; make one with `openssl rand -base64 32`");
+    }
+    Some(Store { place: url.map_or(Place::Sled { path, cache_size }, |url| Place::Postgres { url }), keys })
+}
+
+fn internal(t: &Section<'_>) -> Option<Internal> {
+    let listen = t.or("listen", "127.0.0.1:8081", v::address)?;
+    let keys = KeySet::new(t.list("keys", secret));
+    t.is_present().then_some(Internal { listen, keys })
+}
+
+fn log(t: &Section<'_>) -> Option<Log> {
+    let levels = [
+        ("error", LevelFilter::ERROR),
+        ("warn", LevelFilter::WARN),
+        ("info", LevelFilter::INFO),
+        ("debug", LevelFilter::DEBUG),
+        ("trace", LevelFilter::TRACE),
+    ];
+    Some(Log {
+        level: t.or("level", "info", one_of(&levels))?,
+        json: t.or("format", "text", one_of(&[("text", false), ("json", true)]))?,
+        access: t.or("access", "true", flag)?,
+    })
+}
+
+fn limits(t: &Section<'_>) -> Option<Limits> {
+    Some(Limits {
+        per_client: t.or("per_client", "off", rate)?,
+        per_instance: t.or("per_instance", "off", rate)?,
+        wix_per_client: t.or("wix_per_client", "120/m", rate)?,
+        wix_overall: t.or("wix_overall", "200/s", rate)?,
+        header_size: t.or("header_size", "64KiB", size(1..=1024))?,
+        // hyper takes no URL of 64 KiB or more.
+        url_size: t.or("url_size", "32KiB", size(1..=63))?,
+        body_size: t.or("body_size", "1MiB", size(1..=64 << 10))?,
+        header_timeout: t.or("header_timeout", "10s", duration)?,
+        handshake_timeout: t.or("handshake_timeout", "10s", duration)?,
+        stall_timeout: t.or("stall_timeout", "60s", duration)?,
+        idle_timeout: t.or("idle_timeout", "75s", duration)?,
+        stream_idle_timeout: t.or("stream_idle_timeout", "1h", duration)?,
+        drain_timeout: t.or("drain_timeout", "30s", duration)?,
+        connections: t.or("connections", "20000", number(1..=10_000_000))?,
+    })
+}
+
+fn wix(t: &Section<'_>) -> Option<Wix> {
+    Some(Wix {
+        api_url: t.or("api_url", "https://www.wixapis.com", v::wix_url)?,
+        site_url: t.or("site_url", "https://www.wix.com", v::wix_url)?,
+        timeout: t.or("timeout", "10s", duration)?,
+    })
+}
+
+#[cfg(test)]
+pub(super) mod tests;

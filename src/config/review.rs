@@ -1,0 +1,157 @@
+//! Judgements on a valid config: what is risky, and what a reload cannot change.
+
+use super::{Access, Config, Flow, Place, Role, Target, Then};
+use crate::path;
+
+/// 16 random characters are beyond guessing over a network.
+const SHORT_KEY: usize = 16;
+
+impl Config {
+    /// Settings that work, but are probably not what the operator wants.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        let mut warn = |risky: bool, warning: &str| warnings.extend(risky.then(|| warning.to_owned()));
+
+        let (tagged, proxies) = (&self.access.tag_networks.0, &self.server.trusted_proxies.0);
+        warn(
+            tagged.iter().any(|tag| proxies.iter().any(|proxy| tag.contains(proxy) || proxy.contains(tag))),
+            "`access.tag_networks` covers a trusted proxy: any request that the proxy sends without \
+             X-Forwarded-For gets the token of any installation. Use `access.tag_keys`",
+        );
+        warn(
+            tagged.iter().any(|tag| tag.prefix_len() == 0),
+            "`access.tag_networks` covers every address: anyone who knows an instance id gets its token",
+        );
+        warn(
+            !tagged.is_empty()
+                && proxies.is_empty()
+                && self.server.public_url.tls
+                && self.server.tls.is_none(),
+            "`access.tag_networks` is set, and the proxy that ends TLS is not in `server.trusted_proxies`: \
+             if its address is in those networks, every outside request counts as tagged",
+        );
+        warn(
+            proxies.iter().any(|proxy| proxy.prefix_len() == 0),
+            "`server.trusted_proxies` covers every address: any client can choose the address it is seen as",
+        );
+        warn(
+            !self.server.public_url.tls && !self.server.public_url.loopback,
+            "`server.public_url` is plain http: Wix requires https, and credentials would travel in the clear",
+        );
+        if let Target::Tcp { authority, tls: false } = &self.backend.target {
+            let public = |ip: std::net::Ipv4Addr| !ip.is_private() && !ip.is_loopback();
+            warn(
+                authority.host().parse().is_ok_and(public),
+                "`backend.url` is plain http to a public address: tokens would travel in the clear",
+            );
+        }
+
+        let internal_keys = self.internal.as_ref().map_or(&[][..], |internal| internal.keys.keys());
+        warn(
+            self.access.tag_keys.keys().iter().chain(internal_keys).any(|key| key.expose().len() < SHORT_KEY),
+            "a key in `access.tag_keys` or `internal.keys` is short enough to guess; \
+             make one with `openssl rand -base64 32`",
+        );
+        warn(
+            self.internal.as_ref().is_some_and(|internal| !internal.listen.ip().is_loopback()),
+            "`internal.listen` is not on loopback: it hands out tokens over plain http, so keep it on a private network",
+        );
+        warn(
+            self.internal.is_some() && internal_keys.is_empty(),
+            "`internal.keys` is empty: only /healthz, /readyz and /metrics will answer",
+        );
+        warn(
+            self.access.default == Access::AtLeast(Role::Visitor),
+            "`access.default` is \"visitor\": every path runs with the site's token for anyone who visits the site",
+        );
+        if let Then::Page(page) = &self.install.then {
+            let route = self.routes.iter().filter(|route| path::is_under(page, &route.path));
+            let access =
+                route.max_by_key(|route| route.path.len()).map_or(self.access.default, |route| route.access);
+            warn(
+                access == Access::Public || access > Access::AtLeast(Role::Admin),
+                "the page in `install.then` is on a route that does not take an install pass; \
+                 give it access = \"admin\"",
+            );
+        }
+        warn(
+            self.install.flow == Flow::Oauth
+                && self.install.auto_finish
+                && !self.routes.iter().any(|route| route.access == Access::Webhook),
+            "there is no webhook route, so App Market installs stay \"Setup Incomplete\"; \
+             add one (delivery = \"none\" needs no handler) and subscribe it to App Installed",
+        );
+        warn(
+            matches!(self.store.place, Place::Sled { .. }) && self.store.keys.is_empty(),
+            "`store.keys` is not set, so the key is the file store.key in the store's directory, \
+             and a copy of that directory opens every token",
+        );
+        warnings
+    }
+
+    /// Puts back the settings of `running` that only a restart can change, and names those that differed.
+    pub(crate) fn keep_fixed_settings(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut named = Vec::new();
+        macro_rules! keep {
+            ($($name:literal => $($field:ident).+,)*) => {$(
+                if self.$($field).+ != running.$($field).+ {
+                    named.push($name);
+                    self.$($field).+ = running.$($field).+.clone();
+                }
+            )*};
+        }
+        if self.app.id != running.app.id {
+            // Another app's secret is of no use with this app's id.
+            named.push("app.id");
+            self.app = running.app.clone();
+        }
+        if self.store.place != running.store.place {
+            named.push("store.path, store.url or store.cache_size");
+            self.store = running.store.clone();
+        }
+        keep! {
+            "server.listen" => server.listen,
+            "server.workers" => server.workers,
+            "tokens.prefix" => tokens.prefix,
+            "tokens.lifetime" => tokens.lifetime,
+            "tokens.min_life" => tokens.min_life,
+            "tokens.cache_entries" => tokens.cache_entries,
+            "log.format" => log.json,
+            "wix.api_url" => wix.api_url,
+        }
+        if self.server.tls.is_some() != running.server.tls.is_some() {
+            named.push("server.tls");
+            self.server.tls = running.server.tls.clone();
+        }
+        let listen = |config: &Self| config.internal.as_ref().map(|internal| internal.listen);
+        if listen(self) != listen(running) {
+            named.push("internal.listen");
+            // Keys that are gone from the file stop working even so.
+            let keys = self.internal.take().map(|internal| internal.keys).unwrap_or_default();
+            self.internal = listen(running).map(|listen| super::Internal { listen, keys });
+        }
+        named
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::sample;
+
+    const KEY: &str = "[store]\nkeys = ['AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=']\n";
+
+    #[test]
+    fn risky_settings_are_named_and_safe_ones_are_not() {
+        assert_eq!(sample(KEY).warnings(), [""; 0]);
+        for (more, expected) in [
+            ("[access]\ntag_networks = ['0.0.0.0/0']", "covers every address"),
+            ("[access]\ntag_keys = ['short']", "short enough to guess"),
+            ("[access]\ndefault = 'public'\n[install]\nthen = '/signup'", "does not take an install pass"),
+            ("[internal]\nlisten = '0.0.0.0:1'", "not on loopback"),
+            ("[install]\nflow = 'oauth'", "no webhook route"),
+        ] {
+            let warnings = sample(&format!("{KEY}{more}")).warnings().join("\n");
+            assert!(warnings.contains(expected), "no {expected:?} in {warnings}");
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Routes, and the roles that they ask for.
+
+use std::fmt;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Route {
+    /// As a browser would send it, with no slash at its end: the root is "".
+    pub path: String,
+    /// The path's loosest reading.
+    pub loose: String,
+    pub access: Access,
+    pub decode: bool,
+    pub delivery: Delivery,
+    pub allow_wix_frames: bool,
+}
+
+impl Route {
+    /// The route of every path that no other one matches.
+    pub(crate) fn fallback(access: Access) -> Self {
+        Self {
+            path: String::new(),
+            loose: String::new(),
+            access,
+            decode: false,
+            delivery: Delivery::Direct,
+            allow_wix_frames: false,
+        }
+    }
+}
+
+/// Who passes a route, from the most open to the strictest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Access {
+    Public,
+    Optional,
+    AtLeast(Role),
+    Webhook,
+    Plugin,
+}
+
+impl Access {
+    pub(super) const NAMES: [(&str, Self); 8] = [
+        ("public", Self::Public),
+        ("optional", Self::Optional),
+        ("visitor", Self::AtLeast(Role::Visitor)),
+        ("member", Self::AtLeast(Role::Member)),
+        ("admin", Self::AtLeast(Role::Admin)),
+        ("owner", Self::AtLeast(Role::Owner)),
+        ("webhook", Self::Webhook),
+        ("plugin", Self::Plugin),
+    ];
+
+    pub(crate) fn needs_caller(self) -> bool {
+        self > Self::Optional
+    }
+
+    /// Whether the caller is Wix itself, with a JWT.
+    pub(crate) fn is_for_wix(self) -> bool {
+        matches!(self, Self::Webhook | Self::Plugin)
+    }
+}
+
+impl fmt::Display for Access {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(Self::NAMES.iter().find(|(_, access)| access == self).map_or("", |(name, _)| name))
+    }
+}
+
+/// Each role passes the checks for those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    Visitor,
+    Member,
+    Admin,
+    Owner,
+    Service,
+    Wix,
+}
+
+impl Role {
+    pub(crate) const fn name(self) -> &'static str {
+        match self {
+            Self::Visitor => "visitor",
+            Self::Member => "member",
+            Self::Admin => "admin",
+            Self::Owner => "owner",
+            Self::Service => "service",
+            Self::Wix => "wix",
+        }
+    }
+}
+
+/// How a webhook reaches the backend.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Delivery {
+    Direct,
+    Queue,
+    /// It does not: the gateway takes the lifecycle events and drops the rest.
+    None,
+}

@@ -1,0 +1,61 @@
+//! Webhooks and service plugins: calls whose credential is a JWT of Wix's. Uses access, the
+//! services and what is below them.
+
+mod lifecycle;
+mod queue;
+pub(crate) mod setup;
+
+use bytes::Bytes;
+use http::header::{self, HeaderValue};
+use http::{Method, Request};
+
+pub(crate) use self::lifecycle::{installed, observe, purge, recheck};
+pub(crate) use self::queue::{Queue, deliver};
+use crate::clock::Time;
+use crate::config::{Access, Config, Route};
+use crate::proxy::{ProxyError, Upload};
+use crate::reply::{Code, Refusal};
+use crate::wix::jwt::{self, Call, Invalid};
+
+/// Reads and verifies a request to a webhook or plugin route. Returns what Wix signed, and the
+/// body that the backend is to get, which the request then holds too.
+pub(crate) async fn verify(
+    config: &Config,
+    route: &Route,
+    request: &mut Request<Upload>,
+    now: Time,
+) -> Result<(Call, Bytes), Refusal> {
+    let unsigned =
+        || Refusal::new(Code::MissingCredential, "This path takes only a POST that Wix has signed.");
+    if request.method() != Method::POST {
+        return Err(unsigned());
+    }
+    let held = request.body_mut().hold(config.limits.body_size, config.limits.stall_timeout).await?;
+    let body = held.ok_or(ProxyError::ClientBodyTooLarge)?;
+    let digest = request.headers().get("digest").and_then(|digest| digest.as_bytes().split_at_checked(4));
+    let call = match (route.access, digest.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"JWT="))) {
+        (Access::Plugin, Some((_, digest))) => {
+            jwt::payment_call(&config.app, digest, &body, now).map(|()| Call::Payment)
+        }
+        _ if body.is_empty() => return Err(unsigned()),
+        (Access::Plugin, None) => jwt::plugin_call(&config.app, &body, now).map(Call::Plugin),
+        _ => jwt::webhook(&config.app, &body, now).map(Call::Webhook),
+    };
+    let call = call.map_err(|invalid| {
+        let code = if invalid == Invalid::Dates { Code::ExpiredCredential } else { Code::InvalidCredential };
+        Refusal::new(code, invalid.to_string())
+    })?;
+
+    let decoded = match &call {
+        Call::Webhook(jwt::Webhook { payload, .. }) | Call::Plugin(jwt::PluginCall { payload, .. })
+            if route.decode =>
+        {
+            Bytes::from(payload.to_string())
+        }
+        _ => return Ok((call, body)),
+    };
+    request.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    request.headers_mut().insert(header::CONTENT_LENGTH, decoded.len().into());
+    *request.body_mut() = decoded.clone().into();
+    Ok((call, decoded))
+}

@@ -1,0 +1,54 @@
+//! Telling Wix that an installation's setup has ended. Until then it shows "Setup Incomplete".
+
+use crate::id::InstanceId;
+use crate::jobs::Outcome;
+use crate::reply::{Code, Refusal};
+use crate::services::Services;
+use crate::store::{INSTALLS, Job, StoreError, Work};
+use crate::wix::Fault;
+
+/// About a week of tries, which outlasts an outage or a wrong app secret.
+const ATTEMPTS: u32 = 750;
+
+/// Has it reported in the background, unless that has been done.
+pub(crate) async fn plan(services: &Services, id: InstanceId) -> Result<(), StoreError> {
+    let now = services.clock.now();
+    let planned = services.store.edit_install(id, |install, change| {
+        if install.as_ref().is_some_and(|install| install.finished_at.is_none()) {
+            change.plan(Work::Finish(id), now, now);
+        }
+    });
+    planned.await
+}
+
+/// Reports it now.
+pub(crate) async fn report(services: &Services, id: InstanceId) -> Result<(), Refusal> {
+    let token = services.tokens.get(id).await?;
+    if let Err(error) = services.wix.finish_setup(&token.access_token()?).await {
+        if error.fault == Fault::Refused {
+            // A reinstall ends earlier tokens. The next try should have another.
+            services.tokens.replace(id, &token).await;
+        }
+        return Err(Refusal::new(
+            Code::WixUnavailable,
+            format!("The end of setup was not reported: {error}."),
+        ));
+    }
+    let now = services.clock.now();
+    services
+        .store
+        .edit_install(id, |install, _| install.iter_mut().for_each(|install| install.finished_at = Some(now)))
+        .await?;
+    tracing::info!(instance_id = %id, "reported the end of setup");
+    Ok(())
+}
+
+/// The job that [`plan`] schedules.
+pub(crate) async fn finish(services: &Services, id: InstanceId, job: &Job) -> Outcome {
+    let result = match services.store.get(INSTALLS, id.as_bytes()).await {
+        Ok(read) if read.readable().is_none_or(|install| install.removed_at.is_some()) => Ok(()),
+        Ok(_) => report(services, id).await,
+        Err(error) => Err(error.into()),
+    };
+    Outcome::of(result.map_err(|refusal| refusal.message), job, ATTEMPTS)
+}

@@ -1,0 +1,145 @@
+//! Spending a callback's code. A code works once, so what it buys goes to disk before anything
+//! else that can fail, beside a receipt by which a reload finds it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::confirm::{RECEIPT_LIFE, confirm};
+use crate::clock::Time;
+use crate::flight::Flights;
+use crate::id::InstanceId;
+use crate::reply::{Code, Refusal};
+use crate::services::Services;
+use crate::store::{Durability, Issued, JOBS, Job, JobId, Pending, RECEIPTS, Receipt, Verdict, Work};
+use crate::wix::{Fault, Grant, Lane};
+
+/// The callback confirms the id itself. The job is for when it could not, so it starts later.
+const HEAD_START: Duration = Duration::from_secs(2);
+const STORE_RETRY: Duration = Duration::from_millis(500);
+
+pub(crate) struct Codes {
+    services: Arc<Services>,
+    flights: Flights<JobId, Result<(InstanceId, Time), Refusal>>,
+}
+
+impl Codes {
+    pub(crate) fn new(services: Arc<Services>) -> Self {
+        Self { services, flights: Flights::new() }
+    }
+
+    /// The installation that the code was for, and when its callback was first answered. The work
+    /// goes on if the browser leaves.
+    pub(super) async fn redeem(
+        &self,
+        code: &str,
+        state: &str,
+        claimed: Option<InstanceId>,
+    ) -> Result<(InstanceId, Time), Refusal> {
+        let name = JobId::named(&[b"callback", code.as_bytes(), state.as_bytes()]);
+        let flight =
+            self.flights.join(name, || redeem(self.services.clone(), name, code.to_owned(), claimed));
+        let store_goes_down = async {
+            loop {
+                tokio::time::sleep(2 * STORE_RETRY).await;
+                if !self.services.store.is_up() {
+                    return None;
+                }
+            }
+        };
+        let landed = tokio::select! { landed = flight.wait() => landed, none = store_goes_down => none };
+        landed.unwrap_or_else(|| {
+            Err(Refusal::new(Code::StoreUnavailable, "The installation could not be stored yet."))
+        })
+    }
+
+    /// Waits until every code that has been spent has its token in the store.
+    pub(crate) async fn settle(&self) {
+        self.flights.landed().await;
+    }
+}
+
+async fn redeem(
+    services: Arc<Services>,
+    name: JobId,
+    code: String,
+    claimed: Option<InstanceId>,
+) -> Result<(InstanceId, Time), Refusal> {
+    let store = &services.store;
+    // The job is read first: it is deleted in the same step that settles the receipt.
+    let waiting = store.get(JOBS, name.as_bytes()).await?.readable().cloned();
+    let verdict = match (
+        store.get(RECEIPTS, name.as_bytes()).await?.readable().map(|receipt| receipt.verdict),
+        waiting,
+    ) {
+        (None | Some(Verdict::Pending), Some(job)) => confirm_now(&services, name, &job).await,
+        (Some(verdict), _) => verdict,
+        (None, None) => confirm_now(&services, name, &spend(&services, name, &code, claimed).await?).await,
+    };
+    let now = services.clock.now();
+    match verdict {
+        Verdict::Pending => Err(Refusal::new(
+            Code::InstallPending,
+            "Wix has yet to say which installation this is. The gateway keeps asking.",
+        )),
+        Verdict::Mismatch => Err(Refusal::new(
+            Code::InstallMismatch,
+            "The code is for another installation than the callback's instanceId.",
+        )),
+        Verdict::Answered(id, at) => Ok((id, at)),
+        Verdict::Confirmed(id) => {
+            let receipt = Receipt { until: now + RECEIPT_LIFE, verdict: Verdict::Answered(id, now) };
+            // The install is stored, whatever becomes of this note.
+            let _ = store.change().put(RECEIPTS, name.as_bytes(), &receipt).commit(Durability::Lazy).await;
+            Ok((id, now))
+        }
+    }
+}
+
+async fn spend(
+    services: &Services,
+    name: JobId,
+    code: &str,
+    claimed: Option<InstanceId>,
+) -> Result<Job, Refusal> {
+    // An unspent code is still good when the store is back.
+    services.store.probe().await?;
+    let granted = services.wix.token(Lane::Install, Grant::Code(code)).await.map_err(|error| {
+        tracing::warn!("an install's code was not exchanged: {error}");
+        match error.fault {
+            Fault::Refused => Refusal::new(
+                Code::ExchangeRefused,
+                format!("{error}. The code is old or spent, or app.secret is wrong."),
+            ),
+            Fault::Throttled(wait) => {
+                Refusal::new(Code::WixUnavailable, format!("{error}.")).retry_after(wait)
+            }
+            Fault::Unavailable => Refusal::new(Code::WixUnavailable, format!("{error}.")),
+        }
+    })?;
+    let now = services.clock.now();
+    let access =
+        granted.access_token.map(|token| Issued { token, obtained_at: now, expires_at: granted.expires_at });
+    let pending = Pending { refresh_token: granted.refresh_token, access, claimed };
+    let job = Job { due: now + HEAD_START, ..Job::new(Work::Confirm(pending), now) };
+    let receipt = Receipt { until: now + RECEIPT_LIFE, verdict: Verdict::Pending };
+    // Memory now holds the only copy, so this does not give up.
+    while services
+        .store
+        .change()
+        .schedule(name, &job)
+        .put(RECEIPTS, name.as_bytes(), &receipt)
+        .commit(Durability::Synced)
+        .await
+        .is_err()
+    {
+        tokio::time::sleep(STORE_RETRY).await;
+    }
+    Ok(job)
+}
+
+async fn confirm_now(services: &Services, name: JobId, job: &Job) -> Verdict {
+    confirm(services, name, job).await.unwrap_or_else(|error| {
+        tracing::warn!("an install is stored, but not yet confirmed: {error}");
+        Verdict::Pending
+    })
+}

@@ -1,0 +1,150 @@
+//! Learning from Wix whose refresh token a code bought, and filing it there. Nothing signs the
+//! callback's own `instanceId`, so it is only ever compared.
+
+use std::time::Duration;
+
+use crate::clock::{HOUR, MINUTE};
+use crate::config::Then;
+use crate::id::InstanceId;
+use crate::jobs::Outcome;
+use crate::secret::AccessToken;
+use crate::services::Services;
+use crate::store::{
+    Due, Durability, INSTALLS, Install, Issued, Job, JobId, Pending, RECEIPTS, Receipt, Source, StoreError,
+    TOKENS, TokenState, Verdict, Work,
+};
+use crate::wix::{Fault, Grant, Lane, WixError};
+
+/// As long as the callback's `state` is good.
+pub(super) const RECEIPT_LIFE: Duration = HOUR;
+/// About a month of tries. By then the site has removed the app, or runs on client credentials.
+const ATTEMPTS: u32 = 3300;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Unconfirmed {
+    #[error(transparent)]
+    Wix(#[from] WixError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("the code bought no refresh token, and its access token has expired")]
+    NothingLeft,
+}
+
+/// The job that confirms an install which its callback could not.
+pub(crate) async fn confirm_later(services: &Services, name: JobId, job: &Job) -> Outcome {
+    match confirm(services, name, job).await {
+        Err(error @ Unconfirmed::NothingLeft) => Outcome::GaveUp(error.to_string()),
+        result => Outcome::of(result.map(drop), job, ATTEMPTS),
+    }
+}
+
+pub(super) async fn confirm(services: &Services, name: JobId, job: &Job) -> Result<Verdict, Unconfirmed> {
+    let Work::Confirm(pending) = &job.work else { return Err(Unconfirmed::NothingLeft) };
+    let mut pending = pending.clone();
+    let token = access_token(services, name, job, &mut pending).await?;
+    let (id, site_id) = owner(services, &token).await?;
+    let verdict = file(services, name, job, &pending, id, site_id).await?;
+    services.tokens.forget(id);
+    Ok(verdict)
+}
+
+/// The code's own access token, or, once that has run out, a new one.
+async fn access_token(
+    services: &Services,
+    name: JobId,
+    job: &Job,
+    pending: &mut Pending,
+) -> Result<AccessToken, Unconfirmed> {
+    let now = services.clock.now();
+    if let Some(access) = pending.access.as_ref().filter(|access| now + MINUTE / 4 < access.expires_at) {
+        return Ok(access.token.clone());
+    }
+    let refresh_token = pending.refresh_token.as_ref().ok_or(Unconfirmed::NothingLeft)?;
+    let granted = services.wix.token(Lane::Install, Grant::Refresh(refresh_token)).await?;
+    let token = granted.access_token.ok_or(Unconfirmed::NothingLeft)?;
+    pending.access = Some(Issued { token: token.clone(), obtained_at: now, expires_at: granted.expires_at });
+    if granted.refresh_token.as_ref().is_some_and(|new| new != refresh_token) {
+        pending.refresh_token = granted.refresh_token;
+        let job = Job { work: Work::Confirm(pending.clone()), due: now + MINUTE, ..job.clone() };
+        services.store.change().schedule(name, &job).commit(Durability::Synced).await?;
+    }
+    Ok(token)
+}
+
+/// The token's installation and site. Token info may leave any id out, so there is a second way.
+async fn owner(services: &Services, token: &AccessToken) -> Result<(InstanceId, Option<String>), WixError> {
+    match services.wix.token_info(Lane::Install, token).await {
+        Ok(info)
+            if info.active
+                && info.is_for(&services.config().app.id)
+                && let Some(id) = info.instance_id =>
+        {
+            Ok((id, info.site_id))
+        }
+        Err(error) if error.fault != Fault::Refused => Err(error),
+        _ => Ok((services.wix.instance(token).await?, None)),
+    }
+}
+
+/// Moves the tokens from the job to their installation, in one step. After a mismatch they are
+/// still that installation's only ones, so they are kept; no other record is touched.
+async fn file(
+    services: &Services,
+    name: JobId,
+    job: &Job,
+    pending: &Pending,
+    id: InstanceId,
+    site_id: Option<String>,
+) -> Result<Verdict, StoreError> {
+    let (store, config) = (&services.store, services.config());
+    let verdict = if pending.claimed.is_none_or(|claimed| claimed == id) {
+        Verdict::Confirmed(id)
+    } else {
+        Verdict::Mismatch
+    };
+    loop {
+        let (receipt, stored) =
+            (store.get(RECEIPTS, name.as_bytes()).await?, store.get(INSTALLS, id.as_bytes()).await?);
+        // The callback and the job may both get this far.
+        if let Some(settled) = receipt.readable().filter(|receipt| receipt.verdict != Verdict::Pending) {
+            return Ok(settled.verdict);
+        }
+        let (now, mut change) = (services.clock.now(), store.change());
+        change.expect(RECEIPTS, name.as_bytes(), &receipt.version).expect(
+            INSTALLS,
+            id.as_bytes(),
+            &stored.version,
+        );
+        change
+            .put(RECEIPTS, name.as_bytes(), &Receipt { until: now + RECEIPT_LIFE, verdict })
+            .unschedule(&Due::of(name, job));
+
+        let before = stored.readable().cloned().unwrap_or_else(|| Install::new(Source::Callback, now));
+        // A later install may have been confirmed first.
+        if before.granted_at <= Some(job.created_at) {
+            let install = Install {
+                refresh_token: pending.refresh_token.clone().or(before.refresh_token),
+                granted_at: Some(job.created_at),
+                site_id: site_id.clone().or(before.site_id),
+                ..Install::new(before.source, before.created_at)
+            };
+            change.put(INSTALLS, id.as_bytes(), &install);
+            change.put(TOKENS, id.as_bytes(), &TokenState { token: pending.access.clone(), failure: None });
+            if verdict != Verdict::Mismatch
+                && config.install.auto_finish
+                && !matches!(config.install.then, Then::Page(_))
+            {
+                change.plan(Work::Finish(id), now, now);
+            }
+        }
+        if change.commit(Durability::Synced).await? {
+            match verdict {
+                Verdict::Mismatch => {
+                    tracing::warn!(instance_id = %id, "an install's callback claimed another installation")
+                }
+                _ => tracing::info!(instance_id = %id, "the app was installed"),
+            }
+            return Ok(verdict);
+        }
+    }
+}

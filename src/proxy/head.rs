@@ -1,0 +1,162 @@
+//! The parts of a message's head that belong to one hop: checking them, and taking them off.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::uri::{Authority, PathAndQuery};
+use http::{Method, Request, Uri, Version};
+
+use crate::config::Limits;
+use crate::reply::{Code, Refusal};
+
+/// Refuses what is too large or ambiguous, and leaves the rest with one valid `Host`, an
+/// origin-form target and one `Cookie` line, whichever protocol brought it.
+pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), Refusal> {
+    let malformed = |message: &'static str| Err(Refusal::new(Code::BadRequest, message));
+    let url_size = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+    if url_size > limits.url_size {
+        return Err(Refusal::new(Code::UrlTooLong, "The URL is longer than limits.url_size."));
+    }
+    let line_size = |(name, value): (&HeaderName, &HeaderValue)| name.as_str().len() + value.len() + 4;
+    if url_size + request.headers().iter().map(line_size).sum::<usize>() > limits.header_size {
+        return Err(Refusal::new(Code::HeadersTooLarge, "The headers are larger than limits.header_size."));
+    }
+    if request.method() == Method::CONNECT {
+        return Err(not_forwarded());
+    }
+    if !is_plainly_framed(request.headers()) {
+        return malformed("The only transfer coding taken is chunked.");
+    }
+
+    let mut hosts = request.headers().get_all(header::HOST).iter();
+    let (host, second) = (hosts.next(), hosts.next());
+    if second.is_some() || host.is_some_and(|host| !is_host(host.as_bytes())) {
+        return malformed("The Host header is repeated or malformed.");
+    }
+    // The target's own authority wins over Host, and neither has a say in where the request goes.
+    if let Some(authority) = request.uri().authority().map(Authority::as_str) {
+        let host = HeaderValue::from_str(authority).ok().filter(|host| is_host(host.as_bytes()));
+        let target = request.uri().path_and_query().and_then(origin_form);
+        let Some((host, target)) = host.zip(target) else {
+            return malformed("The request target is malformed.");
+        };
+        request.headers_mut().insert(header::HOST, host);
+        *request.uri_mut() = target;
+    } else if host.is_none() && request.version() != Version::HTTP_10 {
+        return malformed("The Host header is missing.");
+    }
+    let path = request.uri().path();
+    if !(path.starts_with('/') || (path == "*" && request.method() == Method::OPTIONS)) {
+        return malformed("The request target is malformed.");
+    }
+    if request.version() == Version::HTTP_2 {
+        join_cookies(request.headers_mut());
+    }
+    Ok(())
+}
+
+/// For CONNECT and TRACE.
+pub(crate) fn not_forwarded() -> Refusal {
+    Refusal::wrong_method("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
+}
+
+/// Removes this hop's headers and those that `unwanted` names, then asks the next hop for what
+/// the client asked of us: a WebSocket, or trailers. Other upgrades, such as h2c, are dropped.
+pub(crate) fn strip_request<B>(request: &mut Request<B>, unwanted: impl Fn(&HeaderName) -> bool) {
+    let may_upgrade = request.version() == Version::HTTP_11 && request.method() == Method::GET;
+    let headers = request.headers_mut();
+    let websocket = may_upgrade && is_websocket(headers) && lists(headers, &header::CONNECTION, "upgrade");
+    let trailers = lists(headers, &header::TE, "trailers");
+    // hyper answers `Expect: 100-continue` itself, once the backend is ready for the body.
+    strip(headers, |name| name == header::EXPECT || unwanted(name));
+    if websocket {
+        offer_websocket(headers);
+    } else if trailers {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("TE"));
+        headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    }
+}
+
+pub(super) fn strip_response(headers: &mut HeaderMap) {
+    // Transfer-Encoding overrides Content-Length, so the length must not outlive it.
+    let chunked = headers.contains_key(header::TRANSFER_ENCODING);
+    strip(headers, |name| chunked && name == header::CONTENT_LENGTH);
+}
+
+pub(super) fn is_websocket(headers: &HeaderMap) -> bool {
+    lists(headers, &header::UPGRADE, "websocket")
+}
+
+pub(super) fn offer_websocket(headers: &mut HeaderMap) {
+    headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+/// hyper undoes only `chunked`. Any other coding would reach the next hop unannounced.
+pub(super) fn is_plainly_framed(headers: &HeaderMap) -> bool {
+    let mut codings = items(headers, &header::TRANSFER_ENCODING);
+    codings.next().is_none_or(|first| first.eq_ignore_ascii_case(b"chunked") && codings.next().is_none())
+}
+
+fn strip(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    // `Connection` names further headers of this hop, but may not take away the framing or the host.
+    let named: Vec<HeaderName> = items(headers, &header::CONNECTION)
+        .filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"))
+        .filter_map(|item| HeaderName::from_bytes(item).ok())
+        .filter(|name| name != header::HOST && name != header::CONTENT_LENGTH)
+        .collect();
+    headers.retain(|name, _| !(is_hop_by_hop(name) || named.contains(name) || unwanted(name)));
+}
+
+pub(super) fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+/// The items of a header that holds a comma-separated list, over all its lines.
+pub(super) fn items<'h>(
+    headers: &'h HeaderMap,
+    name: &HeaderName,
+) -> impl DoubleEndedIterator<Item = &'h [u8]> + use<'h> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|item| !item.is_empty())
+}
+
+fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+fn is_host(host: &[u8]) -> bool {
+    let allowed =
+        |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b':' | b'[' | b']');
+    !host.is_empty() && host.iter().all(allowed)
+}
+
+fn origin_form(target: &PathAndQuery) -> Option<Uri> {
+    if target.as_str().starts_with('?') {
+        format!("/{}", target.as_str()).parse().ok()
+    } else {
+        Some(target.clone().into())
+    }
+}
+
+/// HTTP/2 clients send each cookie as a header of its own. HTTP/1.1 allows only one line.
+fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<&[u8]> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if crumbs.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    {
+        headers.insert(header::COOKIE, joined);
+    }
+}

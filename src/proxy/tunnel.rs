@@ -1,0 +1,81 @@
+//! A WebSocket: bytes copied both ways, unread.
+
+use std::cell::Cell;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::Instant;
+
+use crate::socket::Socket;
+
+/// Most WebSockets are quiet, so a buffer starts small, and grows while reads fill it.
+const FIRST_BUFFER: usize = 1024;
+const LARGEST_BUFFER: usize = 64 * 1024;
+/// How long one side may stay open after the other has closed.
+const CLOSE_GRACE: Duration = Duration::from_secs(5);
+
+/// The backend's end, after its 101.
+pub(crate) struct Tunnel {
+    backend: Box<dyn Socket>,
+    /// What the backend sent right behind the 101.
+    early: Bytes,
+}
+
+impl Tunnel {
+    pub(super) fn new(backend: Box<dyn Socket>, early: Bytes) -> Self {
+        Self { backend, early }
+    }
+
+    /// Runs until both sides have closed, either fails, or nothing has moved for `idle`.
+    pub(crate) async fn join(self, client: impl Socket, idle: Duration) {
+        let (client_read, client_write) = tokio::io::split(client);
+        let (backend_read, backend_write) = tokio::io::split(self.backend);
+        let (moved, patience) = (Cell::new(Instant::now()), Cell::new(idle));
+        let half_closed = tokio::sync::Notify::new();
+        let up = async {
+            copy(client_read, backend_write, Bytes::new(), &moved).await.map(|()| half_closed.notify_one())
+        };
+        let down = async {
+            copy(backend_read, client_write, self.early, &moved).await.map(|()| half_closed.notify_one())
+        };
+        let silence = async {
+            while moved.get().elapsed() < patience.get() {
+                tokio::select! {
+                    () = tokio::time::sleep_until(moved.get() + patience.get()) => {}
+                    () = half_closed.notified() => patience.set(idle.min(CLOSE_GRACE)),
+                }
+            }
+        };
+        tokio::select! {
+            _ = async { tokio::try_join!(up, down) } => {}
+            () = silence => {}
+        }
+    }
+}
+
+async fn copy(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    early: Bytes,
+    moved: &Cell<Instant>,
+) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(FIRST_BUFFER);
+    buffer.extend_from_slice(&early);
+    drop(early);
+    loop {
+        to.write_all(&buffer).await?;
+        to.flush().await?;
+        if buffer.len() == buffer.capacity() && buffer.len() < LARGEST_BUFFER {
+            buffer.reserve(buffer.len());
+        }
+        buffer.clear();
+        // A failed read is a close too: what the other side has sent must still be delivered.
+        let read = from.read_buf(&mut buffer).await.unwrap_or(0);
+        moved.set(Instant::now());
+        if read == 0 {
+            return to.shutdown().await;
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! One thread's pool of connections to one server, and sending a request over it.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::{Rc, Weak};
+use std::task::Poll;
+use std::time::Duration;
+
+use http::header::{self, HeaderValue};
+use http::{Request, Response, StatusCode, Version};
+use hyper::body::{Body, Incoming};
+use tokio::time::Instant;
+
+use super::connect::Connector;
+use super::download::Stream;
+use super::link::Link;
+use super::upload::State;
+use super::{Download, Progress, ProxyError, Upload, head};
+use crate::config::{Backend, Limits, Target};
+
+/// Busy connections never go idle, so this is how a backend's new address comes into use.
+const MAX_LINK_AGE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Upstream {
+    connector: Connector,
+    /// Oldest first, each with when it went idle. The newest is the least likely to be closed.
+    idle: RefCell<VecDeque<(Box<Link>, Instant)>>,
+    host: HeaderValue,
+    own_host: bool,
+    timeout: Duration,
+    idle_timeout: Duration,
+    stall_timeout: Duration,
+    stream_idle_timeout: Duration,
+}
+
+/// A failed attempt, with the request if it is safe to send again.
+type Failed = (ProxyError, Option<Box<Request<Upload>>>);
+
+impl Upstream {
+    /// Must be called on a local runtime, which then sweeps the pool for as long as it lives.
+    pub(crate) fn new(backend: &Backend, limits: &Limits) -> Result<Rc<Self>, rustls::Error> {
+        let host = match &backend.target {
+            Target::Tcp { authority, .. } => HeaderValue::from_str(authority.as_str()).ok(),
+            Target::Unix(_) => None,
+        };
+        let upstream = Rc::new(Self {
+            connector: Connector::new(backend)?,
+            idle: RefCell::default(),
+            host: host.unwrap_or(HeaderValue::from_static("localhost")),
+            own_host: backend.own_host,
+            timeout: backend.timeout,
+            idle_timeout: backend.idle_timeout,
+            stall_timeout: limits.stall_timeout,
+            stream_idle_timeout: limits.stream_idle_timeout,
+        });
+        tokio::task::spawn_local(sweep(Rc::downgrade(&upstream), backend.idle_timeout / 2));
+        Ok(upstream)
+    }
+
+    /// Sends a request that has been through [`head::strip_request`], and returns the response's head.
+    pub(crate) async fn send(
+        self: &Rc<Self>,
+        mut request: Request<Upload>,
+    ) -> Result<Response<Download>, ProxyError> {
+        self.address(&mut request);
+        let websocket = head::is_websocket(request.headers());
+        let upload = request.body().progress();
+        let now = Instant::now();
+        let mut link = self.checkout(now);
+        let (response, link) = loop {
+            let reused = link.is_some();
+            let (mut link, now) = match link.take() {
+                Some(link) => (link, now),
+                None => (Box::pin(self.connect()).await?, Instant::now()),
+            };
+            // A pooled connection may have been closed a moment ago. A new one gets no second try.
+            match self.attempt(&mut link, request, reused, upload.as_deref(), now).await {
+                Ok(response) => break (response, link),
+                Err((_, Some(again))) if reused => request = *again,
+                Err((error, _)) => return Err(error),
+            }
+        };
+        self.relay(response, link, upload, websocket)
+    }
+
+    fn address(&self, request: &mut Request<Upload>) {
+        *request.version_mut() = Version::HTTP_11;
+        let unsized_body = !request.body().is_end_stream() && request.body().size_hint().exact().is_none();
+        let headers = request.headers_mut();
+        if self.own_host || !headers.contains_key(header::HOST) {
+            headers.insert(header::HOST, self.host.clone());
+        }
+        // Without this hyper would drop such a body from a GET.
+        if unsized_body {
+            headers.remove(header::CONTENT_LENGTH);
+            headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+    }
+
+    async fn attempt(
+        &self,
+        link: &mut Link,
+        request: Request<Upload>,
+        reused: bool,
+        upload: Option<&Progress>,
+        now: Instant,
+    ) -> Result<Response<Incoming>, Failed> {
+        let repeatable = reused && request.method().is_idempotent() && request.body().is_end_stream();
+        let copy =
+            repeatable.then(|| (request.method().clone(), request.uri().clone(), request.headers().clone()));
+        let mut response = pin!(link.sender.try_send_request(request));
+        let result =
+            poll_fn(|cx| link.drive(cx, |cx| response.as_mut().poll(cx), || self.deadline(upload, now)))
+                .await;
+        match (result, upload.map(Progress::state)) {
+            (Some(Ok(response)), _) => Ok(response),
+            (None, Some(State::AwaitingClient)) => Err((ProxyError::ClientStalled, None)),
+            (None, _) => Err((ProxyError::Timeout, None)),
+            (Some(Err(_)), Some(State::Broken)) => Err((ProxyError::ClientBody, None)),
+            (Some(Err(mut error)), _) => {
+                let never_written = error.take_message();
+                let error = error.into_error();
+                // A backend that answered nonsense would do so again.
+                let copy = copy.filter(|_| !error.is_parse()).map(|(method, uri, headers)| {
+                    let mut request = Request::default();
+                    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+                        (method, uri, headers);
+                    request
+                });
+                Err((error.into(), never_written.or(copy).map(Box::new)))
+            }
+        }
+    }
+
+    /// The backend's time runs from the last piece of the request, and not while we wait for the client.
+    fn deadline(&self, upload: Option<&Progress>, sent_at: Instant) -> Instant {
+        match upload {
+            Some(upload) if upload.state() == State::AwaitingClient => upload.since() + self.stall_timeout,
+            Some(upload) => upload.since().max(sent_at) + self.timeout,
+            None => sent_at + self.timeout,
+        }
+    }
+
+    fn relay(
+        self: &Rc<Self>,
+        response: Response<Incoming>,
+        link: Box<Link>,
+        upload: Option<Rc<Progress>>,
+        websocket: bool,
+    ) -> Result<Response<Download>, ProxyError> {
+        let (mut parts, body) = response.into_parts();
+        if !head::is_plainly_framed(&parts.headers) {
+            return Err(ProxyError::Protocol("the response has a transfer coding other than chunked".into()));
+        }
+        let agreed = websocket && head::is_websocket(&parts.headers);
+        head::strip_response(&mut parts.headers);
+        parts.version = Version::HTTP_11;
+        if parts.status == StatusCode::SWITCHING_PROTOCOLS {
+            let tunnel = link.into_tunnel().filter(|_| agreed);
+            let tunnel = tunnel.ok_or_else(|| ProxyError::Protocol("a 101 that was not asked for".into()))?;
+            head::offer_websocket(&mut parts.headers);
+            return Ok(Response::from_parts(parts, Download::Tunnel(Box::new(tunnel))));
+        }
+        let kind = parts.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
+        let events = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
+        let patience = if events { self.stream_idle_timeout } else { self.stall_timeout };
+        let stream = Stream {
+            body,
+            link: Some(link),
+            upstream: self.clone(),
+            upload,
+            patience,
+            waiting_since: None,
+            ended: false,
+        };
+        Ok(Response::from_parts(parts, Download::Backend(stream)))
+    }
+
+    async fn connect(&self) -> Result<Box<Link>, ProxyError> {
+        Ok(Link::open(self.connector.connect().await.map_err(ProxyError::Connect)?).await?)
+    }
+
+    fn checkout(&self, now: Instant) -> Option<Box<Link>> {
+        loop {
+            let (mut link, since) = self.idle.borrow_mut().pop_back()?;
+            if now < since + self.idle_timeout && now < link.opened_at + MAX_LINK_AGE && link.is_idle() {
+                return Some(link);
+            }
+        }
+    }
+
+    /// Takes back a link whose response has ended.
+    pub(super) fn release(self: &Rc<Self>, mut link: Box<Link>, upload: Option<Rc<Progress>>) {
+        if link.is_idle() {
+            self.idle.borrow_mut().push_back((link, Instant::now()));
+        } else if let Some(upload) = upload.filter(|_| !link.is_closed()) {
+            // The backend answered early, and may still want the rest of the request.
+            let (upstream, now) = (self.clone(), Instant::now());
+            tokio::task::spawn_local(poll_fn(move |cx| {
+                let timed_out =
+                    link.drive(cx, |_| Poll::<()>::Pending, || upstream.deadline(Some(&upload), now));
+                if link.is_closed() || link.sender.is_ready() { Poll::Ready(None) } else { timed_out }
+            }));
+        }
+    }
+}
+
+/// Closes idle connections before the backend does, so that no request races its close.
+async fn sweep(upstream: Weak<Upstream>, every: Duration) {
+    loop {
+        tokio::time::sleep(every).await;
+        let Some(upstream) = upstream.upgrade() else { return };
+        let mut idle = upstream.idle.borrow_mut();
+        let stale = idle.partition_point(|(_, since)| since.elapsed() >= upstream.idle_timeout);
+        idle.drain(..stale);
+    }
+}

@@ -1,0 +1,49 @@
+//! Reading and writing query strings. A forwarded query is never rebuilt: these only look.
+
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// Each parameter's decoded name and its value as sent.
+pub(crate) fn pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
+    query.split('&').filter(|pair| !pair.is_empty()).map(|pair| {
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        (decode(name), value)
+    })
+}
+
+/// The first value of a parameter, unless it is empty.
+pub(crate) fn first<'q>(query: &'q str, name: &str) -> Option<Cow<'q, str>> {
+    first_raw(query, name).map(decode)
+}
+
+/// As [`first`], for free text from a form or `URLSearchParams`, where `+` is a space.
+pub(crate) fn first_text(query: &str, name: &str) -> Option<String> {
+    first_raw(query, name).map(|value| decode(&value.replace('+', " ")).into_owned())
+}
+
+fn first_raw<'q>(query: &'q str, name: &str) -> Option<&'q str> {
+    pairs(query).find(|(found, _)| found == name).map(|(_, value)| value).filter(|value| !value.is_empty())
+}
+
+/// Undoes percent-encoding. `+` stays, because credentials may be in standard base64.
+pub(crate) fn decode(text: &str) -> Cow<'_, str> {
+    if text.contains('%') { percent_decode_str(text).decode_utf8_lossy() } else { Cow::Borrowed(text) }
+}
+
+pub(crate) fn encode(text: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(text, RESERVED)
+}
+
+/// Adds the parameters that have a value to a URL, which may have a query already.
+pub(crate) fn append(mut url: String, parameters: &[(&str, Option<&str>)]) -> String {
+    for (name, value) in parameters {
+        if let Some(value) = value {
+            let separator = if url.contains('?') { '&' } else { '?' };
+            url = format!("{url}{separator}{name}={}", encode(value));
+        }
+    }
+    url
+}

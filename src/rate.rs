@@ -1,0 +1,152 @@
+//! Rate limits, on governor.
+
+use std::hash::Hash;
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use governor::middleware::NoOpMiddleware;
+use governor::state::keyed::DashMapStateStore;
+use governor::{Quota, RateLimiter};
+
+use crate::clock::Clock;
+use crate::config;
+use crate::id::InstanceId;
+
+/// Every rate limit of the process. An `Err` holds how long to wait.
+pub(crate) struct Rates {
+    clock: Clock,
+    clients: Limit<IpAddr>,
+    instances: Limit<InstanceId>,
+    wix_clients: Limit<(Errand, IpAddr)>,
+    wix_overall: Limit<Errand>,
+}
+
+/// Why an outsider makes the gateway call Wix. Each has a budget of its own, so that a flood of
+/// one kind cannot stop another. The refresh of a known installation is on no budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Errand {
+    Callback,
+    TokenInfo,
+    UnknownInstallation,
+}
+
+impl Rates {
+    pub(crate) fn new(limits: &config::Limits, clock: Clock) -> Self {
+        let rates = Self {
+            clock,
+            clients: Limit::off(),
+            instances: Limit::off(),
+            wix_clients: Limit::off(),
+            wix_overall: Limit::off(),
+        };
+        rates.configure(limits);
+        rates
+    }
+
+    /// A limit whose rate is unchanged keeps its counts.
+    pub(crate) fn configure(&self, limits: &config::Limits) {
+        self.clients.set(limits.per_client, &self.clock);
+        self.instances.set(limits.per_instance, &self.clock);
+        self.wix_clients.set(limits.wix_per_client, &self.clock);
+        self.wix_overall.set(limits.wix_overall, &self.clock);
+    }
+
+    pub(crate) fn client(&self, address: IpAddr) -> Result<(), Duration> {
+        self.clients.check(&subscriber(address))
+    }
+
+    pub(crate) fn instance(&self, id: InstanceId) -> Result<(), Duration> {
+        self.instances.check(&id)
+    }
+
+    /// The client's own budget comes first, so that one client cannot spend everybody's.
+    pub(crate) fn wix(&self, errand: Errand, client: Option<IpAddr>) -> Result<(), Duration> {
+        if let Some(address) = client {
+            self.wix_clients.check(&(errand, subscriber(address)))?;
+        }
+        self.wix_overall.check(&errand)
+    }
+
+    /// Forgets every key whose budget is full again, which governor never does by itself.
+    /// Returns how many are left.
+    pub(crate) fn evict(&self) -> usize {
+        self.clients.evict() + self.instances.evict() + self.wix_clients.evict()
+    }
+}
+
+/// One IPv6 subscriber has a whole /64 to choose addresses from.
+fn subscriber(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() & (u128::MAX << 64)).into(),
+        v4 => v4,
+    }
+}
+
+type Limiter<K> = RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<std::time::Instant>>;
+
+struct Limit<K: Clone + Eq + Hash>(ArcSwapOption<(Quota, Limiter<K>)>);
+
+impl<K: Clone + Eq + Hash> Limit<K> {
+    fn off() -> Self {
+        Self(ArcSwapOption::empty())
+    }
+
+    fn set(&self, quota: Option<Quota>, clock: &Clock) {
+        if self.0.load().as_deref().map(|(current, _)| *current) != quota {
+            self.0.store(
+                quota.map(|quota| (quota, RateLimiter::dashmap_with_clock(quota, clock.clone())).into()),
+            );
+        }
+    }
+
+    fn check(&self, key: &K) -> Result<(), Duration> {
+        let current = self.0.load();
+        let Some((_, limiter)) = current.as_deref() else { return Ok(()) };
+        limiter
+            .check_key(key)
+            .map_err(|early| early.wait_time_from(governor::clock::Clock::now(limiter.clock())))
+    }
+
+    fn evict(&self) -> usize {
+        self.0.load().as_deref().map_or(0, |(_, limiter)| {
+            limiter.retain_recent();
+            limiter.shrink_to_fit();
+            limiter.len()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::MINUTE;
+
+    fn rates(limits: &str) -> (Rates, Clock) {
+        let clock = Clock::default();
+        (Rates::new(&config::sample(&format!("[limits]\n{limits}")).limits, clock.clone()), clock)
+    }
+
+    #[test]
+    fn ipv6_clients_are_grouped_by_64_and_mapped_ipv4_ones_are_not() {
+        let (rates, _) = rates("per_client = '1/m'");
+        let allowed = |address: &str| rates.client(address.parse().unwrap()).is_ok();
+        assert!(allowed("2001:db8:0:1::1"));
+        assert!(!allowed("2001:db8:0:1:ffff::2"));
+        assert!(allowed("2001:db8:0:2::1"));
+        assert!(allowed("::ffff:192.0.2.1"));
+        assert!(allowed("::ffff:192.0.2.2"));
+        assert!(!allowed("192.0.2.2"));
+    }
+
+    #[test]
+    fn idle_keys_are_evicted() {
+        let (rates, clock) = rates("per_client = '1/m'");
+        for n in 0..100u32 {
+            rates.client(std::net::Ipv4Addr::from(n).into()).unwrap();
+        }
+        assert_eq!(rates.evict(), 100);
+        clock.advance(3 * MINUTE);
+        assert_eq!(rates.evict(), 0);
+    }
+}

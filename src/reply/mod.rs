@@ -1,0 +1,135 @@
+//! The gateway's own replies. Every failure becomes a [`Refusal`], and this is the one place that
+//! turns it into a response. Uses only the shared types.
+
+mod code;
+mod page;
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Response, StatusCode};
+
+pub(crate) use self::code::Code;
+pub(crate) use self::page::{Link, Page};
+use crate::names;
+
+/// How long a caller is asked to wait when nothing better is known.
+const DEFAULT_RETRY: Duration = Duration::from_secs(5);
+
+/// Why a request was not served. The message is for a developer, and holds nothing secret.
+#[derive(Clone, Debug)]
+pub(crate) struct Refusal {
+    pub code: Code,
+    pub message: Cow<'static, str>,
+    retry_after: Option<Duration>,
+    link: Option<Box<Link>>,
+    allow: Option<&'static str>,
+}
+
+impl Refusal {
+    pub(crate) fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
+        Self { code, message: message.into(), retry_after: None, link: None, allow: None }
+    }
+
+    pub(crate) fn rate_limited(what: &'static str, wait: Duration) -> Self {
+        Self::new(Code::RateLimited, what).retry_after(wait)
+    }
+
+    pub(crate) fn wrong_method(allow: &'static str) -> Self {
+        let refusal = Self::new(Code::MethodNotAllowed, format!("This path takes only {allow}."));
+        Self { allow: Some(allow), ..refusal }
+    }
+
+    pub(crate) fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    /// Offers a person a way onward, unless one is offered already.
+    pub(crate) fn or_link(self, label: &'static str, url: String) -> Self {
+        Self { link: self.link.or_else(|| Some(Box::new(Link { label, url }))), ..self }
+    }
+
+    /// Offers to load the same URL again. The empty link keeps that URL, and its code, out of the reply.
+    pub(crate) fn or_reload(self) -> Self {
+        self.or_link("Try again", String::new())
+    }
+
+    pub(crate) fn respond(&self, audience: &Audience, request_id: &str) -> Response<Bytes> {
+        let status = self.code.status();
+        let mut response = if audience.browser {
+            let (title, advice) = self.code.wording();
+            let details =
+                format!("{}\n{} {} · request {request_id}", self.message, status.as_u16(), self.code.name());
+            Page { title, text: advice, link: self.link.as_deref(), details: Some(&details) }.respond(status)
+        } else {
+            let mut body = serde_json::json!({"error": self.code.name(), "message": self.message, "request_id": request_id});
+            if let Some(link) = self.link.as_ref().filter(|link| !link.url.is_empty()) {
+                body["retry_url"] = link.url.as_str().into();
+            }
+            json(status, &body)
+        };
+
+        let headers = response.headers_mut();
+        headers.insert(&names::ERROR, HeaderValue::from_static(self.code.name()));
+        headers.extend(HeaderValue::from_str(request_id).ok().map(|id| (names::REQUEST_ID.clone(), id)));
+        headers.extend(self.allow.map(|allow| (header::ALLOW, HeaderValue::from_static(allow))));
+        if matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) {
+            let wait = self.retry_after.unwrap_or(DEFAULT_RETRY);
+            headers.insert(header::RETRY_AFTER, (wait.as_secs() + 1).into());
+        }
+        // Any origin may read a refusal: it says nothing that the sender could not learn with curl.
+        if let Some(origin) = &audience.origin {
+            let exposed = HeaderValue::from_static("X-Wixgate-Error, X-Request-Id, Retry-After");
+            headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
+            headers.insert(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
+            headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, exposed);
+            headers.insert(header::VARY, HeaderValue::from_static("Origin"));
+        }
+        response
+    }
+}
+
+/// Who would read a refusal, noted before the request is given away.
+#[derive(Default)]
+pub(crate) struct Audience {
+    browser: bool,
+    origin: Option<HeaderValue>,
+}
+
+impl Audience {
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
+        let accept = headers.get(header::ACCEPT).map_or(&[][..], HeaderValue::as_bytes);
+        Self { browser: accept.starts_with(b"text/html"), origin: headers.get(header::ORIGIN).cloned() }
+    }
+}
+
+pub(crate) fn json(status: StatusCode, body: &serde_json::Value) -> Response<Bytes> {
+    content(status, "application/json", format!("{body}\n"))
+}
+
+/// `url` is built from the config and from percent-encoded values.
+pub(crate) fn redirect(url: &str) -> Result<Response<Bytes>, Refusal> {
+    let location =
+        HeaderValue::from_str(url).map_err(|_| Refusal::new(Code::BadRequest, "The URL is not valid."))?;
+    let mut response = content(StatusCode::FOUND, "text/plain; charset=utf-8", String::new());
+    response.headers_mut().insert(header::LOCATION, location);
+    Ok(response)
+}
+
+/// Never cached, and never kept out of Wix's frames and pop-ups.
+pub(crate) fn content(status: StatusCode, kind: &'static str, body: String) -> Response<Bytes> {
+    let mut response = Response::new(Bytes::from(body));
+    *response.status_mut() = status;
+    for (name, value) in [
+        ("content-type", kind),
+        ("cache-control", "no-store"),
+        ("x-content-type-options", "nosniff"),
+        ("referrer-policy", "no-referrer"),
+        ("cross-origin-opener-policy", "unsafe-none"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}

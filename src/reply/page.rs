@@ -1,0 +1,42 @@
+//! The one page that the gateway shows to people. It has no script and loads nothing.
+
+use bytes::Bytes;
+use http::header::{CONTENT_SECURITY_POLICY, HeaderValue};
+use http::{Response, StatusCode};
+
+pub(crate) struct Page<'a> {
+    pub title: &'a str,
+    pub text: &'a str,
+    pub link: Option<&'a Link>,
+    /// For whoever is asked for help.
+    pub details: Option<&'a str>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Link {
+    pub label: &'static str,
+    pub url: String,
+}
+
+impl Page<'_> {
+    pub(crate) fn respond(&self, status: StatusCode) -> Response<Bytes> {
+        let link =
+            self.link.map(|link| format!("<p><a href=\"{}\">{}</a></p>", escape(&link.url), link.label));
+        let details = self.details.map(|details| format!("<footer>{}</footer>", escape(details)));
+        let html = format!(
+            include_str!("page.html"),
+            title = escape(self.title),
+            text = escape(self.text),
+            link = link.unwrap_or_default(),
+            details = details.unwrap_or_default(),
+        );
+        let mut response = super::content(status, "text/html; charset=utf-8", html);
+        let policy = HeaderValue::from_static("default-src 'none'; style-src 'unsafe-inline'");
+        response.headers_mut().insert(CONTENT_SECURITY_POLICY, policy);
+        response
+    }
+}
+
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}

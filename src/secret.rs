@@ -1,0 +1,129 @@
+//! Values that must never be printed. None has `Display`, and `Debug` hides the value, so every
+//! place that lets one out can be found by searching for `expose`.
+
+use std::fmt;
+use std::sync::Arc;
+
+use aws_lc_rs::{constant_time, digest};
+use serde::{Deserialize, Serialize};
+
+/// Wix does not document its token sizes; this is far above any that has been seen.
+pub(crate) const MAX_TOKEN_LEN: usize = 16 * 1024;
+
+/// The app secret, an API key, or a URL that may hold a password.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Secret(Arc<str>);
+
+impl Secret {
+    pub(crate) fn new(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    pub(crate) fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+/// The keys that open one door.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct KeySet(Vec<Secret>);
+
+impl KeySet {
+    pub(crate) fn new(keys: Vec<Secret>) -> Self {
+        Self(keys)
+    }
+
+    pub(crate) fn keys(&self) -> &[Secret] {
+        &self.0
+    }
+
+    /// Whether `X-Wixgate-Key` holds one of them. It is compared in constant time, and with every
+    /// key, so only a key's length can be learned.
+    pub(crate) fn opens(&self, headers: &http::HeaderMap) -> bool {
+        let Some(offered) = headers.get(&crate::names::KEY).map(http::HeaderValue::as_bytes) else {
+            return false;
+        };
+        self.0.iter().fold(false, |found, key| found | same(key.expose().as_bytes(), offered))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("a token is 1 to {MAX_TOKEN_LEN} visible ASCII characters")]
+pub(crate) struct NotAToken;
+
+macro_rules! token {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub(crate) struct $name(String);
+
+        impl $name {
+            pub(crate) fn expose(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = NotAToken;
+
+            fn try_from(text: String) -> Result<Self, NotAToken> {
+                let fits = (1..=MAX_TOKEN_LEN).contains(&text.len());
+                if fits && text.bytes().all(|b| b.is_ascii_graphic()) { Ok(Self(text)) } else { Err(NotAToken) }
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(concat!(stringify!($name), "(..)"))
+            }
+        }
+    };
+}
+
+token! {
+    /// Opens Wix's APIs for one installation, for minutes or hours. Always safe in a header.
+    AccessToken
+}
+
+token! {
+    /// Buys access tokens for as long as the app stays installed.
+    RefreshToken
+}
+
+/// Equality in constant time.
+pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
+    constant_time::verify_slices_are_equal(a, b).is_ok()
+}
+
+/// A name for a secret that does not give it away. The parts cannot run into each other.
+pub(crate) fn fingerprint(parts: &[&[u8]]) -> [u8; 16] {
+    let mut hash = digest::Context::new(&digest::SHA256);
+    for part in parts {
+        hash.update(&(part.len() as u64).to_be_bytes());
+        hash.update(part);
+    }
+    let mut name = [0; 16];
+    name.copy_from_slice(&hash.finish().as_ref()[..16]);
+    name
+}
+
+/// Bytes from the system's secure generator.
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    if aws_lc_rs::rand::fill(&mut bytes).is_err() {
+        // AWS-LC itself aborts when it has no entropy. Going on with zeros would be far worse.
+        std::process::abort();
+    }
+    bytes
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

@@ -1,0 +1,87 @@
+//! Accepting connections, up to the limit, and handing each to a worker.
+
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::time::Instant;
+
+use super::StartError;
+use super::worker::Workers;
+use crate::services::Services;
+use crate::telemetry::Listener;
+
+/// The kernel caps it at `somaxconn`.
+const BACKLOG: u32 = 4096;
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const WARN_EVERY: Duration = Duration::from_secs(10);
+
+pub(super) fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, StartError> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().map_err(|cause| StartError::Listen { key, address, cause })
+}
+
+pub(super) fn adopt(listener: std::net::TcpListener) -> io::Result<TcpListener> {
+    listener.set_nonblocking(true)?;
+    TcpListener::from_std(listener)
+}
+
+/// Each listener has `limits.connections` to itself, so a flood cannot shut out probes and scrapes.
+pub(super) struct Door {
+    pub kind: Listener,
+    pub socket: TcpListener,
+    pub workers: Rc<Workers>,
+    pub services: Arc<Services>,
+}
+
+impl Door {
+    pub(super) async fn run(self) {
+        let (mut pause, mut warned_at) = (FIRST_PAUSE, None::<Instant>);
+        loop {
+            let obstacle = match self.admit().await {
+                Ok(()) => {
+                    pause = FIRST_PAUSE;
+                    continue;
+                }
+                Err(obstacle) => obstacle,
+            };
+            if warned_at.is_none_or(|at| at.elapsed() > WARN_EVERY) {
+                tracing::warn!("new connections must wait: {obstacle}");
+                warned_at = Some(Instant::now());
+            }
+            // They wait in the kernel's backlog, while idle ones are closed to make room.
+            self.workers.make_room(self.kind, pause).await;
+            pause = LONGEST_PAUSE.min(2 * pause);
+        }
+    }
+
+    async fn admit(&self) -> Result<(), String> {
+        if self.workers.open(self.kind) >= self.services.config().limits.connections {
+            return Err("limits.connections is reached".into());
+        }
+        match self.socket.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
+            Ok((stream, peer)) => self.workers.hand_over(self.kind, stream, peer.ip()),
+            // That client has gone already.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::ConnectionAborted | io::ErrorKind::ConnectionReset
+                ) => {}
+            Err(error) => {
+                return Err(format!(
+                    "{error}; if files ran out, raise the hard limit (LimitNOFILE, ulimit -Hn)"
+                ));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+//! How a command reaches a sled store that a running server holds: a Unix socket in the store's
+//! directory, open only to the server's own user and root. Each line is a command or its result.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+
+use crate::api::admin::{self, Command};
+use crate::config::Place;
+use crate::services::Services;
+
+const NAME: &str = "admin.sock";
+/// A socket's path must fit in 104 bytes on some systems.
+const LONGEST_PATH: usize = 100;
+
+/// A command's result, or why it failed.
+pub(crate) type Answer = Result<Value, String>;
+
+/// A command's end of the socket.
+pub(crate) struct Line(BufReader<UnixStream>);
+
+impl Line {
+    pub(crate) async fn connect(directory: &Path) -> io::Result<Self> {
+        let handle = File::open(directory)?;
+        Ok(Self(BufReader::new(UnixStream::connect(address(directory, &handle)).await?)))
+    }
+
+    pub(crate) async fn ask(&mut self, command: &Command) -> io::Result<Answer> {
+        self.send(command).await?;
+        let line = self.receive().await?.ok_or_else(|| io::Error::other("it stopped before it answered"))?;
+        Ok(serde_json::from_str(&line)?)
+    }
+
+    async fn send(&mut self, message: &impl serde::Serialize) -> io::Result<()> {
+        let mut line = serde_json::to_vec(message)?;
+        line.push(b'\n');
+        self.0.write_all(&line).await
+    }
+
+    async fn receive(&mut self) -> io::Result<Option<String>> {
+        let mut line = String::new();
+        Ok((self.0.read_line(&mut line).await? > 0).then_some(line))
+    }
+}
+
+/// Listens at once, and serves when polled. Under PostgreSQL a command opens the store itself.
+pub(super) fn serve(services: Arc<Services>) -> impl Future<Output = ()> {
+    let bound = match &services.config().store.place {
+        Place::Sled { path, .. } => Bound::at(path)
+            .inspect_err(|error| {
+                tracing::warn!("commands cannot reach this server's store while it runs: {NAME}: {error}")
+            })
+            .ok(),
+        Place::Postgres { .. } => None,
+    };
+    async move {
+        let Some(bound) = bound else { return };
+        loop {
+            match bound.listener.accept().await {
+                Ok((stream, _)) => drop(tokio::task::spawn_local(answer(services.clone(), stream))),
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+}
+
+struct Bound {
+    listener: UnixListener,
+    file: PathBuf,
+}
+
+impl Bound {
+    /// The store's lock is held, so any socket that is there was left by a crash.
+    fn at(directory: &Path) -> io::Result<Self> {
+        let (file, handle) = (directory.join(NAME), File::open(directory)?);
+        let _ = std::fs::remove_file(&file);
+        let listener = UnixListener::bind(address(directory, &handle))?;
+        std::fs::set_permissions(&file, Permissions::from_mode(0o600))?;
+        Ok(Self { listener, file })
+    }
+}
+
+impl Drop for Bound {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.file);
+    }
+}
+
+async fn answer(services: Arc<Services>, stream: UnixStream) -> io::Result<()> {
+    if ![0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid()) {
+        return Ok(());
+    }
+    let mut line = Line(BufReader::new(stream));
+    while let Some(text) = line.receive().await? {
+        let answer: Answer = match serde_json::from_str(&text) {
+            Ok(command) => {
+                admin::execute(&services, command).await.map_err(|refusal| refusal.message.into_owned())
+            }
+            Err(_) => Err("the running server is another version of wixgate; restart it first".into()),
+        };
+        line.send(&answer).await?;
+    }
+    Ok(())
+}
+
+/// On Linux, a directory of any depth has a short name while it is open.
+fn address(directory: &Path, handle: &File) -> PathBuf {
+    let plain = directory.join(NAME);
+    if plain.as_os_str().len() <= LONGEST_PATH {
+        plain
+    } else {
+        format!("/proc/self/fd/{}/{NAME}", handle.as_raw_fd()).into()
+    }
+}

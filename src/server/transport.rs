@@ -1,0 +1,153 @@
+//! A client's socket, which tells its [`Activity`] how reads and writes are going.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use super::activity::Activity;
+use crate::socket::{Socket, write_slices};
+
+/// How long a closing connection goes on reading, so that the client can read our last reply.
+const LINGER: Duration = Duration::from_secs(5);
+/// Most requests' heads fit in one read of this size.
+const FIRST_READ: usize = 4096;
+
+pub(super) enum Stream {
+    Plain(TcpStream),
+    Tls(Box<TlsStream<TcpStream>>),
+}
+
+pub(super) struct Transport {
+    stream: Stream,
+    /// Read from the stream, and not yet by the protocol.
+    unread: Bytes,
+    activity: Rc<Activity>,
+    /// HTTP/2 has frames that are no part of any request.
+    http2: bool,
+}
+
+impl Transport {
+    pub(super) fn new(stream: Stream, activity: Rc<Activity>) -> Self {
+        let http2 = matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
+        Self { stream, unread: Bytes::new(), activity, http2 }
+    }
+
+    pub(super) fn is_http2(&self) -> bool {
+        self.http2
+    }
+
+    /// Puts back what the protocol read and did not use. It is copied, so that its buffer can go.
+    pub(super) fn unread(&mut self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.unread = [bytes, &self.unread].concat().into();
+            self.activity.heard();
+        }
+    }
+
+    /// Waits for the client to send something, and holds no buffer meanwhile. False if it has gone.
+    pub(super) fn poll_first_bytes(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        if self.unread.is_empty() {
+            let mut space = [std::mem::MaybeUninit::uninit(); FIRST_READ];
+            let mut first = ReadBuf::uninit(&mut space);
+            if ready!(self.socket().poll_read(cx, &mut first)).is_ok() {
+                self.unread(first.filled());
+            }
+        }
+        Poll::Ready(!self.unread.is_empty())
+    }
+
+    /// Closing a socket that has unread bytes resets it, and the client may then lose our reply.
+    /// So if more may be coming, that is read and dropped first.
+    pub(super) async fn close(mut self, linger: bool) {
+        let closing = async {
+            self.shutdown().await?;
+            if linger { tokio::io::copy(&mut self, &mut tokio::io::sink()).await.map(drop) } else { Ok(()) }
+        };
+        let _ = tokio::time::timeout(LINGER, closing).await;
+    }
+
+    /// Ends the connection in a way that no client can take for the end of a body.
+    pub(super) fn reset(self) {
+        let tcp = match &self.stream {
+            Stream::Plain(tcp) => tcp,
+            Stream::Tls(tls) => tls.get_ref().0,
+        };
+        let _ = rustix::net::sockopt::set_socket_linger(tcp, Some(Duration::ZERO));
+    }
+
+    fn socket(&mut self) -> Pin<&mut dyn Socket> {
+        match &mut self.stream {
+            Stream::Plain(tcp) => Pin::new(tcp),
+            Stream::Tls(tls) => Pin::new(&mut **tls),
+        }
+    }
+
+    fn noted(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.activity.set_blocked(written.is_pending());
+        written
+    }
+}
+
+impl AsyncRead for Transport {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if !self.unread.is_empty() {
+            let mut rest = std::mem::take(&mut self.unread);
+            buf.put_slice(&rest.split_to(buf.remaining().min(rest.len())));
+            if !rest.is_empty() {
+                self.unread = rest;
+            }
+            return Poll::Ready(Ok(()));
+        }
+        ready!(self.socket().poll_read(cx, buf))?;
+        if !self.http2 {
+            self.activity.heard();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Transport {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        let written = self.socket().poll_write(cx, buf);
+        self.noted(written)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = write_slices(self.socket(), cx, bufs);
+        self.noted(written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// TLS takes bytes that the socket has no room for, and is then blocked here.
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Stream::Tls(tls) = &mut self.stream else { return Poll::Ready(Ok(())) };
+        if !tls.get_ref().1.wants_write() {
+            return Poll::Ready(Ok(()));
+        }
+        let flushed = Pin::new(&mut **tls).poll_flush(cx);
+        self.activity.set_blocked(flushed.is_pending());
+        flushed
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.socket().poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,51 @@
+//! Why the store cannot be opened or used.
+
+use std::path::PathBuf;
+
+use crate::id::InstanceId;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    // The operator must act. Nothing was changed.
+    #[error(
+        "the store in {} is in use by another wixgate; stop that one, or use PostgreSQL (store.url) to run several",
+        .0.display()
+    )]
+    InUse(PathBuf),
+    #[error("the store has format version {found}, and this wixgate reads up to {known}; upgrade wixgate")]
+    TooNew { found: u32, known: u32 },
+    #[error("the store belongs to the app {0}, not to the one in app.id; give each app a store of its own")]
+    OtherApp(String),
+    #[error(
+        "the store is sealed with a key (id {0}) that is missing; add that key to store.keys. \
+         If the store made its own key, it is the text of store.key in the store's directory"
+    )]
+    WrongKey(String),
+    #[error("the store's key is missing; restore {} from a backup, or set store.keys", .0.display())]
+    NoKey(PathBuf),
+    #[error("the store cannot be opened: {0}")]
+    Invalid(String),
+
+    // The store is at fault.
+    #[error("the store is unavailable: {0}")]
+    Unavailable(String),
+    #[error("installation {0}: {cause}", cause = super::Unreadable)]
+    Unreadable(InstanceId),
+}
+
+impl StoreError {
+    pub(super) fn unavailable(error: impl std::error::Error + 'static) -> Self {
+        Self::Unavailable(crate::cause::root(&error))
+    }
+}
+
+/// The cause is in the log: it may name hosts and paths.
+impl From<StoreError> for crate::reply::Refusal {
+    fn from(error: StoreError) -> Self {
+        use crate::reply::Code;
+        match error {
+            StoreError::Unreadable(_) => Self::new(Code::RecordUnreadable, error.to_string()),
+            _ => Self::new(Code::StoreUnavailable, "The gateway's store is unavailable."),
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! Sealed records in sled or PostgreSQL. Uses config, telemetry and the shared types.
+//!
+//! An [`Engine`] only keeps bytes in order and commits a conditional batch. What a record is, how it
+//! is sealed, and how jobs and leases work is written once, above it. docs/reliability.md has the format.
+
+mod change;
+mod engine;
+mod error;
+mod lease;
+mod manifest;
+mod postgres;
+mod records;
+mod rekey;
+mod schedule;
+mod seal;
+mod sled;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use serde::de::DeserializeOwned;
+use tokio::sync::broadcast;
+
+pub(crate) use self::change::Change;
+pub(crate) use self::engine::{Durability, News, Version};
+use self::engine::{Engine, Key};
+pub(crate) use self::error::StoreError;
+pub(crate) use self::records::*;
+pub(crate) use self::schedule::{Due, JobId};
+use self::seal::Keyring;
+pub(crate) use self::sled::owner as sled_owner;
+use crate::clock::{Clock, Time};
+use crate::config::{Config, Place, StoreKey};
+use crate::id::InstanceId;
+use crate::secret::hex;
+use crate::telemetry::Metrics;
+
+/// Records read at a time by whatever walks a table.
+pub(crate) const PAGE: usize = 500;
+
+pub(crate) struct Store {
+    engine: Box<dyn Engine>,
+    keys: ArcSwap<Keyring>,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+    /// Jobs as they are committed, so that the runner need not wait for its next look.
+    scheduled: broadcast::Sender<Due>,
+}
+
+/// A record as it was read. Its version makes a later [`Change`] conditional.
+pub(crate) struct Read<R> {
+    pub record: Result<Option<R>, Unreadable>,
+    pub version: Version,
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("its record is damaged, or sealed with a key that is not in store.keys")]
+pub(crate) struct Unreadable;
+
+impl<R> Read<R> {
+    /// For records that can be made again, an unreadable one is as good as none.
+    pub(crate) fn readable(&self) -> Option<&R> {
+        self.record.as_ref().ok()?.as_ref()
+    }
+}
+
+impl Store {
+    /// Opens the store, or makes a new one. A refusal changes nothing.
+    pub(crate) async fn open(
+        config: &Config,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, StoreError> {
+        let (app_id, keys) = (config.app.id.clone(), config.store.keys.clone());
+        let (engine, keys): (Box<dyn Engine>, _) = match config.store.place.clone() {
+            Place::Sled { path, cache_size } => {
+                let opened =
+                    tokio::task::spawn_blocking(move || sled::Sled::open(&path, cache_size, &app_id, &keys));
+                let (engine, keys) = opened.await.map_err(StoreError::unavailable)??;
+                (Box::new(engine), keys)
+            }
+            Place::Postgres { url } => {
+                let keys = Keyring::new(&keys)?;
+                (Box::new(postgres::Postgres::open(&url, &app_id, &keys).await?), keys)
+            }
+        };
+        metrics.store_up.set(1);
+        Ok(Self {
+            engine,
+            keys: ArcSwap::from_pointee(keys),
+            clock,
+            metrics,
+            scheduled: broadcast::channel(1024).0,
+        })
+    }
+
+    /// Takes new keys, if they open everything that is stored.
+    pub(crate) async fn set_keys(&self, keys: &[StoreKey]) -> Result<(), StoreError> {
+        let keys = Keyring::new(keys)?;
+        self.engine.manifest().await?.check_keys(&keys)?;
+        self.keys.store(keys.into());
+        Ok(())
+    }
+
+    /// Whether the store took the last write, and has answered every read since.
+    pub(crate) fn is_up(&self) -> bool {
+        self.metrics.store_up.get() == 1
+    }
+
+    /// Finds out whether the store takes writes now.
+    pub(crate) async fn probe(&self) -> Result<(), StoreError> {
+        let probe = Expiring { until: self.clock.now() };
+        self.change().put(LEASES, b"probe", &probe).commit(Durability::Lazy).await.map(drop)
+    }
+
+    /// What other processes do to installations, if others can use this store.
+    pub(crate) fn news(&self) -> Option<broadcast::Receiver<News>> {
+        self.engine.news()
+    }
+
+    pub(crate) fn change(&self) -> Change<'_> {
+        Change::new(self)
+    }
+
+    pub(crate) async fn get<R: DeserializeOwned>(
+        &self,
+        table: Table<R>,
+        key: &[u8],
+    ) -> Result<Read<R>, StoreError> {
+        let key = table.key(key);
+        let sealed = self.fetch(vec![key.clone()]).await?.pop().flatten();
+        Ok(self.read(&key, sealed))
+    }
+
+    pub(crate) async fn installs(&self, ids: &[InstanceId]) -> Result<Vec<Read<Install>>, StoreError> {
+        let keys: Vec<Key> = ids.iter().map(|id| INSTALLS.key(id.as_bytes())).collect();
+        let sealed = self.fetch(keys.clone()).await?;
+        Ok(keys.iter().zip(sealed).map(|(key, sealed)| self.read(key, sealed)).collect())
+    }
+
+    /// An installation's record and its token, in one trip.
+    pub(crate) async fn installation(
+        &self,
+        id: InstanceId,
+    ) -> Result<(Read<Install>, Read<TokenState>), StoreError> {
+        let (install, token) = (INSTALLS.key(id.as_bytes()), TOKENS.key(id.as_bytes()));
+        let mut sealed = self.fetch(vec![install.clone(), token.clone()]).await?.into_iter();
+        Ok((self.read(&install, sealed.next().flatten()), self.read(&token, sealed.next().flatten())))
+    }
+
+    /// Changes an installation's record, and whatever else `edit` adds, in one durable step. `edit`
+    /// runs again if the record changes under it, and leaves `None` to delete it.
+    pub(crate) async fn edit_install<T>(
+        &self,
+        id: InstanceId,
+        edit: impl Fn(&mut Option<Install>, &mut Change<'_>) -> T,
+    ) -> Result<T, StoreError> {
+        loop {
+            let Read { record, version } = self.get(INSTALLS, id.as_bytes()).await?;
+            let before = record.map_err(|_| StoreError::Unreadable(id))?;
+            let (mut install, mut change) = (before.clone(), self.change());
+            let outcome = edit(&mut install, &mut change);
+            change.expect(INSTALLS, id.as_bytes(), &version);
+            match install {
+                _ if install == before => &mut change,
+                Some(install) => change.put(INSTALLS, id.as_bytes(), &install),
+                None => change.delete(INSTALLS, id.as_bytes()),
+            };
+            if change.commit(Durability::Synced).await? {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    /// Up to `limit` records whose keys come after `after`, in order.
+    pub(crate) async fn page<R: DeserializeOwned>(
+        &self,
+        table: Table<R>,
+        after: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Read<R>)>, StoreError> {
+        let rows = self.scan(table.key(after), None, limit).await?;
+        Ok(rows
+            .into_iter()
+            .map(|(key, sealed)| (key.name().to_vec(), self.read(&key, Some(sealed))))
+            .collect())
+    }
+
+    /// For [`INSTALLS`], [`EVENTS`] and [`FAILED`].
+    pub(crate) async fn count<R>(&self, table: Table<R>) -> Result<u64, StoreError> {
+        self.watch(self.engine.count(table.tag).await)
+    }
+
+    /// Deletes what has expired, and returns how many records that was.
+    pub(crate) async fn sweep(&self) -> Result<u64, StoreError> {
+        let mut swept = self.sweep_table(TOKENS, TokenState::kept_until).await?;
+        swept += self.sweep_table(RECEIPTS, |receipt| receipt.until).await?;
+        swept += self.sweep_table(SEEN, |seen| seen.until).await?;
+        Ok(swept + self.sweep_table(LEASES, |lease| lease.until).await?)
+    }
+
+    /// Makes every write durable, and lets another process open the store.
+    pub(crate) async fn close(&self) -> Result<(), StoreError> {
+        self.engine.close().await
+    }
+
+    async fn sweep_table<R: DeserializeOwned>(
+        &self,
+        table: Table<R>,
+        until: fn(&R) -> Time,
+    ) -> Result<u64, StoreError> {
+        let (mut after, mut swept) = (Vec::new(), 0);
+        loop {
+            let page = self.page(table, &after, PAGE / 5).await?;
+            let Some((last, _)) = page.last() else { return Ok(swept) };
+            after.clone_from(last);
+            let (mut change, mut expired, now) = (self.change(), 0, self.clock.now());
+            for (key, read) in
+                page.iter().filter(|(_, read)| read.readable().is_none_or(|record| until(record) <= now))
+            {
+                change.expect(table, key, &read.version).delete(table, key);
+                expired += 1;
+            }
+            // If one was rewritten meanwhile, the others wait for the next sweep.
+            if expired > 0 && change.commit(Durability::Lazy).await? {
+                swept += expired;
+            }
+            // Requests that need the store go first.
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    fn read<R: DeserializeOwned>(&self, key: &Key, sealed: Option<Vec<u8>>) -> Read<R> {
+        let version = Version::of(sealed.as_deref());
+        let open = |sealed| serde_json::from_slice(&self.keys.load().open(key, sealed)?).ok();
+        let record = sealed.map(|sealed| open(sealed).ok_or(Unreadable)).transpose();
+        if record.is_err() {
+            self.metrics.unreadable_records.inc();
+            let name =
+                InstanceId::from_slice(key.name()).map_or_else(|| hex(key.name()), |id| id.to_string());
+            tracing::error!(table = table_name(key.table()), key = name, "{Unreadable}");
+        }
+        Read { record, version }
+    }
+
+    async fn fetch(&self, keys: Vec<Key>) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+        self.watch(self.engine.get(keys).await)
+    }
+
+    async fn scan(
+        &self,
+        after: Key,
+        before: Option<Key>,
+        limit: usize,
+    ) -> Result<Vec<(Key, Vec<u8>)>, StoreError> {
+        let before = before.unwrap_or_else(|| Key::new(after.table() + 1, &[]));
+        self.watch(self.engine.scan(after, before, limit).await)
+    }
+
+    /// Any failure marks the store down. Only a write marks it up: a full disk still reads.
+    fn watch<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
+        result.inspect_err(|error| {
+            if self.metrics.store_up.set(0) == 1 {
+                tracing::error!("{error}");
+            }
+        })
+    }
+
+    fn took_a_write(&self) {
+        if self.metrics.store_up.set(1) == 0 {
+            tracing::info!("the store is back");
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Jobs' ids, and the index that lists jobs by when they fall due.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::broadcast;
+use uuid::Uuid;
+
+use super::{DUE, Durability, EVENTS, JOBS, Job, PAGE, Store, StoreError, Table, Version, Work};
+use crate::clock::Time;
+use crate::id::InstanceId;
+use crate::secret::{fingerprint, random};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct JobId(Uuid);
+
+impl JobId {
+    /// The same for the same parts, so that asking for a job twice leaves one.
+    pub(crate) fn named(parts: &[&[u8]]) -> Self {
+        Self(Uuid::from_bytes(fingerprint(parts)))
+    }
+
+    /// A new id that sorts by time.
+    pub(crate) fn at(now: Time) -> Self {
+        Self(uuid::Builder::from_unix_timestamp_millis(now.as_millis(), &random()).into_uuid())
+    }
+
+    pub(crate) fn from_slice(bytes: &[u8]) -> Option<Self> {
+        Uuid::from_slice(bytes).ok().map(Self)
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8; 16] {
+        self.0.as_bytes()
+    }
+}
+
+impl fmt::Display for JobId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl FromStr for JobId {
+    type Err = uuid::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Uuid::try_parse(text).map(Self)
+    }
+}
+
+/// An entry of the index. It outlives a job that was replaced, so the job's own `due` decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Due {
+    pub at: Time,
+    pub id: JobId,
+    pub is_event: bool,
+    pub instance: Option<InstanceId>,
+}
+
+impl Due {
+    pub(crate) fn of(id: JobId, job: &Job) -> Self {
+        Self {
+            at: job.due,
+            id,
+            is_event: matches!(job.work, Work::Deliver(_)),
+            instance: job.work.instance(),
+        }
+    }
+
+    pub(crate) fn table(&self) -> Table<Job> {
+        if self.is_event { EVENTS } else { JOBS }
+    }
+
+    /// `due (8) | job id (16) | the job's table (1) | instance id (16, if any)`
+    pub(super) fn to_bytes(self) -> Vec<u8> {
+        let instance = self.instance.as_ref().map_or(&[][..], |id| id.as_bytes());
+        [&self.at.as_millis().to_be_bytes()[..], self.id.as_bytes(), &[self.table().tag], instance].concat()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (at, rest) = bytes.split_first_chunk()?;
+        let (id, rest) = rest.split_first_chunk()?;
+        let (table, instance) = rest.split_first()?;
+        Some(Self {
+            at: Time::from_millis(u64::from_be_bytes(*at)),
+            id: JobId(Uuid::from_bytes(*id)),
+            is_event: *table == EVENTS.tag,
+            instance: InstanceId::from_slice(instance),
+        })
+    }
+}
+
+impl super::Change<'_> {
+    /// Schedules work on an installation, in place of any such work that is waiting.
+    pub(crate) fn plan(&mut self, work: Work, now: Time, due: Time) -> &mut Self {
+        let instance = work.instance().map(|id| *id.as_bytes()).unwrap_or_default();
+        self.schedule(JobId::named(&[work.name().as_bytes(), &instance]), &Job { due, ..Job::new(work, now) })
+    }
+}
+
+impl Store {
+    /// Every job that is due, oldest first.
+    pub(crate) async fn due(&self) -> Result<Vec<Due>, StoreError> {
+        let end = DUE.key(&self.clock.now().as_millis().saturating_add(1).to_be_bytes());
+        let (mut after, mut due) = (DUE.key(&[]), Vec::new());
+        loop {
+            let rows = self.scan(after, Some(end.clone()), 10 * PAGE).await?;
+            due.extend(rows.iter().filter_map(|(key, _)| Due::from_bytes(key.name())));
+            match rows.last() {
+                Some((last, _)) if rows.len() == 10 * PAGE => after = last.clone(),
+                _ => return Ok(due),
+            }
+        }
+    }
+
+    /// Jobs as this process schedules them.
+    pub(crate) fn scheduled(&self) -> broadcast::Receiver<Due> {
+        self.scheduled.subscribe()
+    }
+
+    /// Drops an index entry whose job, at `version`, is gone or due at another time.
+    pub(crate) async fn drop_stale(&self, due: &Due, version: &Version) -> Result<(), StoreError> {
+        let mut change = self.change();
+        change.expect(due.table(), due.id.as_bytes(), version).delete(DUE, &due.to_bytes());
+        change.commit(Durability::Lazy).await.map(drop)
+    }
+
+    /// Moves an index entry, and leaves its job as it is.
+    pub(crate) async fn postpone(&self, due: &Due, until: Time) -> Result<(), StoreError> {
+        let mut change = self.change();
+        change.delete(DUE, &due.to_bytes()).index(Due { at: until, ..*due });
+        change.commit(Durability::Lazy).await.map(drop)
+    }
+}

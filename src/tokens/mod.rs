@@ -1,0 +1,233 @@
+//! The token cache: memory first, then the store, then Wix. Uses wix, store and what is below them.
+//!
+//! This file decides what a caller gets from memory, and when to go further. `refresh` is the one
+//! flight per installation that goes further.
+
+mod entry;
+mod refresh;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use quick_cache::sync::Cache;
+use tokio::sync::broadcast::error::RecvError;
+
+use self::entry::Entry;
+pub(crate) use self::entry::{Token, TokenError};
+use self::refresh::Need;
+use crate::clock::{Clock, Time};
+use crate::config;
+use crate::flight::{Flights, Ticket};
+use crate::id::InstanceId;
+use crate::rate::Rates;
+use crate::store::{Cause, Failure, News, PAGE, Store, StoreError};
+use crate::telemetry::Metrics;
+use crate::wix;
+
+/// How long a request waits for Wix when it could go ahead with a token below `min_life`.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// The least time between two refreshes that Wix's 401s cause for one installation.
+const REPLACE_EVERY: Duration = Duration::from_secs(30);
+
+pub(crate) struct Tokens {
+    cache: Cache<InstanceId, Arc<Entry>>,
+    flights: Flights<InstanceId, Arc<Entry>>,
+    /// For each flight under way, whether its installation has changed since it read the store.
+    overtaken: Mutex<HashMap<InstanceId, bool>>,
+    replaced_at: Cache<InstanceId, Time>,
+    /// A failure from before this time may be cured by the config that came then.
+    configured_at: AtomicU64,
+    settings: config::Tokens,
+    config: config::Live,
+    store: Arc<Store>,
+    wix: Arc<wix::Client>,
+    rates: Arc<Rates>,
+    clock: Clock,
+    hits: Counter,
+    misses: Counter,
+}
+
+impl Tokens {
+    pub(crate) fn new(
+        config: config::Live,
+        store: Arc<Store>,
+        wix: Arc<wix::Client>,
+        rates: Arc<Rates>,
+        clock: Clock,
+        metrics: &Metrics,
+    ) -> Arc<Self> {
+        let settings = config.borrow().tokens.clone();
+        let lookups = |result| metrics.token_lookups.get_or_create_owned(&[("result", result)]);
+        Arc::new(Self {
+            cache: Cache::new(settings.cache_entries),
+            flights: Flights::new(),
+            overtaken: Mutex::default(),
+            replaced_at: Cache::new(10_000),
+            configured_at: clock.now().as_millis().into(),
+            settings,
+            config,
+            store,
+            wix,
+            rates,
+            clock,
+            hits: lookups("hit"),
+            misses: lookups("miss"),
+        })
+    }
+
+    /// A token with at least `min_life` left, or, while Wix gives no answer, at least 5 seconds.
+    pub(crate) async fn get(self: &Arc<Self>, id: InstanceId) -> Result<Arc<Token>, TokenError> {
+        match self.warm(id, self.clock.now()) {
+            Some(token) => Ok(token),
+            None => Box::pin(self.fetch(id)).await,
+        }
+    }
+
+    /// The whole of a warm request's work here: no I/O and no waiting. A token that is used late
+    /// in its life is renewed in the background, so one in use never runs out and an idle one does.
+    pub(crate) fn warm(self: &Arc<Self>, id: InstanceId, now: Time) -> Option<Arc<Token>> {
+        let entry = self.cache.get(&id)?;
+        let token = entry.fresh(now)?;
+        if now >= token.renew_at && !self.is_cooling(entry.failure.as_ref(), now) {
+            self.fly(id, Need::Fresh);
+        }
+        self.hits.inc();
+        Some(token.clone())
+    }
+
+    /// Asks Wix now, whatever is cached, to learn whether it still gives tokens.
+    pub(crate) async fn ask_wix(self: &Arc<Self>, id: InstanceId) -> Result<Arc<Token>, TokenError> {
+        if let Some(earlier) = self.flights.get(&id) {
+            earlier.wait().await;
+        }
+        let entry = self.fly(id, Need::FromWix).wait().await.ok_or_else(TokenError::shutting_down)?;
+        match &entry.failure {
+            Some(failure) => Err(TokenError::new(failure, self.clock.now())),
+            None => entry.serve(self.clock.now()),
+        }
+    }
+
+    /// Another token in place of one that Wix answered 401 to. A missing permission can get 401
+    /// too, so this asks Wix only now and then.
+    pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Arc<Token>> {
+        let now = self.clock.now();
+        let other = |entry: Arc<Entry>| {
+            entry.fresh(self.clock.now()).filter(|token| token.header != rejected.header).cloned()
+        };
+        if let Some(token) = self.cache.get(&id).and_then(other) {
+            return Some(token);
+        }
+        let flight = {
+            // Callers who are turned away below must find the first one's flight.
+            let _one_at_a_time = self.overtaken.lock();
+            if self.replaced_at.get(&id).is_some_and(|at| now < at + REPLACE_EVERY) {
+                self.flights.get(&id)
+            } else {
+                self.replaced_at.insert(id, now);
+                Some(self.fly(id, Need::FromWix))
+            }
+        };
+        if let Some(flight) = flight {
+            flight.wait().await;
+        }
+        self.cache.get(&id).and_then(other)
+    }
+
+    /// Drops what memory knows of an installation. Call it after changing its record: a flight that
+    /// began earlier then starts over, and cannot bring the old token back.
+    pub(crate) fn forget(&self, id: InstanceId) {
+        let mut overtaken = self.overtaken.lock();
+        overtaken.entry(id).and_modify(|overtaken| *overtaken = true);
+        self.cache.remove(&id);
+    }
+
+    /// Ends the cooldowns that a new config may have cured. Wix's own 429s still hold.
+    pub(crate) fn reconfigured(&self) {
+        self.configured_at.store(self.clock.now().as_millis(), Ordering::Relaxed);
+    }
+
+    /// Waits for the refreshes under way, so that their tokens reach the store.
+    pub(crate) async fn settle(&self) {
+        self.flights.landed().await;
+    }
+
+    /// Keeps memory in step with what other replicas do. With sled it returns at once.
+    pub(crate) fn follow_replicas(self: Arc<Self>) -> impl Future<Output = ()> {
+        let news = self.store.news();
+        async move {
+            let Some(mut news) = news else { return };
+            loop {
+                match news.recv().await {
+                    Ok(News::Changed(ids)) => ids.into_iter().for_each(|id| self.forget(id)),
+                    Ok(News::Missed) | Err(RecvError::Lagged(_)) => {
+                        while self.revalidate().await.is_err() {
+                            tokio::time::sleep(Duration::from_secs(1)).await;
+                        }
+                    }
+                    Err(RecvError::Closed) => return,
+                }
+            }
+        }
+    }
+
+    /// Forgets only what has changed. Emptying the cache would leave nothing to serve from if the
+    /// database went away again.
+    async fn revalidate(&self) -> Result<(), StoreError> {
+        self.flights.landed().await;
+        let cached: Vec<_> = self
+            .cache
+            .iter()
+            .map(|(id, entry)| (id, entry.known.as_ref().map(|known| known.version.clone())))
+            .collect();
+        for cached in cached.chunks(PAGE) {
+            let ids: Vec<_> = cached.iter().map(|(id, _)| *id).collect();
+            for ((id, version), stored) in cached.iter().zip(self.store.installs(&ids).await?) {
+                if version.as_ref() != Some(&stored.version) {
+                    self.forget(*id);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn fetch(self: &Arc<Self>, id: InstanceId) -> Result<Arc<Token>, TokenError> {
+        self.misses.inc();
+        if let Some(entry) = self.cache.get(&id) {
+            let now = self.clock.now();
+            if self.is_cooling(entry.failure.as_ref(), now) {
+                return entry.serve(now);
+            }
+            if entry.last_resort(now + PATIENCE).is_some() {
+                // Once Wix is known to be failing, nobody waits for it who need not.
+                let (flight, patience) = (
+                    self.fly(id, Need::Fresh),
+                    if entry.failure.is_some() { PATIENCE / 8 } else { PATIENCE },
+                );
+                if let Ok(Some(landed)) = tokio::time::timeout(patience, flight.wait()).await {
+                    return landed.serve(self.clock.now());
+                }
+                if let Some(token) =
+                    self.cache.get(&id).and_then(|entry| entry.last_resort(self.clock.now()).cloned())
+                {
+                    return Ok(token);
+                }
+            }
+        }
+        self.fly(id, Need::Fresh).wait().await.ok_or_else(TokenError::shutting_down)?.serve(self.clock.now())
+    }
+
+    fn fly(self: &Arc<Self>, id: InstanceId, need: Need) -> Ticket<Arc<Entry>> {
+        self.flights.join(id, || self.clone().refresh(id, need))
+    }
+
+    fn is_cooling(&self, failure: Option<&Failure>, now: Time) -> bool {
+        let configured_at = Time::from_millis(self.configured_at.load(Ordering::Relaxed));
+        failure.is_some_and(|failure| {
+            now < failure.retry_at && (failure.cause == Cause::Throttled || failure.at > configured_at)
+        })
+    }
+}

@@ -1,0 +1,224 @@
+//! The gateway's own calls to Wix.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::header::AUTHORIZATION;
+use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+
+use super::error::{self, Fault, WixError};
+use super::lenient;
+use crate::clock::{Clock, Time};
+use crate::config::{self, Config};
+use crate::id::InstanceId;
+use crate::secret::{AccessToken, RefreshToken};
+use crate::telemetry::Metrics;
+use crate::trust::Roots;
+
+/// Calls at once in each lane: over a thousand a second at Wix's usual latency.
+const LANE_WIDTH: usize = 256;
+
+pub(crate) struct Client {
+    http: reqwest::Client,
+    config: config::Live,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+    lanes: [Semaphore; 3],
+}
+
+/// On whose behalf a call is made. Each waits only behind its own kind.
+#[derive(Clone, Copy)]
+pub(crate) enum Lane {
+    Known,
+    Install,
+    Stranger,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Grant<'a> {
+    Code(&'a str),
+    Refresh(&'a RefreshToken),
+    ClientCredentials(InstanceId),
+}
+
+/// A token endpoint's answer. It has at least one of the two tokens.
+pub(crate) struct Granted {
+    pub access_token: Option<AccessToken>,
+    pub refresh_token: Option<RefreshToken>,
+    /// Counted from before the request was sent.
+    pub expires_at: Time,
+}
+
+pub(crate) struct TokenInfo {
+    pub active: bool,
+    pub subject: Subject,
+    pub subject_id: Option<String>,
+    client_id: Option<String>,
+    pub instance_id: Option<InstanceId>,
+    pub site_id: Option<String>,
+    pub expires_at: Option<Time>,
+}
+
+impl TokenInfo {
+    /// Wix describes any app's token, so nothing else here counts unless this holds.
+    pub(crate) fn is_for(&self, app_id: &str) -> bool {
+        self.client_id.as_ref().is_some_and(|client| client.eq_ignore_ascii_case(app_id))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Subject {
+    App,
+    User,
+    Member,
+    Visitor,
+    Unknown,
+}
+
+impl Client {
+    pub(crate) fn new(config: config::Live, clock: Clock, metrics: Arc<Metrics>) -> Result<Self, WixError> {
+        let roots = if config.borrow().wix.api_url.tls { Roots::default() } else { Roots::none() };
+        let tls = roots.client_config().map_err(|error| WixError::unavailable(error.to_string()))?;
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
+            .user_agent(concat!("wixgate/", env!("CARGO_PKG_VERSION")))
+            // A redirect would send the app secret on, and a retry could spend a code twice.
+            .redirect(reqwest::redirect::Policy::none())
+            .retry(reqwest::retry::never())
+            .no_proxy()
+            .pool_idle_timeout(Duration::from_secs(30))
+            .build()
+            .map_err(WixError::from_transport)?;
+        Ok(Self { http, config, clock, metrics, lanes: [(); 3].map(|()| Semaphore::new(LANE_WIDTH)) })
+    }
+
+    pub(crate) async fn token(&self, lane: Lane, grant: Grant<'_>) -> Result<Granted, WixError> {
+        let config = self.config();
+        let (path, kind, field, value) = match grant {
+            Grant::Code(code) => ("/oauth/access", "authorization_code", "code", code.to_owned()),
+            Grant::Refresh(token) => {
+                ("/oauth/access", "refresh_token", "refresh_token", token.expose().to_owned())
+            }
+            Grant::ClientCredentials(id) => {
+                ("/oauth2/token", "client_credentials", "instance_id", id.to_string())
+            }
+        };
+        let secret = config.app.secret.expose();
+        let body =
+            json!({"grant_type": kind, "client_id": config.app.id, "client_secret": secret, field: value});
+        let asked_at = self.clock.now();
+        let read = |reply: &Value| {
+            let token = |name: &str| lenient::text(&reply[name]).map(str::to_owned);
+            let life =
+                lenient::count(&reply["expires_in"]).map_or(config.tokens.lifetime, Duration::from_secs);
+            let granted = Granted {
+                access_token: token("access_token").and_then(|token| token.try_into().ok()),
+                refresh_token: token("refresh_token").and_then(|token| token.try_into().ok()),
+                expires_at: asked_at + life,
+            };
+            // A code's refresh token must be kept, however poor the rest of the reply.
+            let kept = matches!(grant, Grant::Code(_)) && granted.refresh_token.is_some();
+            (kept || granted.access_token.is_some()).then_some(granted)
+        };
+        self.call(lane, kind, self.post(path, &body), &[secret, &value], read).await
+    }
+
+    pub(crate) async fn token_info(&self, lane: Lane, token: &AccessToken) -> Result<TokenInfo, WixError> {
+        let read = |reply: &Value| {
+            let text = |name: &str| lenient::text(&reply[name]).map(str::to_owned);
+            (!reply["active"].is_null()).then(|| TokenInfo {
+                active: lenient::is_true(&reply["active"]),
+                subject: match reply["subjectType"].as_str() {
+                    Some("APP") => Subject::App,
+                    Some("USER") => Subject::User,
+                    Some("MEMBER") => Subject::Member,
+                    Some("VISITOR") => Subject::Visitor,
+                    _ => Subject::Unknown,
+                },
+                subject_id: text("subjectId"),
+                client_id: text("clientId"),
+                instance_id: text("instanceId").and_then(|id| id.parse().ok()),
+                site_id: text("siteId"),
+                expires_at: lenient::time(&reply["exp"]),
+            })
+        };
+        let request = self.post("/oauth2/token-info", &json!({"token": token.expose()}));
+        self.call(lane, "token_info", request, &[token.expose()], read).await
+    }
+
+    /// The installation that an app token belongs to.
+    pub(crate) async fn instance(&self, token: &AccessToken) -> Result<InstanceId, WixError> {
+        let request = self.http.get(self.url("/apps/v1/instance")).header(AUTHORIZATION, token.expose());
+        let read = |reply: &Value| reply["instance"]["instanceId"].as_str()?.parse().ok();
+        self.call(Lane::Install, "instance", request, &[token.expose()], read).await
+    }
+
+    /// Ends "Setup Incomplete".
+    pub(crate) async fn finish_setup(&self, token: &AccessToken) -> Result<(), WixError> {
+        let request = self.post("/apps/v1/bi-event", &json!({"eventName": "APP_FINISHED_CONFIGURATION"}));
+        let request = request.header(AUTHORIZATION, token.expose());
+        self.call(Lane::Known, "finish_setup", request, &[token.expose()], |_| Some(())).await
+    }
+
+    async fn call<T>(
+        &self,
+        lane: Lane,
+        name: &'static str,
+        request: reqwest::RequestBuilder,
+        secrets: &[&str],
+        read: impl FnOnce(&Value) -> Option<T>,
+    ) -> Result<T, WixError> {
+        let turn = tokio::time::timeout(self.config().wix.timeout, self.lanes[lane as usize].acquire()).await;
+        let _turn = turn.map_err(|_| WixError::unavailable("too many calls to Wix are under way"))?;
+        let started = Instant::now();
+        let result = self.exchange(request, secrets, read).await;
+        let outcome = match result.as_ref().map_err(|error| error.fault) {
+            Ok(_) => "ok",
+            Err(Fault::Refused) => "refused",
+            Err(Fault::Throttled(_)) => "throttled",
+            Err(Fault::Unavailable) => "unavailable",
+        };
+        tracing::debug!(call = name, outcome, elapsed = ?started.elapsed(), "called Wix");
+        self.metrics.wix_calls.get_or_create(&[("call", name), ("outcome", outcome)]).inc();
+        self.metrics.wix_seconds.observe(started.elapsed().as_secs_f64());
+        result
+    }
+
+    async fn exchange<T>(
+        &self,
+        request: reqwest::RequestBuilder,
+        secrets: &[&str],
+        read: impl FnOnce(&Value) -> Option<T>,
+    ) -> Result<T, WixError> {
+        let config = self.config();
+        let mut response =
+            request.timeout(config.wix.timeout).send().await.map_err(WixError::from_transport)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(WixError::from_transport)? {
+            if body.len() + chunk.len() > config.limits.body_size {
+                return Err(WixError::unavailable("Wix's reply is larger than limits.body_size"));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        if !response.status().is_success() {
+            return Err(WixError::from_reply(response.status(), response.headers(), &body, secrets));
+        }
+        read(&serde_json::from_slice(&body).unwrap_or_default()).ok_or_else(|| WixError {
+            request_id: error::request_id(response.headers()),
+            ..WixError::unavailable("Wix answered 200 with an empty or malformed body")
+        })
+    }
+
+    fn post(&self, path: &str, body: &Value) -> reqwest::RequestBuilder {
+        self.http.post(self.url(path)).json(body)
+    }
+
+    fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.config().wix.api_url.base)
+    }
+
+    fn config(&self) -> Arc<Config> {
+        self.config.borrow().clone()
+    }
+}
