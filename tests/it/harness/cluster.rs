@@ -1,0 +1,75 @@
+//! A throw-away PostgreSQL cluster on a free port.
+
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// PostgreSQL refuses to run as root, and takes any other user.
+const NOBODY: u32 = 65_534;
+
+pub struct Cluster {
+    directory: tempfile::TempDir,
+    port: u16,
+}
+
+impl Cluster {
+    pub fn start() -> Self {
+        let mut cluster = Self { directory: tempfile::tempdir().unwrap(), port: 0 };
+        if rustix::process::geteuid().is_root() {
+            std::os::unix::fs::chown(cluster.directory.path(), Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+        cluster
+            .run("initdb", &["-D", "data", "-U", "wixgate", "-A", "trust", "--no-sync", "--no-locale"])
+            .unwrap();
+        // It cannot listen on port 0, and a free port may be taken before it binds.
+        let started = (0..5).any(|_| {
+            cluster.port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+            cluster.try_start().is_ok()
+        });
+        assert!(started, "{:?}", std::fs::read_to_string(cluster.directory.path().join("log")));
+        cluster
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://wixgate@127.0.0.1:{}/postgres?sslmode=disable", self.port)
+    }
+
+    fn try_start(&self) -> Result<(), String> {
+        let options = format!(
+            "-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c shared_buffers=16MB",
+            self.port
+        );
+        self.run("pg_ctl", &["start", "-D", "data", "-l", "log", "-w", "-o", &options])
+    }
+
+    fn run(&self, program: &str, arguments: &[&str]) -> Result<(), String> {
+        let mut command = Command::new(binaries().join(program));
+        if rustix::process::geteuid().is_root() {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        let output = command.args(arguments).current_dir(self.directory.path()).output();
+        let output =
+            output.map_err(|error| format!("cannot run {program}; is PostgreSQL installed? {error}"))?;
+        if output.status.success() {
+            Ok(())
+        } else {
+            Err(String::from_utf8_lossy(&output.stderr).into_owned())
+        }
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        let _ = self.run("pg_ctl", &["stop", "-D", "data", "-m", "immediate"]);
+    }
+}
+
+/// Debian keeps the server's programs off the PATH. An empty path leaves the search to it.
+fn binaries() -> PathBuf {
+    let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
+    versions
+        .map(|version| version.path().join("bin"))
+        .filter(|bin| bin.join("initdb").exists())
+        .max()
+        .unwrap_or_default()
+}

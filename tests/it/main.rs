@@ -1,0 +1,16 @@
+//! The integration tests: one binary, with a module for each topic. They drive the real gateway and
+//! the real store over loopback sockets, against the simulator.
+//!
+//! Tests that need an outside program are ignored; `.ci/run` installs those and runs them.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[macro_use]
+mod harness;
+
+mod install;
+
+mod proxy;
+
+mod reliability;
+
+mod outside;
