@@ -45,10 +45,14 @@ pub(crate) async fn report(services: &Services, id: InstanceId) -> Result<(), Re
 
 /// The job that [`plan`] schedules.
 pub(crate) async fn finish(services: &Services, id: InstanceId, job: &Job) -> Outcome {
-    let result = match services.store.get(INSTALLS, id.as_bytes()).await {
-        Ok(read) if read.readable().is_none_or(|install| install.removed_at.is_some()) => Ok(()),
-        Ok(_) => report(services, id).await,
-        Err(error) => Err(error.into()),
+    let result = async {
+        let stored = services.store.get(INSTALLS, id.as_bytes()).await?;
+        let Some(install) = stored.readable() else { return Ok(()) };
+        match report(services, id).await {
+            // A record that says "removed" may be behind a reinstall, so Wix is asked even so.
+            Err(refusal) if refusal.code == Code::TokenRefused && install.removed_at.is_some() => Ok(()),
+            reported => reported,
+        }
     };
-    Outcome::of(result.map_err(|refusal| refusal.message), job, ATTEMPTS)
+    Outcome::of(result.await.map_err(|refusal| refusal.message), job, ATTEMPTS)
 }

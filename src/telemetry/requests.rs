@@ -92,7 +92,7 @@ impl Collector for Requests {
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Histogram)?;
         for listener in Listener::ALL {
             let bucket = |(index, micros): (usize, u64)| {
-                let bound = if micros == u64::MAX { f64::MAX } else { micros as f64 / 1e6 };
+                let bound = if micros == u64::MAX { f64::INFINITY } else { micros as f64 / 1e6 };
                 (bound, self.total(|shard| &shard.listeners[listener as usize].buckets[index]))
             };
             let buckets: Vec<_> = BUCKET_MICROS.into_iter().enumerate().map(bucket).collect();
