@@ -8,7 +8,7 @@ mod check;
 #[cfg(feature = "demo")]
 mod demo;
 mod export;
-mod import;
+pub(crate) mod import;
 mod init;
 mod manage;
 mod run;

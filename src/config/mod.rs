@@ -54,7 +54,7 @@ impl Config {
         document::load(file, read::config)
     }
 
-    /// Reads a text that is yet to be written to `file`. Each `${NAME}` in it reads as its name.
+    /// Reads a text that is yet to be written to `file`. Each `${NAME}` in it reads as its own name.
     pub(crate) fn draft(file: &Path, text: &str) -> Result<Self, ConfigError> {
         document::Document::new(file, text, &|name| Some(name.to_owned())).read(read::config)
     }

@@ -1,5 +1,7 @@
 //! For this package's own tests and benchmarks. It is no part of the public interface.
 
+pub mod fuzz;
+
 use std::path::Path;
 
 pub use crate::clock::Clock;

@@ -60,8 +60,12 @@ pub(crate) enum Invalid {
 }
 
 pub(crate) fn webhook(app: &App, body: &[u8], now: Time) -> Result<Webhook, Invalid> {
+    envelope(&claims(app, body, now)?, body, now)
+}
+
+/// Reads a webhook's claims, once their signature has been checked.
+pub(crate) fn envelope(claims: &Value, body: &[u8], now: Time) -> Result<Webhook, Invalid> {
     const KIND: Invalid = Invalid::Kind("webhook");
-    let claims = claims(app, body, now)?;
     let mut payload = unpacked(&claims["data"]).ok_or(KIND)?;
     let event_type = lenient::text(&payload["eventType"]).ok_or(KIND)?.to_owned();
     let instance =

@@ -1,0 +1,143 @@
+//! The parsers that we wrote, each wrapped to take any bytes and to panic if a rule of its own is
+//! broken. tests/fuzz drives them with libFuzzer, and a seeded test keeps them running.
+#![allow(clippy::unwrap_used)]
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use crate::access::{Routes, Signer};
+use crate::cli::import::read::{Columns, read};
+use crate::clock::Time;
+use crate::config::{Access, Config, Role};
+use crate::secret::RefreshToken;
+use crate::wix::instance::Verifier;
+use crate::wix::jwt;
+use crate::{path, text};
+
+/// Each by name, with an input that gets deep into it.
+pub const TARGETS: [Target; 6] = [
+    Target {
+        name: "instance",
+        run: instance,
+        seed: r#"{"instanceId":"3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d58","appDefId":"app","signDate":"2026-01-02T03:04:05.678Z","uid":"u","permissions":"OWNER","siteOwnerId":"u","aid":null}"#,
+    },
+    Target {
+        name: "state",
+        run: state,
+        seed: "AAABmZ7xQ2EBPyuMHl1HSgmcY34fCitNWHNpZ25hdHVyZSBvZiB0aGlydHktdHdvIGJ5dGVzLi4u",
+    },
+    Target { name: "path", run: route, seed: "/Admin;x=1/%2561/..%2f\\open" },
+    Target {
+        name: "envelope",
+        run: envelope,
+        seed: r#"{"iat":1,"exp":"2","data":"{\"eventType\":\"x\",\"instanceId\":\"3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d58\",\"data\":\"{\\\"id\\\":\\\"e\\\"}\",\"identity\":\"[]\"}"}"#,
+    },
+    Target {
+        name: "config",
+        run: config,
+        seed: "headers = { A = '${B}$${C}' }\ntimeout = '1s'\n[limits]\nper_client = '5/s'\nbody_size = '1MiB'\n[[route]]\npath = '/é'\naccess = 'admin'",
+    },
+    Target {
+        name: "import",
+        run: import,
+        seed: "sep=;\nInstance ID;refresh_token\n3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d58;\"OAUTH2.a\"\n[{\"instanceId\":\"3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d59\",\"refreshToken\":null}]",
+    },
+];
+
+pub struct Target {
+    pub name: &'static str,
+    pub run: fn(&[u8]),
+    pub seed: &'static str,
+}
+
+const SECRET: &str = "hush";
+const REQUIRED: &str = "[app]\nid = 'app'\nsecret = 'hush'\n[server]\npublic_url = 'https://a.test'\nworkers = 1\n[backend]\nurl = 'http://b.test'\n";
+
+static CONFIG: LazyLock<Config> = LazyLock::new(|| {
+    let routes =
+        "[[route]]\npath = '/admin'\naccess = 'admin'\n[[route]]\npath = '/admin/open'\naccess = 'public'";
+    Config::draft(Path::new(""), &format!("{REQUIRED}{routes}")).unwrap()
+});
+
+/// Nothing unsigned verifies, and nothing signed is taken for the app's own value.
+fn instance(bytes: &[u8]) {
+    let verifier = Verifier::new(&CONFIG.app);
+    let data = URL_SAFE_NO_PAD.encode(bytes);
+    let signature = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, SECRET.as_bytes()), data.as_bytes());
+    for unsigned in [String::from_utf8_lossy(bytes).into_owned(), format!(".{data}")] {
+        assert!(!matches!(verifier.verify(&unsigned), Some(Ok(_))));
+    }
+    if let Ok(instance) = verifier.verify(&format!("{}.{data}", URL_SAFE_NO_PAD.encode(signature))).unwrap() {
+        assert!(instance.role == Role::Visitor || instance.user_id.is_some());
+    }
+}
+
+/// Nothing unsigned opens, and an app's state comes back as it went.
+fn state(bytes: &[u8]) {
+    let (signer, now, text) = (Signer::new(&CONFIG.app), Time::default(), String::from_utf8_lossy(bytes));
+    assert!(signer.read_state(&text, now).is_err() && signer.read_pass(&text, now).is_err());
+    let state = signer.state(&text, now);
+    assert_eq!(signer.read_state(&state, now).unwrap(), text);
+    assert!(signer.read_pass(&state, now).is_err());
+}
+
+/// A path that a simple backend would take for the guarded one is guarded, or refused.
+fn route(bytes: &[u8]) {
+    static ROUTES: LazyLock<Routes> = LazyLock::new(|| Routes::new(&CONFIG));
+    let Ok(target) = http::uri::PathAndQuery::try_from(bytes) else { return };
+    let (path, Ok(route)) = (target.path(), ROUTES.find(target.path())) else { return };
+    let decoded = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+    for reading in [
+        path.to_owned(),
+        path.to_lowercase(),
+        decoded.to_string(),
+        decoded.replace('\\', "/").replace("//", "/"),
+    ] {
+        assert!(!reading.split('/').any(|segment| segment == ".."), "{path}");
+        if path::is_under(&reading, "/admin") && !path::is_under(&reading, "/admin/open") {
+            assert_eq!(route.access, Access::AtLeast(Role::Admin), "{path}");
+        }
+    }
+}
+
+fn envelope(bytes: &[u8]) {
+    let claims = serde_json::from_slice(bytes).unwrap_or_default();
+    if let Ok(webhook) = jwt::envelope(&claims, bytes, Time::default()) {
+        assert!(
+            webhook.payload.is_object() && !webhook.event_type.is_empty() && !webhook.event_id.is_empty()
+        );
+    }
+}
+
+/// A refusal names a problem, and never quotes the secret.
+fn config(bytes: &[u8]) {
+    let more = text::decode_lossy(bytes);
+    // Keys that name files would have the fuzzer read this machine's.
+    if more.contains("file")
+        || more.contains("tls")
+        || more.contains(['\\'])
+        || more.to_lowercase().contains(SECRET)
+    {
+        return;
+    }
+    match Config::draft(Path::new(""), &format!("{REQUIRED}{more}")) {
+        Ok(config) => drop((config.warnings(), Routes::new(&config))),
+        Err(error) => assert!(error.to_string().contains('\n') && !error.to_string().contains(SECRET)),
+    }
+}
+
+/// Every row that is taken can be stored, and no id is taken twice.
+fn import(bytes: &[u8]) {
+    let numbered = Columns { id: Some("1".into()), token: Some("2".into()) };
+    for parsed in [Columns::default(), numbered].iter().filter_map(|columns| read(bytes, columns).ok()) {
+        let mut ids = std::collections::HashSet::new();
+        for row in parsed.rows {
+            assert!(ids.insert(row.id) && row.line > 0);
+            assert!(row.refresh_token.is_none_or(|token| RefreshToken::try_from(token).is_ok()));
+        }
+    }
+}
