@@ -7,10 +7,11 @@
 #[macro_use]
 mod harness;
 
+mod access;
+mod events;
 mod install;
-
-mod proxy;
-
-mod reliability;
-
+mod operate;
 mod outside;
+mod parsers;
+mod proxy;
+mod reliability;

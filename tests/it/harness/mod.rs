@@ -258,6 +258,12 @@ impl Rig {
         site
     }
 
+    /// Waits until the gateway has reported the end of setup, and has stored that it did.
+    pub async fn finished(&self, site: &str) {
+        soon(self.sim.wait_finished(site)).await;
+        eventually(async || self.record(site).await["finished_at"].is_string()).await;
+    }
+
     pub async fn webhook(&self, path: &str, site: &str, event: &str, data: &Value) -> Reply {
         self.request("POST", path).body(self.sim.webhook_jwt(site, event, data)).fetch().await
     }

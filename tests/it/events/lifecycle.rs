@@ -1,0 +1,168 @@
+//! `AppInstalled` and `AppRemoved`, in every order.
+
+use serde_json::json;
+use wixgate::sim::Endpoint;
+
+use super::hook;
+use crate::harness::*;
+
+on_both_stores!(
+    app_installed_records_a_site_and_finishes_its_setup,
+    a_removed_site_keeps_its_refresh_token_for_thirty_days,
+    late_removal_keeps_a_reinstalled_site,
+    a_removal_is_noticed_when_wix_stops_giving_tokens_only_later,
+    a_reinstall_revives_a_removed_site,
+);
+
+/// An app with no webhook handler, installed on one site.
+async fn installed(store: Store) -> (Rig, String) {
+    let rig = Rig::start_on(store, &hook("delivery = 'none'")).await;
+    let site = rig.install().await;
+    rig.finished(&site).await;
+    (rig, site)
+}
+
+async fn announce(rig: &Rig, site: &str, event: &str) {
+    rig.webhook("/hook", site, event, &json!({"appId": rig.sim.app_id()})).await.expect(200);
+}
+
+async fn jobs_run(rig: &Rig, kind: &str, outcome: &str, count: u8) {
+    let name = format!("wixgate_jobs_total{{kind=\"{kind}\",outcome=\"{outcome}\"}}");
+    eventually(async || rig.metric(&name).await >= f64::from(count)).await;
+}
+
+async fn remove(rig: &Rig, site: &str) {
+    rig.sim.uninstall(site);
+    announce(rig, site, "AppRemoved").await;
+    eventually(async || rig.record(site).await["status"] == "removed").await;
+}
+
+async fn app_installed_records_a_site_and_finishes_its_setup(store: Store) {
+    let rig =
+        Rig::start_on(store, &format!("[install]\nflow = 'oauth'\n{}", hook("delivery = 'none'"))).await;
+    let site = rig.sim.new_site();
+    // A refusal from before the install must not hold it up.
+    rig.open(&site).await.refused(403, "token_refused");
+    rig.sim.install_without_refresh_token(&site);
+    announce(&rig, &site, "AppInstalled").await;
+    assert_eq!(rig.record(&site).await["source"], "webhook");
+    rig.finished(&site).await;
+    assert!(rig.backend.seen().is_empty());
+    rig.assert_token(&rig.open(&site).await.seen(), &site);
+}
+
+async fn a_removed_site_keeps_its_refresh_token_for_thirty_days(store: Store) {
+    let (rig, site) = installed(store).await;
+    remove(&rig, &site).await;
+    rig.open(&site).await.refused(403, "token_refused");
+    assert_eq!(rig.record(&site).await["no_token_because"], "the app was removed from the site");
+
+    rig.advance(29 * DAY);
+    announce(&rig, &site, "AppRemoved").await;
+    jobs_run(&rig, "recheck", "done", 2).await;
+    assert_eq!(rig.record(&site).await["has_refresh_token"], true);
+    rig.advance(DAY);
+    jobs_run(&rig, "purge", "done", 1).await;
+    let record = rig.record(&site).await;
+    assert_eq!((&record["status"], &record["has_refresh_token"]), (&json!("removed"), &json!(false)));
+}
+
+async fn late_removal_keeps_a_reinstalled_site(store: Store) {
+    let (rig, site) = installed(store).await;
+    rig.sim.uninstall(&site);
+    rig.get(&rig.consent(&site).await).await.expect(302);
+    announce(&rig, &site, "AppRemoved").await;
+    rig.assert_token(&rig.open(&site).await.seen(), &site);
+
+    jobs_run(&rig, "recheck", "later", 1).await;
+    rig.advance(40 * DAY);
+    jobs_run(&rig, "recheck", "done", 1).await;
+    assert_eq!(rig.record(&site).await["status"], "active");
+    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    assert_eq!(rig.sim.calls(Endpoint::ClientCredentials), 0);
+}
+
+async fn a_removal_is_noticed_when_wix_stops_giving_tokens_only_later(store: Store) {
+    let (rig, site) = installed(store).await;
+    announce(&rig, &site, "AppRemoved").await;
+    jobs_run(&rig, "recheck", "later", 1).await;
+    assert_eq!(rig.record(&site).await["status"], "removal_reported");
+
+    rig.sim.uninstall(&site);
+    rig.advance(MINUTE);
+    jobs_run(&rig, "recheck", "done", 1).await;
+    assert_eq!(rig.record(&site).await["status"], "removed");
+    rig.open(&site).await.refused(403, "token_refused");
+}
+
+async fn a_reinstall_revives_a_removed_site(store: Store) {
+    let (rig, by_callback) = installed(store).await;
+    let by_event = rig.install().await;
+    remove(&rig, &by_callback).await;
+    remove(&rig, &by_event).await;
+    rig.get(&rig.consent(&by_callback).await).await.expect(302);
+    rig.sim.install_without_refresh_token(&by_event);
+    announce(&rig, &by_event, "AppInstalled").await;
+
+    for site in [&by_callback, &by_event] {
+        rig.assert_token(&rig.open(site).await.seen(), site);
+        rig.finished(site).await;
+    }
+    rig.advance(31 * DAY);
+    jobs_run(&rig, "purge", "done", 2).await;
+    let record = rig.record(&by_callback).await;
+    assert_eq!((&record["status"], &record["has_refresh_token"]), (&json!("active"), &json!(true)));
+    assert_eq!(rig.record(&by_event).await["status"], "active");
+}
+
+#[tokio::test]
+async fn neither_a_refusal_alone_nor_an_event_in_an_outage_marks_a_site_removed() {
+    let (rig, site) = installed(Store::Sled).await;
+    rig.sim.uninstall(&site);
+    rig.advance(HOUR);
+    rig.open(&site).await.refused(403, "token_refused");
+    assert_eq!(rig.record(&site).await["status"], "active");
+
+    rig.sim.set_outage(true);
+    announce(&rig, &site, "AppRemoved").await;
+    jobs_run(&rig, "recheck", "failed", 1).await;
+    assert_eq!(rig.record(&site).await["status"], "removal_reported");
+    rig.sim.set_outage(false);
+    eventually(async || rig.record(&site).await["status"] == "removed").await;
+}
+
+#[tokio::test]
+async fn a_late_removal_under_a_wrong_secret_purges_nothing() {
+    let (mut rig, site) = installed(Store::Sled).await;
+    rig.reload("[app]\nsecret = 'wrong'").await.unwrap();
+    announce(&rig, &site, "AppRemoved").await;
+    jobs_run(&rig, "recheck", "done", 1).await;
+    assert_eq!(rig.record(&site).await["status"], "removed");
+
+    rig.reload(&format!("[app]\nsecret = '{}'", rig.sim.app_secret())).await.unwrap();
+    rig.advance(30 * DAY);
+    jobs_run(&rig, "purge", "done", 1).await;
+    let record = rig.record(&site).await;
+    assert_eq!((&record["status"], &record["has_refresh_token"]), (&json!("active"), &json!(true)));
+}
+
+#[tokio::test]
+async fn app_removed_reaches_the_handler_without_the_dead_token() {
+    let rig = Rig::start(&hook("")).await;
+    let site = rig.install().await;
+    rig.sim.uninstall(&site);
+    let seen = rig.webhook("/hook", &site, "AppRemoved", &json!({})).await.seen();
+    assert_eq!((seen.header("x-wixgate-event"), seen.header("authorization")), (Some("AppRemoved"), None));
+}
+
+#[tokio::test]
+async fn app_installed_leaves_setup_to_the_sign_up_page_but_for_a_clone() {
+    let rig = Rig::start(&format!("[install]\nthen = '/signup'\n{}", hook("delivery = 'none'"))).await;
+    let site = rig.install().await;
+    announce(&rig, &site, "AppInstalled").await;
+    let clone = rig.sim.clone_site(&site);
+    rig.webhook("/hook", &clone, "AppInstalled", &json!({"originInstanceId": site})).await.expect(200);
+    rig.finished(&clone).await;
+    assert_eq!(rig.sim.calls_for(Endpoint::BiEvent, &site), 0);
+    assert_eq!(rig.record(&site).await["has_refresh_token"], true);
+}

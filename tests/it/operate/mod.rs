@@ -1,0 +1,10 @@
+//! Running the gateway: its commands, its internal listener, reloads, the log and the metrics.
+
+mod api;
+mod config;
+mod installs;
+mod outbound;
+mod reload;
+mod secrets;
+mod telemetry;
+mod transfer;

@@ -1,0 +1,94 @@
+//! Calls to Wix through `/wix/`.
+
+use wixgate::sim::{Endpoint, Fault};
+
+use crate::harness::*;
+
+async fn installed(toml: &str) -> (Rig, String) {
+    let rig =
+        Rig::start(&format!("[install]\nfinish = 'manual'\n[tokens]\nprefix = 'Bearer '\n{toml}")).await;
+    let site = rig.install().await;
+    (rig, site)
+}
+
+fn call(rig: &Rig, site: &str, method: &str, path: &str) -> reqwest::RequestBuilder {
+    rig.internal(method, path).header("x-wix-instance-id", site)
+}
+
+#[tokio::test]
+async fn a_call_goes_to_api_url_with_the_bare_token_and_without_our_key() {
+    let (rig, site) = installed("").await;
+    let request = call(&rig, &site, "PATCH", "/wix/echo/a%2Fb?x=%20&y").header("host", &rig.backend.url[7..]);
+    let echo = request
+        .header("authorization", "mine")
+        .header("wix-site-id", "s")
+        .body("hello")
+        .fetch()
+        .await
+        .expect(200)
+        .json();
+    assert_eq!(
+        [&echo["instance_id"], &echo["method"], &echo["target"]],
+        [site.as_str(), "PATCH", "/echo/a%2Fb?x=%20&y"]
+    );
+    assert_eq!(
+        (echo["body_length"].as_u64(), echo["headers"]["host"].as_str()),
+        (Some(5), Some(&rig.sim.url()[7..]))
+    );
+    let mut names: Vec<_> = echo["headers"].as_object().unwrap().keys().collect();
+    names.sort();
+    assert_eq!(names, ["accept", "authorization", "content-length", "host", "wix-site-id"]);
+}
+
+#[tokio::test]
+async fn no_path_leads_to_another_host_and_no_redirect_is_followed() {
+    let (rig, site) = installed("").await;
+    for path in [
+        format!("/wix//{}/", &rig.backend.url[7..]),
+        format!("/wix/@{}", &rig.backend.url[7..]),
+        format!("/wix/{}", rig.backend.url),
+    ] {
+        assert!(
+            call(&rig, &site, "GET", &path).fetch().await.expect(404).header("x-wix-request-id").is_some()
+        );
+    }
+    call(&rig, &site, "GET", "/wix/a/..%2fb").fetch().await.refused(400, "bad_path");
+    call(&rig, &site, "TRACE", "/wix/echo").fetch().await.refused(405, "method_not_allowed");
+    rig.internal("GET", "/wix/echo").fetch().await.refused(400, "bad_request");
+    rig.sim.on(Endpoint::Echo).fail(Fault::Redirect);
+    call(&rig, &site, "GET", "/wix/echo").fetch().await.expect(307);
+    assert_eq!((rig.backend.seen().len(), rig.sim.calls(Endpoint::Redirected)), (0, 0));
+}
+
+#[tokio::test]
+async fn a_401_is_retried_once_with_a_new_token_if_the_body_can_be_sent_again() {
+    let (rig, site) = installed("[limits]\nbody_size = '8KiB'").await;
+    let post =
+        async |size: usize| call(&rig, &site, "POST", "/wix/echo").body("x".repeat(size)).fetch().await;
+    rig.sim.revoke_access_tokens(&site);
+    assert_eq!(post(8192).await.expect(200).json()["body_length"], 8192);
+    assert_eq!((rig.sim.calls(Endpoint::Echo), rig.sim.calls(Endpoint::Renewal)), (2, 1));
+
+    rig.advance(MINUTE);
+    rig.sim.revoke_access_tokens(&site);
+    post(500_000).await.expect(401);
+    assert_eq!(post(500_000).await.expect(200).json()["body_length"], 500_000);
+    assert_eq!((rig.sim.calls(Endpoint::Echo), rig.sim.calls(Endpoint::Renewal)), (4, 2));
+}
+
+#[tokio::test]
+async fn a_stream_of_401s_is_one_refresh_and_wixs_errors_pass_through() {
+    let (rig, site) = installed("").await;
+    rig.sim.on(Endpoint::Echo).times(11).fail(Fault::Status(401));
+    for _ in 0..10 {
+        let reply = call(&rig, &site, "GET", "/wix/echo").fetch().await.expect(401);
+        assert!(reply.header("x-wix-request-id").is_some() && reply.header("x-wixgate-error").is_none());
+    }
+    assert_eq!(rig.sim.calls(Endpoint::Renewal), 1);
+
+    rig.sim.on(Endpoint::Echo).times(1).fail(Fault::RetryAfter(429, 7));
+    let reply = call(&rig, &site, "GET", "/wix/echo").fetch().await.expect(429);
+    assert!(reply.header("retry-after") == Some("7") && reply.text().contains("simulated fault"));
+    rig.sim.on(Endpoint::Echo).fail(Fault::Drop);
+    call(&rig, &site, "POST", "/wix/echo").fetch().await.refused(503, "wix_unavailable");
+}
