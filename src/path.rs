@@ -1,8 +1,9 @@
-//! How backends may read a path. Frameworks differ over letter case, percent-encoding, `//`, `\`
+//! How backends may read a path. Frameworks differ over letter case, Unicode forms, percent-encoding, `//`, `\`
 //! and `;parameters`, and a route must hold under all of them.
 
 use std::borrow::Cow;
 
+use icu_normalizer::ComposingNormalizerBorrowed;
 use percent_encoding::percent_decode;
 
 /// Chains of proxies decode a path twice. Nothing honest is encoded more often than this.
@@ -50,6 +51,8 @@ pub(crate) fn is_under(path: &str, prefix: &str) -> bool {
 
 fn loose(path: &str) -> Result<String, DotSegment> {
     let decoded = fully_decoded(path)?;
+    // macOS and many frameworks take `é` in either of its forms, and some take `ａ` for `a`.
+    let decoded = ComposingNormalizerBorrowed::new_nfkc().normalize(&decoded);
     let mut reading = String::with_capacity(decoded.len());
     for segment in decoded.split(['/', '\\']) {
         // C strings end at NUL, and a second parser would end the path at `?` or `#`.

@@ -101,6 +101,17 @@ mod tests {
     }
 
     #[test]
+    fn an_accented_route_holds_in_either_unicode_form() {
+        for written in ["/caf\u{e9}", "/cafe\u{301}"] {
+            let (guarded, open) = (routes(&[(written, "admin")]), routes(&[(written, "public")]));
+            for path in ["/caf%C3%A9", "/cafe%CC%81", "/CAF%C3%89", "/%EF%BD%83af%C3%A9"] {
+                assert_eq!(guarded.find(path).unwrap().access, Access::AtLeast(Role::Admin), "{path}");
+            }
+            assert_eq!(open.find("/caf%C3%A9").unwrap().access, Access::Public);
+        }
+    }
+
+    #[test]
     fn a_path_that_reads_as_both_a_role_and_a_webhook_is_refused() {
         let mut config = sample(
             "[[route]]\npath = '/api'\naccess = 'admin'\n[[route]]\npath = '/api/hook'\naccess = 'public'",

@@ -12,6 +12,9 @@ use toml::de::{DeTable, DeValue};
 use super::expand::expand;
 use super::values::{self, Parsed};
 
+/// What a web page or a word processor leaves in a line, and the eye does not see.
+const PASTED: [char; 7] = ['\u{a0}', '\u{200b}', '\u{feff}', '‘', '’', '“', '”'];
+
 #[derive(Debug)]
 pub(crate) struct ConfigError {
     file: PathBuf,
@@ -75,7 +78,12 @@ impl<'a> Document<'a> {
             let line = error.span().map(|span| self.line(span.start));
             // One mistake often upsets the parser several times on its line.
             if !self.problems.borrow().iter().any(|problem| problem.line == line) {
-                self.report(line, format!("this is not valid TOML: {}", error.message().replace('\n', "; ")));
+                let text = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or_default();
+                let cause = match text.contains(PASTED) {
+                    true => "it has curly quotes or an invisible character; type the line afresh".into(),
+                    false => error.message().replace('\n', "; "),
+                };
+                self.report(line, format!("this is not valid TOML: {cause}"));
             }
         }
         let value =

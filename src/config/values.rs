@@ -175,7 +175,8 @@ pub(super) fn url_path(value: &str) -> Parsed<String> {
         return Err("must be a plain path that starts with /, such as \"/dashboard\"".into());
     }
     const ESCAPED: &percent_encoding::AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
-    Ok(utf8_percent_encode(value, ESCAPED).to_string())
+    let composed = icu_normalizer::ComposingNormalizerBorrowed::new_nfc().normalize(value);
+    Ok(utf8_percent_encode(&composed, ESCAPED).to_string())
 }
 
 /// The name of a header that the config may have the gateway set.

@@ -7,6 +7,9 @@ use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use serde::Deserialize;
+use serde_json::{Value, json};
+
 use self::read::{BadRow, Columns, Parsed, ReadError};
 use super::args::Import;
 use super::export::{FORMAT, Labelled};
@@ -128,14 +131,30 @@ fn judge(parsed: Parsed, app_id: &str) -> (Vec<Line>, Vec<BadRow>) {
 
 /// serde's messages quote values, so none is passed on.
 fn exported(json: &str, app_id: &str) -> Result<Line, String> {
-    let fields: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
+    let fields: Value = serde_json::from_str(json).unwrap_or_default();
     if fields["wixgate"].as_u64().is_some_and(|format| format > FORMAT.into()) {
         return Err("a newer wixgate exported this; upgrade wixgate".into());
     }
-    match serde_json::from_value::<Labelled>(fields) {
+    match Labelled::deserialize(&fields) {
         Ok(labelled) if labelled.app_id.eq_ignore_ascii_case(app_id) => Ok(labelled.line),
         Ok(_) => Err("this was exported for another app than the one in app.id".into()),
-        Err(_) => Err("this line of an export has a missing or malformed field".into()),
+        Err(_) => Err(format!("in this line of an export, {} is missing or malformed", at_fault(&fields))),
+    }
+}
+
+/// The first field that spoils a good line when it is put into one.
+fn at_fault(fields: &Value) -> &'static str {
+    let good = json!({"wixgate": FORMAT, "app_id": "", "instance_id": uuid::Uuid::nil(), "created_at": 0, "source": "import"});
+    let spoils = |name: &&str| {
+        let mut line = good.clone();
+        line[name] = fields[name].clone();
+        Labelled::deserialize(&line).is_err()
+    };
+    let names = ["wixgate", "app_id", "instance_id", "refresh_token", "created_at", "source", "site_id"];
+    if fields["job_id"].is_null() {
+        names.into_iter().find(spoils).unwrap_or("a time")
+    } else {
+        "a field of the job"
     }
 }
 

@@ -88,6 +88,7 @@ fn settings_that_cannot_work_are_refused() {
         ("[access]\ndefault = 'webhook'", "one of: public, optional, visitor, member, admin, owner"),
         ("[access]\ntag_keys = ['']", "is empty"),
         ("[limits]\nper_client = '0/s'", "must be a rate"),
+        ("timeout\u{a0}= '5s'", "line 8: this is not valid TOML: it has curly quotes or an invisible"),
         ("[route]\npath = '/a'", "[[route]]"),
         ("[[route]]\npath = '/a'\naccess = 'webhook'", "`app.public_key` is needed"),
         ("[[route]]\npath = '/a/*'\naccess = 'admin'", "no wildcard"),

@@ -134,6 +134,9 @@ async fn an_export_file_is_private_never_replaced_unasked_and_only_for_its_own_a
         .await
         .expect(1)
         .says("upgrade wixgate");
-    import(&rig, &export.replace("created_at", "created"), &[]).await.expect(1).says("line 1: ");
+    import(&rig, &export.replace("created_at", "created"), &[])
+        .await
+        .expect(1)
+        .says("line 1: in this line of an export, created_at is missing");
     import(&rig, &export.repeat(2), &[]).await.expect(0).says("1 unchanged");
 }
