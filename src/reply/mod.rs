@@ -133,3 +133,17 @@ pub(crate) fn content(status: StatusCode, kind: &'static str, body: String) -> R
     }
     response
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_code_with_its_status() {
+        let rows = include_str!("../../docs/errors.md").lines().filter(|row| row.starts_with("| `"));
+        let listed: Vec<_> = rows.map(|row| row.split('|').skip(1).take(2).collect::<String>()).collect();
+        let codes: Vec<_> =
+            Code::ALL.iter().map(|code| format!(" `{}`  {} ", code.name(), code.status().as_u16())).collect();
+        assert_eq!(listed, codes);
+    }
+}

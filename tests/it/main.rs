@@ -10,6 +10,7 @@ mod harness;
 mod access;
 mod events;
 mod install;
+mod manual;
 mod operate;
 mod outside;
 mod parsers;

@@ -52,6 +52,35 @@ fn the_example_sets_only_defaults() {
 }
 
 #[test]
+fn the_manual_lists_every_key_with_its_true_default() {
+    let (_, table) = include_str!("../../../docs/configuration.md").split_once("## Keys").unwrap();
+    let mut listed = BTreeSet::new();
+    for row in table.lines().filter(|row| row.starts_with("| `")) {
+        let [_, keys, default, ..] = row.split('|').map(str::trim).collect::<Vec<_>>()[..] else {
+            panic!("{row}")
+        };
+        for key in keys.split('`').skip(1).step_by(2) {
+            listed.insert(key.to_owned());
+            if let Some(default) = default.strip_prefix('`').and_then(|default| default.strip_suffix('`')) {
+                // The example sets only defaults, and shows the others' in comments.
+                let (table, name) = key.split_once('.').unwrap();
+                let (_, section) = EXAMPLE.split_once(&format!("[{table}]")).unwrap();
+                let shown = section
+                    .lines()
+                    .find_map(|line| line.trim_start_matches("# ").strip_prefix(name)?.strip_prefix(" = "));
+                assert!(
+                    key == "internal.keys" || shown.unwrap().split('#').next().unwrap().trim() == default,
+                    "{key}"
+                );
+            }
+        }
+    }
+    let (_, mut known) = parse(EXAMPLE);
+    known.retain(|key| key.contains('.') && key != "server.tls");
+    assert_eq!(listed, known);
+}
+
+#[test]
 fn every_problem_is_reported_at_once_with_its_key_line_and_fix() {
     let text = "[app]\nid = 'a'\nsecret = '${NOPE}'\n[server]\npublic-url = 'https://a.example'\n\
                 [backend]\nurl = 'http://b/api'\ntimeout = 60\nlisten = 'x'\n[limts]\n[[route]]\npath = 'x'\n";

@@ -306,3 +306,12 @@ pub async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
     })
     .await;
 }
+
+/// Every file in a directory and below it, in order.
+pub fn files_under(directory: &std::path::Path) -> Vec<PathBuf> {
+    let entries = directory.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> =
+        entries.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect();
+    files.sort();
+    files
+}

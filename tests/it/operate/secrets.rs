@@ -1,7 +1,5 @@
 //! No secret leaks, at the most talkative log level.
 
-use std::path::Path;
-
 use serde_json::json;
 use wixgate::sim::{Endpoint, Fault, Role, Subject};
 
@@ -21,7 +19,10 @@ async fn no_secret_is_in_the_log_a_reply_of_ours_or_the_stores_files() {
         assert_eq!(rig.process().terminate().await, Some(0));
         shown.push(rig.process().log());
         assert!(rig.process().log().contains("DEBUG"));
-        files(&rig.directory.path().join("wixgate-data"), &mut shown);
+        let stored = files_under(&rig.directory.path().join("wixgate-data"));
+        shown.extend(
+            stored.iter().map(|file| String::from_utf8_lossy(&std::fs::read(file).unwrap()).into_owned()),
+        );
 
         secrets.extend(rig.sim.issued_secrets());
         secrets.extend(
@@ -105,14 +106,4 @@ async fn exercise(rig: &Rig) -> (Vec<String>, Vec<String>) {
         ],
         replies,
     )
-}
-
-fn files(directory: &Path, texts: &mut Vec<String>) {
-    for path in directory.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
-        if path.is_dir() {
-            files(&path, texts)
-        } else {
-            texts.push(String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned())
-        }
-    }
 }
