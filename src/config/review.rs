@@ -22,11 +22,15 @@ impl Config {
             tagged.iter().any(|tag| tag.prefix_len() == 0),
             "`access.tag_networks` covers every address: anyone who knows an instance id gets its token",
         );
+        let behind_unnamed_proxy =
+            proxies.is_empty() && self.server.public_url.tls && self.server.tls.is_none();
         warn(
-            !tagged.is_empty()
-                && proxies.is_empty()
-                && self.server.public_url.tls
-                && self.server.tls.is_none(),
+            behind_unnamed_proxy,
+            "`server.public_url` is https, but neither `server.tls` nor `server.trusted_proxies` is set. Name \
+             the proxy that ends TLS, or all clients share one rate limit and the backend is told \"http\"",
+        );
+        warn(
+            behind_unnamed_proxy && !tagged.is_empty(),
             "`access.tag_networks` is set, and the proxy that ends TLS is not in `server.trusted_proxies`: \
              if its address is in those networks, every outside request counts as tagged",
         );
@@ -142,8 +146,11 @@ mod tests {
 
     #[test]
     fn risky_settings_are_named_and_safe_ones_are_not() {
-        assert_eq!(sample(KEY).warnings(), [""; 0]);
+        let mut safe = sample(KEY);
+        safe.server.trusted_proxies.0.push("10.0.0.1/32".parse().unwrap());
+        assert_eq!(safe.warnings(), [""; 0]);
         for (more, expected) in [
+            ("", "the proxy that ends TLS"),
             ("[access]\ntag_networks = ['0.0.0.0/0']", "covers every address"),
             ("[access]\ntag_keys = ['short']", "short enough to guess"),
             ("[access]\ndefault = 'public'\n[install]\nthen = '/signup'", "does not take an install pass"),

@@ -39,7 +39,10 @@ async fn init_writes_a_private_working_config_once_and_prints_wixs_urls() {
     );
 
     let written = std::fs::read_to_string(&file).unwrap().replace("${WIX_APP_SECRET}", rig.sim.app_secret());
-    let on_free_ports = written.replace("0.0.0.0:8080", "127.0.0.1:0").replace(":8081", ":0");
+    let on_free_ports = written
+        .replace("0.0.0.0:8080", "127.0.0.1:0")
+        .replace(":8081", ":0")
+        .replace("# trusted_", "trusted_");
     std::fs::write(
         &file,
         format!("{on_free_ports}\n[wix]\napi_url = '{0}'\nsite_url = '{0}'\n", rig.sim.url()),
