@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
@@ -110,11 +111,12 @@ impl FrontendTokens {
             Ok(info) => (caller(&info, &self.services.config().app.id), info.expires_at),
             Err(error) => match error.fault {
                 Fault::Refused => (Err(INACTIVE), None),
-                Fault::Unavailable => return Err(unchecked(error)),
-                Fault::Throttled(wait) => {
+                // Only a plain 429 pauses everyone: an empty 403 could be the answer to a stranger's junk.
+                Fault::Throttled(wait) if error.status == Some(StatusCode::TOO_MANY_REQUESTS) => {
                     *self.throttled_until.lock() = self.services.clock.now() + wait;
                     return Err(unchecked(error).retry_after(wait));
                 }
+                Fault::Throttled(_) | Fault::Unavailable => return Err(unchecked(error)),
             },
         };
         let (cache, life) = if caller.is_ok() { (&self.good, GOOD_FOR) } else { (&self.bad, BAD_FOR) };

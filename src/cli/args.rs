@@ -142,7 +142,7 @@ pub(super) struct Import {
     /// Import the good rows even if some are bad
     #[arg(long)]
     pub skip_invalid: bool,
-    /// Replace a stored refresh token that differs from the file's
+    /// Replace a stored refresh token that differs from the file's; from an export, the whole record
     #[arg(long)]
     pub overwrite: bool,
     /// The column of instance ids: its name, its dotted path in JSON, or its number from 1

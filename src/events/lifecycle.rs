@@ -63,10 +63,10 @@ pub(crate) async fn installed(
 async fn removal_reported(services: &Services, id: InstanceId) -> Result<(), StoreError> {
     let now = services.clock.now();
     let recorded = services.store.edit_install(id, |install, change| {
-        if let Some(install) = install {
-            install.removal_reported_at = Some(now);
-            change.plan(Work::Recheck(id), now, now).start_over(id, install);
-        }
+        // An unknown one is recorded too. Otherwise a token that Wix still gives would make it "active" for good.
+        let install = install.get_or_insert_with(|| Install::new(Source::Webhook, now));
+        install.removal_reported_at = Some(now);
+        change.plan(Work::Recheck(id), now, now).start_over(id, install);
     });
     let recorded = recorded.await;
     services.tokens.forget(id);

@@ -15,6 +15,7 @@ use crate::wix::{Fault, Grant, Lane};
 
 /// The callback confirms the id itself. The job is for when it could not, so it starts later.
 const HEAD_START: Duration = Duration::from_secs(2);
+const LEASE_POLL: Duration = Duration::from_millis(50);
 const STORE_RETRY: Duration = Duration::from_millis(500);
 
 pub(crate) struct Codes {
@@ -65,15 +66,26 @@ async fn redeem(
     claimed: Option<InstanceId>,
 ) -> Result<(InstanceId, Time), Refusal> {
     let store = &services.store;
-    // The job is read first: it is deleted in the same step that settles the receipt.
-    let waiting = store.get(JOBS, name.as_bytes()).await?.readable().cloned();
-    let verdict = match (
-        store.get(RECEIPTS, name.as_bytes()).await?.readable().map(|receipt| receipt.verdict),
-        waiting,
-    ) {
-        (None | Some(Verdict::Pending), Some(job)) => confirm_now(&services, name, &job).await,
-        (Some(verdict), _) => verdict,
-        (None, None) => confirm_now(&services, name, &spend(&services, name, &code, claimed).await?).await,
+    let verdict = loop {
+        // The job is read first: it is deleted in the same step that settles the receipt.
+        let waiting = store.get(JOBS, name.as_bytes()).await?.readable().cloned();
+        let receipt = store.get(RECEIPTS, name.as_bytes()).await?;
+        match (receipt.readable().map(|receipt| receipt.verdict), waiting) {
+            (None | Some(Verdict::Pending), Some(job)) => break confirm_now(&services, name, &job).await,
+            (Some(verdict), _) => break verdict,
+            (None, None) => {}
+        }
+        // A reload may reach another replica while this code is being spent.
+        let mut unspent = store.change();
+        unspent.expect(RECEIPTS, name.as_bytes(), &receipt.version);
+        let Some(lease) = store.lease(name.as_bytes(), unspent).await? else {
+            tokio::time::sleep(LEASE_POLL).await;
+            continue;
+        };
+        let spent = lease.hold(spend(&services, name, &code, claimed)).await;
+        // If this fails, the lease runs out.
+        let _ = lease.finish(store.change(), Durability::Lazy).await;
+        break confirm_now(&services, name, &spent?).await;
     };
     let now = services.clock.now();
     match verdict {

@@ -34,6 +34,7 @@ pub(super) enum Unconfirmed {
 pub(crate) async fn confirm_later(services: &Services, name: JobId, job: &Job) -> Outcome {
     match confirm(services, name, job).await {
         Err(error @ Unconfirmed::NothingLeft) => Outcome::GaveUp(error.to_string()),
+        Err(Unconfirmed::Wix(WixError { fault: Fault::Throttled(wait), .. })) => Outcome::Later(wait),
         result => Outcome::of(result.map(drop), job, ATTEMPTS),
     }
 }

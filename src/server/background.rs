@@ -28,7 +28,7 @@ pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
     let perform = async move |name: JobId, job: &Job| {
         let outcome = match &job.work {
             Work::Confirm(_) => Ok(install::confirm_later(&services, name, job).await),
-            Work::Finish(id) => Ok(setup::finish(&services, *id, job).await),
+            Work::Finish(id) => setup::finish(&services, *id, job).await.map_err(Into::into),
             Work::Recheck(id) => events::recheck(&services, *id, job).await,
             Work::Purge(id) => events::purge(&services, *id).await,
             Work::Deliver(event) => match backend.under(services.config()) {

@@ -105,11 +105,8 @@ fn route(bytes: &[u8]) {
 }
 
 fn envelope(bytes: &[u8]) {
-    let claims = serde_json::from_slice(bytes).unwrap_or_default();
-    if let Ok(webhook) = jwt::envelope(&claims, bytes, Time::default()) {
-        assert!(
-            webhook.payload.is_object() && !webhook.event_type.is_empty() && !webhook.event_id.is_empty()
-        );
+    if let Some((event_type, event_id, payload)) = jwt::unverified(bytes) {
+        assert!(payload.is_object() && !event_type.is_empty() && !event_id.is_empty());
     }
 }
 

@@ -11,6 +11,8 @@ use crate::clock::{HOUR, MINUTE};
 #[derive(Clone, Debug)]
 pub(crate) struct WixError {
     pub fault: Fault,
+    /// If Wix answered at all.
+    pub status: Option<StatusCode>,
     /// Safe to log and to show.
     pub detail: String,
     /// What Wix's support asks for.
@@ -30,7 +32,7 @@ pub(crate) enum Fault {
 
 impl WixError {
     pub(crate) fn unavailable(detail: impl Into<String>) -> Self {
-        Self { fault: Fault::Unavailable, detail: detail.into(), request_id: None }
+        Self { fault: Fault::Unavailable, status: None, detail: detail.into(), request_id: None }
     }
 
     /// `sent` holds the secrets of the request, in case Wix quotes them back.
@@ -50,6 +52,7 @@ impl WixError {
         let reason = reason(body, sent).map(|reason| format!(": {reason}")).unwrap_or_default();
         Self {
             fault,
+            status: Some(status),
             detail: format!("Wix answered {}{reason}", status.as_u16()),
             request_id: request_id(headers),
         }

@@ -37,13 +37,18 @@ pub(crate) struct Webhook {
     pub payload: Value,
     /// When this JWT stops being accepted.
     pub good_until: Time,
+    _verified: Verified,
 }
 
 pub(crate) struct PluginCall {
     pub instance: InstanceId,
     /// `request` and `metadata`.
     pub payload: Value,
+    _verified: Verified,
 }
+
+/// Keeps other modules from making what only a signature may.
+struct Verified;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Invalid {
@@ -63,8 +68,14 @@ pub(crate) fn webhook(app: &App, body: &[u8], now: Time) -> Result<Webhook, Inva
     envelope(&claims(app, body, now)?, body, now)
 }
 
-/// Reads a webhook's claims, once their signature has been checked.
-pub(crate) fn envelope(claims: &Value, body: &[u8], now: Time) -> Result<Webhook, Invalid> {
+/// For the fuzzer, which cannot sign: the type, id and payload that these claims would be read as.
+#[cfg(feature = "demo")]
+pub(crate) fn unverified(claims: &[u8]) -> Option<(String, String, Value)> {
+    let webhook = envelope(&serde_json::from_slice(claims).ok()?, claims, Time::default()).ok()?;
+    Some((webhook.event_type, webhook.event_id, webhook.payload))
+}
+
+fn envelope(claims: &Value, body: &[u8], now: Time) -> Result<Webhook, Invalid> {
     const KIND: Invalid = Invalid::Kind("webhook");
     let mut payload = unpacked(&claims["data"]).ok_or(KIND)?;
     let event_type = lenient::text(&payload["eventType"]).ok_or(KIND)?.to_owned();
@@ -87,7 +98,7 @@ pub(crate) fn envelope(claims: &Value, body: &[u8], now: Time) -> Result<Webhook
             (digest.clone(), digest)
         }
     };
-    Ok(Webhook { instance, event_type, event_id, identity, payload, good_until })
+    Ok(Webhook { instance, event_type, event_id, identity, payload, good_until, _verified: Verified })
 }
 
 pub(crate) fn plugin_call(app: &App, body: &[u8], now: Time) -> Result<PluginCall, Invalid> {
@@ -102,7 +113,7 @@ pub(crate) fn plugin_call(app: &App, body: &[u8], now: Time) -> Result<PluginCal
     {
         return Err(Invalid::Dates);
     }
-    Ok(PluginCall { instance, payload: claims["data"].take() })
+    Ok(PluginCall { instance, payload: claims["data"].take(), _verified: Verified })
 }
 
 /// A payment plugin's call: plain JSON, with its hash in a JWT in the `Digest` header.

@@ -1,13 +1,16 @@
 //! Installations as an operator sees them: everything but their secrets.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::clock::Time;
-use crate::events::setup;
+use crate::events::setup::{self, Unreported};
 use crate::id::InstanceId;
 use crate::reply::{Code, Refusal};
 use crate::services::Services;
-use crate::store::{Durability, INSTALLS, Install, Read, TOKENS, Unreadable, Version};
+use crate::store::{Durability, INSTALLS, Install, Read, TOKENS, Unreadable, Version, Work};
+use crate::wix::{Fault, WixError};
 
 pub(super) async fn list(
     services: &Services,
@@ -61,19 +64,26 @@ pub(super) async fn remove(services: &Services, id: InstanceId) -> Result<Value,
 
 /// Reports the end of setup now, or, if Wix cannot take it now, as a job.
 pub(super) async fn finish(services: &Services, id: InstanceId) -> Result<Value, Refusal> {
-    match setup::report(services, id).await {
-        Ok(()) => Ok(json!({"instance_id": id, "finished": true})),
-        Err(refusal)
-            if refusal.code == Code::WixUnavailable
-                && services.store.get(INSTALLS, id.as_bytes()).await?.readable().is_some() =>
+    let error = match setup::report(services, id).await {
+        Ok(()) => return Ok(json!({"instance_id": id, "finished": true})),
+        Err(Unreported::Store(error)) => return Err(error.into()),
+        Err(Unreported::Token(error))
+            if error.is_lasting()
+                || services.store.get(INSTALLS, id.as_bytes()).await?.readable().is_none() =>
         {
-            setup::plan(services, id).await?;
-            Ok(
-                json!({"instance_id": id, "finished": false, "message": format!("{} The gateway will keep trying.", refusal.message)}),
-            )
+            return Err(error.into());
         }
-        Err(refusal) => Err(refusal),
-    }
+        Err(error) => error,
+    };
+    let now = services.clock.now();
+    let wait = if let Unreported::Wix(WixError { fault: Fault::Throttled(wait), .. }) = error {
+        wait
+    } else {
+        Duration::ZERO
+    };
+    services.store.change().plan(Work::Finish(id), now, now + wait).commit(Durability::Synced).await?;
+    let message = format!("The end of setup was not reported: {error}. The gateway will keep trying.");
+    Ok(json!({"instance_id": id, "finished": false, "message": message}))
 }
 
 fn summary(id: InstanceId, read: &Read<Install>) -> Value {

@@ -8,7 +8,7 @@ mod transfer;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub(crate) use self::transfer::{Cursor, Exported, Imported, Line};
+pub(crate) use self::transfer::{Cursor, Exported, Imported, Line, Overwrite};
 use crate::id::InstanceId;
 use crate::reply::{Code, Refusal};
 use crate::services::Services;
@@ -37,7 +37,7 @@ pub(crate) enum Command {
     Renew(InstanceId),
     Import {
         lines: Vec<Line>,
-        overwrite: bool,
+        overwrite: Overwrite,
         dry_run: bool,
     },
     Export(Cursor),

@@ -48,6 +48,15 @@ pub(crate) struct Imported {
     pub jobs: u64,
 }
 
+/// What an import may replace of a record that is stored already.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Overwrite {
+    Nothing,
+    Token,
+    /// An export knows of removals too.
+    Record,
+}
+
 /// Jobs come first. A pending install that is confirmed during the export is then in it either way.
 pub(super) async fn export(services: &Services, cursor: Cursor) -> Result<Exported, Refusal> {
     let store = &services.store;
@@ -86,7 +95,7 @@ fn lines<R>(
 pub(super) async fn import(
     services: &Services,
     lines: &[Line],
-    overwrite: bool,
+    overwrite: Overwrite,
     dry_run: bool,
 ) -> Result<Imported, Refusal> {
     let store = &services.store;
@@ -136,7 +145,7 @@ fn merge(
     id: InstanceId,
     given: &Install,
     stored: &Read<Install>,
-    overwrite: bool,
+    overwrite: Overwrite,
     tally: &mut Imported,
 ) -> Option<Install> {
     let Some(stored) = stored.readable() else {
@@ -144,11 +153,17 @@ fn merge(
         *(if stored.version == Version::ABSENT { &mut tally.added } else { &mut tally.updated }) += 1;
         return Some(given.clone());
     };
+    if overwrite == Overwrite::Record {
+        let kept = stored.refresh_token.clone().filter(|_| given.removed_at.is_none());
+        let whole = Install { refresh_token: given.refresh_token.clone().or(kept), ..given.clone() };
+        *(if whole == *stored { &mut tally.unchanged } else { &mut tally.updated }) += 1;
+        return (whole != *stored).then_some(whole);
+    }
     if given.refresh_token.is_none() || given.refresh_token == stored.refresh_token {
         tally.unchanged += 1;
         return None;
     }
-    if stored.refresh_token.is_some() && !overwrite {
+    if stored.refresh_token.is_some() && overwrite == Overwrite::Nothing {
         tally.kept.push(id);
         return None;
     }

@@ -16,7 +16,7 @@ use super::export::{FORMAT, Labelled};
 use super::output::counted;
 use super::session::{IfAbsent, Session};
 use super::{Failure, Outcome};
-use crate::api::admin::{Command, Imported, Line};
+use crate::api::admin::{Command, Imported, Line, Overwrite};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::id::InstanceId;
@@ -39,6 +39,11 @@ pub(super) async fn import(config: Config, options: Import) -> Outcome {
     })?;
     note!("Read {name}: {}.", parsed.description);
     let repeated = parsed.repeated;
+    let overwrite = match (options.overwrite, parsed.rows.is_empty()) {
+        (false, _) => Overwrite::Nothing,
+        (true, false) => Overwrite::Token,
+        (true, true) => Overwrite::Record,
+    };
     let (lines, bad) = judge(parsed, &config.app.id);
 
     bad.iter().take(LISTED).for_each(|row| note!("line {}: {}", row.line, row.reason));
@@ -56,7 +61,10 @@ pub(super) async fn import(config: Config, options: Import) -> Outcome {
     }
 
     let absent = if options.dry_run { IfAbsent::Pretend } else { IfAbsent::Create };
-    let total = Session::with(config, absent, async |session| write(session, lines, &options).await).await?;
+    let total = Session::with(config, absent, async |session| {
+        write(session, lines, overwrite, options.dry_run).await
+    })
+    .await?;
     total
         .kept
         .iter()
@@ -162,7 +170,12 @@ fn instance(line: &Line) -> Option<InstanceId> {
     if let Line::Install { instance_id, .. } = line { Some(*instance_id) } else { None }
 }
 
-async fn write(session: &mut Session, lines: Vec<Line>, options: &Import) -> Outcome<Imported> {
+async fn write(
+    session: &mut Session,
+    lines: Vec<Line>,
+    overwrite: Overwrite,
+    dry_run: bool,
+) -> Outcome<Imported> {
     let (count, mut lines) = (lines.len(), lines.into_iter());
     let (mut total, mut reported) = (Imported::default(), Instant::now());
     while lines.len() > 0 {
@@ -171,11 +184,7 @@ async fn write(session: &mut Session, lines: Vec<Line>, options: &Import) -> Out
             note!("{done} of {count} ({}%)", 100 * done / count);
             reported = Instant::now();
         }
-        let batch = Command::Import {
-            lines: lines.by_ref().take(BATCH).collect(),
-            overwrite: options.overwrite,
-            dry_run: options.dry_run,
-        };
+        let batch = Command::Import { lines: lines.by_ref().take(BATCH).collect(), overwrite, dry_run };
         let batch: Imported = session
             .ask_for(batch)
             .await

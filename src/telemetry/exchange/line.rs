@@ -11,8 +11,8 @@ use crate::clock::Time;
 
 /// Every Wix credential is longer than this, wherever it hides and whatever it is called.
 const LONGEST_SHOWN: usize = 24;
-/// A path segment may be a GUID or a hash, but a longer one could be a credential.
-const LONGEST_SEGMENT: usize = 80;
+/// A path segment may be a GUID or a hash, but a longer one could be a credential: a pass has 76.
+const LONGEST_SEGMENT: usize = 72;
 /// Parameters whose values are hidden at any length.
 const SENSITIVE: [&str; 9] = ["instance", "token", "code", "state", "pass", "key", "secret", "auth", "sig"];
 const HIDDEN: &[u8] = b"[redacted]";

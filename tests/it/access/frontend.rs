@@ -76,7 +76,7 @@ async fn a_bad_token_is_refused_and_remembered_however_wix_says_so() {
 #[tokio::test]
 async fn an_outage_is_503_and_is_not_held_against_the_token() {
     let (rig, site) = installed("").await;
-    for fault in [Fault::Status(500), Fault::Drop, Fault::Empty200, Fault::Malformed200] {
+    for fault in [Fault::Status(500), Fault::Drop, Fault::Empty403, Fault::Empty200, Fault::Malformed200] {
         let token = rig.sim.frontend_token(&site, Subject::User);
         rig.sim.on(Endpoint::TokenInfo).times(1).fail(fault);
         send(&rig, "/admin", &token).await.refused(503, "wix_unavailable");

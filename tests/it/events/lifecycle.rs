@@ -166,3 +166,15 @@ async fn app_installed_leaves_setup_to_the_sign_up_page_but_for_a_clone() {
     assert_eq!(rig.sim.calls_for(Endpoint::BiEvent, &site), 0);
     assert_eq!(rig.record(&site).await["has_refresh_token"], true);
 }
+
+#[tokio::test]
+async fn a_removal_of_an_unknown_site_is_followed_up_too() {
+    let rig = Rig::start(&hook("")).await;
+    let site = rig.sim.new_site();
+    rig.sim.install(&site);
+    announce(&rig, &site, "AppRemoved").await;
+    jobs_run(&rig, "recheck", "later", 1).await;
+    rig.sim.uninstall(&site);
+    rig.advance(MINUTE);
+    eventually(async || rig.record(&site).await["status"] == "removed").await;
+}

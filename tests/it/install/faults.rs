@@ -161,3 +161,39 @@ async fn a_code_that_wix_refuses_offers_to_start_again_and_the_site_runs_on_clie
     rig.assert_token(&rig.open(&site).await.seen(), &site);
     assert_eq!(rig.record(&site).await["has_refresh_token"], false);
 }
+
+#[tokio::test]
+async fn jobs_stay_away_for_as_long_as_wix_asks() {
+    let rig = Rig::start("").await;
+    rig.sim.on(Endpoint::TokenInfo).times(2).fail(Fault::RetryAfter(429, 3000));
+    rig.sim.on(Endpoint::BiEvent).times(1).fail(Fault::RetryAfter(429, 3000));
+    let site = rig.sim.new_site();
+    rig.get(&rig.consent(&site).await).await.refused(503, "install_pending");
+    for kind in ["confirm", "finish"] {
+        rig.advance(if kind == "confirm" { MINUTE } else { 50 * MINUTE });
+        eventually(async || {
+            rig.metric(&format!("wixgate_jobs_total{{kind=\"{kind}\",outcome=\"later\"}}")).await == 1.0
+        })
+        .await;
+    }
+    assert!(!rig.sim.is_finished(&site));
+    rig.advance(50 * MINUTE);
+    rig.finished(&site).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_reload_that_reaches_another_replica_waits_for_the_first() {
+    let rig = Rig::start_on(Store::Postgres, "").await;
+    let other = rig.another().await.unwrap();
+    let callback = rig.consent(&rig.sim.new_site()).await;
+    let gate = rig.sim.on(Endpoint::CodeExchange).times(1).after_acting().hold();
+    let first = tokio::spawn(rig.request("GET", &callback).send());
+    soon(gate.wait_held(1)).await;
+
+    let reload = || rig.http.get(callback.replace(PUBLIC_URL, &format!("http://{}", other.address())));
+    assert!(reload().timeout(MINUTE / 200).send().await.unwrap_err().is_timeout());
+    gate.release();
+    assert_eq!((first.await.unwrap().unwrap().status().as_u16(), reload().fetch().await.status), (302, 302));
+    assert_eq!(rig.sim.calls(Endpoint::CodeExchange), 1);
+}

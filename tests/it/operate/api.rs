@@ -86,10 +86,11 @@ async fn background_work_gets_the_same_bare_token_as_requests() {
 async fn a_finish_that_wix_cannot_take_now_is_kept_as_a_job() {
     let rig = Rig::start("[install]\nfinish = 'manual'").await;
     let site = rig.install().await;
+    rig.internal("POST", &format!("/v1/installs/{site}/finish")).fetch().await.expect(200);
     rig.sim.on(Endpoint::BiEvent).times(1).fail(Fault::Status(503));
     let reply = rig.internal("POST", &format!("/v1/installs/{site}/finish")).fetch().await.expect(202);
     assert_eq!(reply.json()["finished"], json!(false));
-    rig.finished(&site).await;
+    soon(rig.sim.wait_for_calls(Endpoint::BiEvent, 3)).await;
 }
 
 #[tokio::test]

@@ -66,6 +66,7 @@ async fn exercise(rig: &Rig) -> (Vec<String>, Vec<String>) {
     visit(get(&callback)).await.expect(503);
     let page = visit(get(&callback)).await.location().to_owned();
     visit(get(&page)).await.expect(200);
+    visit(get(&page.replace("?wixgate_pass=", "/"))).await.expect(200);
     visit(get(&page.replace("/signup", "/owner"))).await.expect(403);
     visit(get(&page.replace("/signup", "/_wix/done"))).await.expect(302);
     visit(get(&callback.replace("state=", "state=x"))).await.expect(400);

@@ -140,3 +140,20 @@ async fn an_export_file_is_private_never_replaced_unasked_and_only_for_its_own_a
         .says("line 1: in this line of an export, created_at is missing");
     import(&rig, &export.repeat(2), &[]).await.expect(0).says("1 unchanged");
 }
+
+#[tokio::test]
+async fn a_second_export_brings_its_removals_with_overwrite() {
+    let old = Rig::start("[install]\nfinish = 'manual'\n[[route]]\npath = '/hook'\naccess = 'webhook'").await;
+    let new = Rig::around(old.sim.clone(), Store::Sled, "").await;
+    let (_, site) = (old.install().await, old.install().await);
+    import(&new, &old.command(&["export"]).await.stdout, &[]).await.expect(0).says("2 added");
+    old.sim.uninstall(&site);
+    old.webhook("/hook", &site, "AppRemoved", &json!({})).await.expect(200);
+    eventually(async || old.record(&site).await["status"] == "removed").await;
+
+    import(&new, &old.command(&["export"]).await.stdout, &["--overwrite"])
+        .await
+        .expect(0)
+        .says("1 updated, 1 unchanged");
+    assert_eq!(new.command(&["installs", "show", &site, "--json"]).await.json()["status"], "removed");
+}
