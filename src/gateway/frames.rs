@@ -69,7 +69,11 @@ impl Frames {
 
     fn rewritten(&self, line: &str) -> String {
         let directive = |piece: &str| match piece.trim_end_matches(SEPARATORS).trim() {
-            directive if sources(directive).is_some() => piece.replacen(directive, &self.for_wix, 1),
+            directive
+                if sources(directive).is_some_and(|mut sources| !sources.any(|source| source == "*")) =>
+            {
+                piece.replacen(directive, &self.for_wix, 1)
+            }
             _ => piece.to_owned(),
         };
         line.split_inclusive(SEPARATORS).map(directive).collect()
@@ -90,7 +94,8 @@ impl Frames {
 }
 
 fn is_page(headers: &HeaderMap) -> bool {
-    headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"))
+    let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..9));
+    kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/html"))
 }
 
 /// The sources of each `frame-ancestors` directive.

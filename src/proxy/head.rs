@@ -79,6 +79,11 @@ pub(super) fn strip_response(headers: &mut HeaderMap) {
     // Transfer-Encoding overrides Content-Length, so the length must not outlive it.
     let chunked = headers.contains_key(header::TRANSFER_ENCODING);
     strip(headers, |name| chunked && name == header::CONTENT_LENGTH);
+    // hyper takes a length that is given twice, but many clients do not.
+    let repeated = items(headers, &header::CONTENT_LENGTH).nth(1).map(HeaderValue::from_bytes);
+    if let Some(Ok(length)) = repeated {
+        headers.insert(header::CONTENT_LENGTH, length);
+    }
 }
 
 pub(super) fn is_websocket(headers: &HeaderMap) -> bool {

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::Instant;
 
@@ -46,8 +47,9 @@ pub(super) struct Door {
 impl Door {
     pub(super) async fn run(self) {
         let (mut pause, mut warned_at) = (FIRST_PAUSE, None::<Instant>);
+        let files = files_for_clients();
         loop {
-            let obstacle = match self.admit().await {
+            let obstacle = match self.admit(files).await {
                 Ok(()) => {
                     pause = FIRST_PAUSE;
                     continue;
@@ -64,9 +66,12 @@ impl Door {
         }
     }
 
-    async fn admit(&self) -> Result<(), String> {
+    async fn admit(&self, files: usize) -> Result<(), String> {
         if self.workers.open(self.kind) >= self.services.config().limits.connections {
             return Err("limits.connections is reached".into());
+        }
+        if self.workers.open(self.kind) >= files {
+            return Err("files are running out; raise the hard limit (LimitNOFILE, ulimit -Hn)".into());
         }
         match self.socket.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
             Ok((stream, peer)) => self.workers.hand_over(self.kind, stream, peer.ip()),
@@ -84,4 +89,11 @@ impl Door {
         }
         Ok(())
     }
+}
+
+/// An eighth of the process's files is kept back. If a crowd could take them all, the clients that
+/// are already in could reach neither the backend nor Wix.
+fn files_for_clients() -> usize {
+    let limit = getrlimit(Resource::Nofile).current.and_then(|limit| usize::try_from(limit).ok());
+    limit.map_or(usize::MAX, |limit| limit - limit / 8)
 }

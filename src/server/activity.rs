@@ -51,6 +51,10 @@ pub(super) struct Activity {
     blocked_since: Cell<Option<Instant>>,
     /// Whether there are buffers to give up.
     pub buffered: Cell<bool>,
+    /// Under HTTP/1.0 a plain close may be taken for the end of the body.
+    pub old_client: Cell<bool>,
+    /// Whether any HTTP/2 frame has come since this was cleared.
+    pub responsive: Cell<bool>,
     alarm: Cell<bool>,
     waker: RefCell<Waker>,
 }
@@ -109,6 +113,8 @@ impl Watch {
             heard: false.into(),
             blocked_since: None.into(),
             buffered: false.into(),
+            old_client: false.into(),
+            responsive: false.into(),
             alarm: false.into(),
             waker: Waker::noop().clone().into(),
         });

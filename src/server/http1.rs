@@ -11,7 +11,7 @@ use std::task::Poll;
 use bytes::Bytes;
 use http::header::{CONNECTION, HeaderValue};
 use http::{Request, Response, Version};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1::Builder;
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
@@ -44,8 +44,6 @@ struct Spell {
     tunnel: RefCell<Option<Box<(Tunnel, Outgoing)>>>,
     /// The last response came before the end of its request.
     answered_early: Cell<bool>,
-    /// Under HTTP/1.0 a plain close may be taken for the end of the body.
-    old_client: Cell<bool>,
 }
 
 pub(super) async fn serve(client: Rc<Client>, mut transport: Transport) {
@@ -63,12 +61,7 @@ pub(super) async fn serve(client: Rc<Client>, mut transport: Transport) {
 }
 
 async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
-    let spell = Rc::new(Spell {
-        client: client.clone(),
-        tunnel: None.into(),
-        answered_early: false.into(),
-        old_client: false.into(),
-    });
+    let spell = Rc::new(Spell { client: client.clone(), tunnel: None.into(), answered_early: false.into() });
     let service = hyper::service::service_fn(|request| Box::pin(spell.clone().answer(request)));
     let head_size = client.config().limits.header_size + HEAD_SLACK;
     let mut connection = Builder::new()
@@ -90,7 +83,7 @@ async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
             client.worker.recorder.count_unread(client.listener, code);
             End::Close { linger: true }
         }
-        Ok(Err(_)) if !spell.old_client.get() => End::Close { linger: false },
+        Ok(Err(_)) if !client.activity.old_client.get() => End::Close { linger: false },
         Ok(Err(_)) | Err(Overdue::Stalled) => End::Reset,
         Err(Overdue::Head) => End::LateHead,
         Err(Overdue::Idle) => End::Close { linger: false },
@@ -104,6 +97,7 @@ async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
         }
     };
     client.activity.buffered.set(false);
+    client.activity.old_client.set(false);
     let parts = connection.into_parts();
     let mut transport = parts.io.into_inner();
     // Some clients end a body with a spare line break.
@@ -121,7 +115,8 @@ async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
 
 impl Spell {
     async fn answer(self: Rc<Self>, request: Request<Incoming>) -> Result<Response<Outgoing>, Infallible> {
-        self.old_client.set(request.version() == Version::HTTP_10);
+        let old_client = request.version() == Version::HTTP_10;
+        self.client.activity.old_client.set(old_client);
         let request = request.map(Upload::from_client);
         let upload = request.body().progress();
         let mut response = self.client.respond(request).await;
@@ -135,6 +130,12 @@ impl Spell {
         {
             // The body behind one of our refusals is never read, and so never taken for a request.
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        // Or hyper would promise keep-alive on a connection that it is about to close.
+        if old_client
+            && (response.body().size_hint().exact().is_none() || response.headers().contains_key(CONNECTION))
+        {
+            *response.version_mut() = Version::HTTP_10;
         }
         Ok(response)
     }

@@ -57,9 +57,12 @@ pub(super) async fn serve(client: Rc<Client>, transport: Transport) {
         return;
     }
     Pin::new(&mut connection).graceful_shutdown();
-    let since = Instant::now();
+    client.activity.responsive.set(false);
+    // If a client answers and the connection stays open, it is still reading the end of a reply.
+    let (since, stall) = (Instant::now(), client.config().limits.stall_timeout);
+    let patience = || if client.activity.responsive.get() { stall.max(FAREWELL) } else { FAREWELL };
     while let Err(Overdue::Idle) = client.activity.during(|cx| Pin::new(&mut connection).poll(cx)).await
-        && since.elapsed() < FAREWELL
+        && since.elapsed() < patience()
     {}
 }
 

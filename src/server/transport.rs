@@ -31,12 +31,13 @@ pub(super) struct Transport {
     activity: Rc<Activity>,
     /// HTTP/2 has frames that are no part of any request.
     http2: bool,
+    shut: bool,
 }
 
 impl Transport {
     pub(super) fn new(stream: Stream, activity: Rc<Activity>) -> Self {
         let http2 = matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
-        Self { stream, unread: Bytes::new(), activity, http2 }
+        Self { stream, unread: Bytes::new(), activity, http2, shut: false }
     }
 
     pub(super) fn is_http2(&self) -> bool {
@@ -47,7 +48,9 @@ impl Transport {
     pub(super) fn unread(&mut self, bytes: &[u8]) {
         if !bytes.is_empty() {
             self.unread = [bytes, &self.unread].concat().into();
-            self.activity.heard();
+            if !self.http2 {
+                self.activity.heard();
+            }
         }
     }
 
@@ -73,8 +76,8 @@ impl Transport {
         let _ = tokio::time::timeout(LINGER, closing).await;
     }
 
-    /// Ends the connection in a way that no client can take for the end of a body.
-    pub(super) fn reset(self) {
+    /// Has the connection end, when dropped, in a way that no client can take for the end of a body.
+    pub(super) fn reset(&self) {
         let tcp = match &self.stream {
             Stream::Plain(tcp) => tcp,
             Stream::Tls(tls) => tls.get_ref().0,
@@ -95,6 +98,15 @@ impl Transport {
     }
 }
 
+impl Drop for Transport {
+    /// Only the drain's deadline drops a connection in the middle of a spell.
+    fn drop(&mut self) {
+        if self.activity.old_client.get() {
+            self.reset();
+        }
+    }
+}
+
 impl AsyncRead for Transport {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -110,7 +122,9 @@ impl AsyncRead for Transport {
             return Poll::Ready(Ok(()));
         }
         ready!(self.socket().poll_read(cx, buf))?;
-        if !self.http2 {
+        if self.http2 {
+            self.activity.responsive.set(true);
+        } else {
             self.activity.heard();
         }
         Poll::Ready(Ok(()))
@@ -148,6 +162,15 @@ impl AsyncWrite for Transport {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.socket().poll_shutdown(cx)
+        if !self.shut {
+            ready!(self.socket().poll_shutdown(cx))?;
+            self.shut = true;
+        }
+        // An HTTP/2 client sends window updates for as long as it reads. On a closed socket the
+        // first of them would cause a reset, and the end of the reply would be lost.
+        while self.http2 && ready!(self.poll_first_bytes(cx)) {
+            self.unread.clear();
+        }
+        Poll::Ready(Ok(()))
     }
 }

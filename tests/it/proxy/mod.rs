@@ -1,1 +1,11 @@
 //! Forwarding: that any app works behind the gateway unchanged, and that no client can knock it over.
+
+mod backends;
+mod headers;
+mod http2;
+mod interop;
+mod limits;
+mod shutdown;
+mod streams;
+mod transparency;
+mod wire;

@@ -1,0 +1,146 @@
+//! Real backends and real clients: each case must come out the same through the gateway as directly.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::wire::{Identity, TLS};
+use crate::harness::*;
+
+const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/interop");
+
+/// The path, curl's options, and the status.
+const CASES: [(&str, &[&str], u16); 14] = [
+    ("/echo/a%2Fb;c?x=%20+&x=%ff", &["-b", "a=1; b=2"], 200),
+    ("/echo", &["-X", "DELETE"], 200),
+    ("/echo", &["-d", "a=1"], 200),
+    ("/echo", &["-T", "upload", "-H", "Expect: 100-continue"], 200),
+    ("/echo", &["-T", "upload", "-H", "Transfer-Encoding: chunked"], 200),
+    ("/cookies", &[], 200),
+    ("/redirect", &[], 302),
+    ("/empty", &[], 204),
+    ("/file", &["--head"], 200),
+    ("/file", &["-r", "5-20"], 206),
+    ("/file", &["-H", "If-None-Match: *"], 304),
+    ("/gzip", &["--compressed"], 200),
+    ("/events", &[], 200),
+    ("/missing", &[], 404),
+];
+
+struct App {
+    process: Child,
+    url: String,
+}
+
+impl App {
+    /// Waits for the line that `port` finds the port in.
+    fn start(command: &mut Command, port: impl Fn(&str) -> Option<u16>) -> Self {
+        let (output, writer) = std::io::pipe().unwrap();
+        command.current_dir(HERE).stdin(Stdio::piped()).stdout(writer.try_clone().unwrap()).stderr(writer);
+        let process = command.spawn().unwrap();
+        command.stdout(Stdio::null()).stderr(Stdio::null());
+        let mut lines = BufReader::new(output).lines().map_while(Result::ok);
+        let port = lines.find_map(|line| port(&line));
+        std::thread::spawn(move || lines.for_each(drop));
+        Self { process, url: format!("http://127.0.0.1:{}", port.expect("the backend did not start")) }
+    }
+
+    async fn gateway(&self, toml: &str) -> Rig {
+        let mut rig = Rig::stopped(Store::Sled, &format!("{toml}[backend]\nurl = '{}'", self.url)).await;
+        Identity::new().write(rig.directory.path());
+        std::fs::write(rig.directory.path().join("upload"), "0123456789".repeat(300_000)).unwrap();
+        rig.run().await;
+        rig
+    }
+
+    async fn assert_unchanged_by_the_gateway(&self) {
+        let (plain, secure) = (self.gateway("").await, self.gateway(TLS).await);
+        let (http, https) = (format!("http://{}", plain.address()), format!("https://{}", secure.address()));
+        let curl = |base: &str, version, path, options: &[&str]| {
+            let common = ["-qsSik", "--noproxy", "*", "-m", "100", "-H", "Host: app.test", version];
+            run(&plain, "curl", &[&common, options, &[&format!("{base}{path}")]].concat())
+        };
+        for (path, options, status) in CASES {
+            let direct = essence(&curl(&self.url, "--http1.1", path, options));
+            assert_eq!(direct.0, status, "{path} {options:?}");
+            for (base, version) in [(&http, "--http1.1"), (&https, "--http1.1"), (&https, "--http2")] {
+                assert_eq!(
+                    essence(&curl(base, version, path, options)),
+                    direct,
+                    "{base} {version} {options:?}"
+                );
+            }
+        }
+        for (path, for_nghttp, for_curl) in [
+            ("/echo?a=%2f", &["-H", "cookie: a=1", "-H", "cookie: b=2"][..], &["-b", "a=1; b=2"][..]),
+            ("/echo", &["-d", "upload"], &["--data-binary", "@upload"]),
+            ("/echo", &["-d", "upload", "--no-content-length"], &["--data-binary", "@upload"]),
+            ("/file", &["-w", "6"], &[]),
+            ("/events", &[], &[]),
+        ] {
+            let url = format!("{https}{path}");
+            let body = run(
+                &plain,
+                "nghttp",
+                &[&["-t", "100", "-H", ":authority: app.test", &url], for_nghttp].concat(),
+            );
+            assert_eq!(
+                body,
+                essence(&curl(&self.url, "--http1.1", path, for_curl)).2,
+                "{path} {for_nghttp:?}"
+            );
+        }
+    }
+}
+
+impl Drop for App {
+    /// gunicorn takes its workers with it only if it is asked to go.
+    fn drop(&mut self) {
+        let _ = kill_process(Pid::from_child(&self.process), Signal::INT);
+        let _ = self.process.wait();
+    }
+}
+
+fn run(rig: &Rig, program: &str, arguments: &[&str]) -> String {
+    let output = Command::new(program).args(arguments).current_dir(rig.directory.path()).output().unwrap();
+    assert!(output.status.success(), "{program} {arguments:?}: {output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The status, the end-to-end headers and the body.
+fn essence(output: &str) -> (u16, Vec<(String, String)>, String) {
+    let (head, body) = output.split_once("\r\n\r\n").unwrap();
+    let status = head.split(' ').nth(1).unwrap().parse().unwrap();
+    if status == 100 {
+        return essence(body);
+    }
+    let fields = head.lines().filter_map(|line| line.split_once(": "));
+    let mut headers: Vec<_> = fields.map(|(name, value)| (name.to_lowercase(), value.to_owned())).collect();
+    headers.retain(|(name, _)| !["date", "connection", "keep-alive", "transfer-encoding"].contains(&&**name));
+    headers.sort();
+    (status, headers, body.to_owned())
+}
+
+#[tokio::test]
+#[ignore = "needs Node.js, curl and nghttp"]
+async fn express_and_its_websockets_work_as_they_do_directly() {
+    let app = App::start(Command::new("node").arg("express.js"), |line| line.parse().ok());
+    app.assert_unchanged_by_the_gateway().await;
+    let rig = app.gateway("").await;
+    let talk = |url: &str| run(&rig, "node", &[&format!("{HERE}/websocket.js"), url]);
+    let direct = talk(&app.url);
+    assert_eq!(direct, "chat permessage-deflate\nfalse true\nfalse true\ntrue true\n4000 done\n");
+    assert_eq!(talk(&format!("http://{}", rig.address())), direct);
+}
+
+#[tokio::test]
+#[ignore = "needs gunicorn, curl and nghttp"]
+async fn flask_under_gunicorn_works_as_it_does_directly() {
+    for worker in ["sync", "gthread"] {
+        let mut gunicorn = Command::new(format!("{HERE}/../.venv/bin/gunicorn"));
+        gunicorn.args(["--bind", "127.0.0.1:0", "--worker-class", worker, "flask_app:app"]);
+        let port = |line: &str| line.split_once("http://127.0.0.1:")?.1.split(' ').next()?.parse().ok();
+        App::start(&mut gunicorn, port).assert_unchanged_by_the_gateway().await;
+    }
+}
