@@ -67,7 +67,9 @@ fn restore(request: &mut Request<()>) -> Result<(), Refusal> {
             Ok(first.map(|value| value.as_bytes()))
         }
     };
-    let target = single(&names::FORWARDED_URI)?.filter(|target| target.starts_with(b"/"));
+    // We would cut a fragment off, and the backend might not.
+    let target =
+        single(&names::FORWARDED_URI)?.filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
     let target = target.and_then(|target| PathAndQuery::try_from(target).ok());
     let target = target.ok_or_else(|| bad("X-Forwarded-Uri must hold the request's path and query."))?;
     let method = single(&names::FORWARDED_METHOD)?.map_or(Ok(Method::GET), Method::from_bytes);

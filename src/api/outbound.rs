@@ -65,8 +65,11 @@ impl Outbound {
         // A body of known, modest size is kept for a second try. Any other is streamed.
         let limits = &services.config().limits;
         let sized = request.body().size_hint().exact().is_some();
-        let kept =
-            if sized { request.body_mut().hold(limits.body_size, limits.stall_timeout).await? } else { None };
+        let kept = if sized {
+            request.body_mut().hold(limits.body_size, limits.stall_timeout, |_| true).await?
+        } else {
+            None
+        };
         let (parts, body) = request.into_parts();
         let again = kept.map(|body| Request::from_parts(parts.clone(), body.into()));
 

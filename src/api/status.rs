@@ -32,6 +32,7 @@ pub(super) async fn answer(services: &Services, path: &str, draining: bool) -> O
         "/metrics" => {
             // If this fails the gauges keep their last values, beside `wixgate_store_up 0`.
             let _ = tokio::time::timeout(COUNT_TIME, count(services)).await;
+            services.metrics.store_up.set(services.store.is_up().into());
             reply::content(StatusCode::OK, Metrics::CONTENT_TYPE, services.metrics.render())
         }
         _ => return None,

@@ -3,7 +3,10 @@
 
 mod lifecycle;
 mod queue;
+mod room;
 pub(crate) mod setup;
+
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{self, HeaderValue};
@@ -11,8 +14,9 @@ use http::{Method, Request};
 
 pub(crate) use self::lifecycle::{installed, observe, purge, recheck};
 pub(crate) use self::queue::{Queue, deliver};
+pub(crate) use self::room::Room;
 use crate::clock::Time;
-use crate::config::{Access, Config, Route};
+use crate::config::{Access, Config, Limits, Route};
 use crate::proxy::{ProxyError, Upload};
 use crate::reply::{Code, Refusal};
 use crate::wix::jwt::{self, Call, Invalid};
@@ -21,6 +25,7 @@ use crate::wix::jwt::{self, Call, Invalid};
 /// body that the backend is to get, which the request then holds too.
 pub(crate) async fn verify(
     config: &Config,
+    room: &Room,
     route: &Route,
     request: &mut Request<Upload>,
     now: Time,
@@ -30,8 +35,7 @@ pub(crate) async fn verify(
     if request.method() != Method::POST {
         return Err(unsigned());
     }
-    let held = request.body_mut().hold(config.limits.body_size, config.limits.stall_timeout).await?;
-    let body = held.ok_or(ProxyError::ClientBodyTooLarge)?;
+    let body = read(request.body_mut(), &config.limits, room).await?;
     let digest = request.headers().get("digest").and_then(|digest| digest.as_bytes().split_at_checked(4));
     let call = match (route.access, digest.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"JWT="))) {
         (Access::Plugin, Some((_, digest))) => {
@@ -58,4 +62,15 @@ pub(crate) async fn verify(
     request.headers_mut().insert(header::CONTENT_LENGTH, decoded.len().into());
     *request.body_mut() = decoded.clone().into();
     Ok((call, decoded))
+}
+
+async fn read(body: &mut Upload, limits: &Limits, room: &Room) -> Result<Bytes, Refusal> {
+    let mut share = room.share(limits.body_size);
+    match body.hold(limits.body_size, limits.stall_timeout, |size| share.grow_to(size)).await? {
+        Some(body) => Ok(body),
+        None if share.was_refused => {
+            Err(Refusal::rate_limited("Too many large bodies are arriving at once.", Duration::from_secs(1)))
+        }
+        None => Err(ProxyError::ClientBodyTooLarge.into()),
+    }
 }

@@ -20,7 +20,8 @@ impl Gateway {
         exchange: &mut Exchange,
     ) -> Reply {
         let (call, body) =
-            events::verify(&self.config, route, &mut request, self.services.clock.now()).await?;
+            events::verify(&self.config, &self.shared.room, route, &mut request, self.services.clock.now())
+                .await?;
         let mut admission = self.judge(route.access, Some(Caller::of_call(&call)), exchange)?;
         self.rewrite(&mut request, from, exchange);
 

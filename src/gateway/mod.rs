@@ -18,7 +18,7 @@ use http::{Method, Request, Response, StatusCode};
 use self::frames::Frames;
 use crate::access::{Admission, Caller, Credentials, FrontendTokens, Routes, is_preflight};
 use crate::config::{Access, Config, Route};
-use crate::events::Queue;
+use crate::events::{Queue, Room};
 use crate::install::{Codes, Step, Visit};
 use crate::names;
 use crate::proxy::{Download, Peer, Provenance, Screen, Upload, Upstream, head};
@@ -34,6 +34,7 @@ pub(crate) struct Shared {
     pub codes: Codes,
     frontend: Arc<FrontendTokens>,
     queue: Queue,
+    room: Room,
     warned_of_frames: AtomicBool,
 }
 
@@ -43,6 +44,7 @@ impl Shared {
             codes: Codes::new(services.clone()),
             frontend: FrontendTokens::new(services.clone()),
             queue: Queue::new(services.clone()),
+            room: Room::default(),
             warned_of_frames: AtomicBool::new(false),
             services,
         })

@@ -86,19 +86,21 @@ impl Upload {
         }
     }
 
-    /// Reads the body into memory and returns it, unless it is longer than `limit`. Either way it
-    /// can still be forwarded whole. Reading may take `patience` in all.
+    /// Reads the body into memory and returns it, unless it is longer than `limit` or grows to a
+    /// size that no longer `fits`. Either way it can still be forwarded whole. Reading may take
+    /// `patience` in all.
     pub(crate) async fn hold(
         &mut self,
         limit: usize,
         patience: Duration,
+        mut fits: impl FnMut(usize) -> bool,
     ) -> Result<Option<Bytes>, ProxyError> {
         if self.size_hint().lower() > limit as u64 {
             return Ok(None);
         }
         let deadline = Instant::now() + patience;
         let mut held = BytesMut::new();
-        while held.len() <= limit {
+        while held.len() <= limit && fits(held.len()) {
             match tokio::time::timeout_at(deadline, self.frame())
                 .await
                 .map_err(|_| ProxyError::ClientStalled)?

@@ -16,6 +16,7 @@ mod seal;
 mod sled;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -42,6 +43,7 @@ pub(crate) const PAGE: usize = 500;
 pub(crate) struct Store {
     engine: Box<dyn Engine>,
     keys: ArcSwap<Keyring>,
+    up: AtomicBool,
     clock: Clock,
     metrics: Arc<Metrics>,
     /// Jobs as they are committed, so that the runner need not wait for its next look.
@@ -85,10 +87,10 @@ impl Store {
                 (Box::new(postgres::Postgres::open(&url, &app_id, &keys).await?), keys)
             }
         };
-        metrics.store_up.set(1);
         Ok(Self {
             engine,
             keys: ArcSwap::from_pointee(keys),
+            up: AtomicBool::new(true),
             clock,
             metrics,
             scheduled: broadcast::channel(1024).0,
@@ -105,7 +107,7 @@ impl Store {
 
     /// Whether the store took the last write, and has answered every read since.
     pub(crate) fn is_up(&self) -> bool {
-        self.metrics.store_up.get() == 1
+        self.up.load(Relaxed)
     }
 
     /// Finds out whether the store takes writes now.
@@ -150,7 +152,7 @@ impl Store {
     }
 
     /// Changes an installation's record, and whatever else `edit` adds, in one durable step. `edit`
-    /// runs again if the record changes under it, and leaves `None` to delete it.
+    /// runs again if the record changes under it.
     pub(crate) async fn edit_install<T>(
         &self,
         id: InstanceId,
@@ -162,11 +164,9 @@ impl Store {
             let (mut install, mut change) = (before.clone(), self.change());
             let outcome = edit(&mut install, &mut change);
             change.expect(INSTALLS, id.as_bytes(), &version);
-            match install {
-                _ if install == before => &mut change,
-                Some(install) => change.put(INSTALLS, id.as_bytes(), &install),
-                None => change.delete(INSTALLS, id.as_bytes()),
-            };
+            if let Some(install) = install.filter(|install| before.as_ref() != Some(install)) {
+                change.put(INSTALLS, id.as_bytes(), &install);
+            }
             if change.commit(Durability::Synced).await? {
                 return Ok(outcome);
             }
@@ -261,14 +261,14 @@ impl Store {
     /// Any failure marks the store down. Only a write marks it up: a full disk still reads.
     fn watch<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
         result.inspect_err(|error| {
-            if self.metrics.store_up.set(0) == 1 {
+            if self.up.swap(false, Relaxed) {
                 tracing::error!("{error}");
             }
         })
     }
 
     fn took_a_write(&self) {
-        if self.metrics.store_up.set(1) == 0 {
+        if !self.up.swap(true, Relaxed) {
             tracing::info!("the store is back");
         }
     }

@@ -39,6 +39,8 @@ pub(crate) struct Tokens {
     /// For each flight under way, whether its installation has changed since it read the store.
     overtaken: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
+    /// Held by whoever is storing a rotated refresh token. It is fair, so they are stored in order.
+    rotations: Arc<tokio::sync::Mutex<()>>,
     /// A failure from before this time may be cured by the config that came then.
     configured_at: AtomicU64,
     settings: config::Tokens,
@@ -67,6 +69,7 @@ impl Tokens {
             flights: Flights::new(),
             overtaken: Mutex::default(),
             replaced_at: Cache::new(10_000),
+            rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
             settings,
             config,
@@ -153,6 +156,7 @@ impl Tokens {
     /// Waits for the refreshes under way, so that their tokens reach the store.
     pub(crate) async fn settle(&self) {
         self.flights.landed().await;
+        drop(self.rotations.lock().await);
     }
 
     /// Keeps memory in step with what other replicas do. With sled it returns at once.

@@ -22,6 +22,9 @@ use crate::wix::{Fault, Grant, Granted, Lane, WixError};
 /// How often a replica looks whether the one that holds the lease has finished.
 const LEASE_POLL: Duration = Duration::from_millis(50);
 const LONGEST_COOLDOWN: Duration = Duration::from_secs(30);
+/// Wix does not say what a revoked refresh token gets, and it could be a 500. After this many
+/// failures in a row, such an answer no longer passes for an outage.
+const DOUBT_AFTER: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Need {
@@ -76,8 +79,9 @@ impl Tokens {
             tokio::time::sleep(LEASE_POLL).await;
             return None;
         };
-        let mut install = known.install.clone();
-        entry = match lease.hold(self.grant(id, install.as_ref())).await {
+        let (mut install, failures) =
+            (known.install.clone(), entry.failure.as_ref().map_or(0, |failure| failure.count));
+        entry = match lease.hold(self.grant(id, install.as_ref(), failures)).await {
             Ok(granted) => self.accept(id, entry, granted, &mut install),
             Err(error) => self.reject(id, entry, error),
         };
@@ -155,13 +159,21 @@ impl Tokens {
     }
 
     /// The refresh token if there is one that works, and otherwise client credentials.
-    async fn grant(&self, id: InstanceId, install: Option<&Install>) -> Result<Granted, WixError> {
+    async fn grant(
+        &self,
+        id: InstanceId,
+        install: Option<&Install>,
+        failures: u32,
+    ) -> Result<Granted, WixError> {
         let lane = if install.is_some() { Lane::Known } else { Lane::Install };
         let legacy = self.config.borrow().install.flow == Flow::Legacy;
         if let Some(token) = install.and_then(|install| install.refresh_token.as_ref()).filter(|_| legacy) {
             match self.wix.token(lane, Grant::Refresh(token)).await {
-                Err(error) if error.fault == Fault::Refused => {
-                    tracing::debug!(instance_id = %id, %error, "the refresh token was refused; trying client credentials");
+                Err(error)
+                    if error.fault == Fault::Refused
+                        || (error.fault == Fault::Unavailable && failures >= DOUBT_AFTER) =>
+                {
+                    tracing::debug!(instance_id = %id, %error, "the refresh token does not work; trying client credentials");
                 }
                 answer => return answer,
             }
@@ -235,8 +247,9 @@ impl Tokens {
     /// Wix's refresh tokens are documented not to rotate. If one does, the new one is the only
     /// copy, so it is stored whatever became of the flight, and however long that takes.
     async fn keep_rotated(&self, id: InstanceId, old: RefreshToken, new: RefreshToken) {
-        let store = self.store.clone();
+        let (store, rotations) = (self.store.clone(), self.rotations.clone());
         let keep = async move {
+            let _turn = rotations.lock().await;
             let replace = |install: &mut Option<Install>| {
                 if let Some(install) =
                     install.as_mut().filter(|install| install.refresh_token.as_ref() == Some(&old))

@@ -65,5 +65,5 @@ async fn strangers_cannot_flood_wix_or_starve_a_refresh() {
     for status in [403, 403, 429] {
         rig.open(&rig.sim.new_site()).await.expect(status);
     }
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
 }

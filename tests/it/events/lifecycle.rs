@@ -48,7 +48,7 @@ async fn app_installed_records_a_site_and_finishes_its_setup(store: Store) {
     assert_eq!(rig.record(&site).await["source"], "webhook");
     rig.finished(&site).await;
     assert!(rig.backend.seen().is_empty());
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
 }
 
 async fn a_removed_site_keeps_its_refresh_token_for_thirty_days(store: Store) {
@@ -72,13 +72,13 @@ async fn late_removal_keeps_a_reinstalled_site(store: Store) {
     rig.sim.uninstall(&site);
     rig.get(&rig.consent(&site).await).await.expect(302);
     announce(&rig, &site, "AppRemoved").await;
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
 
     jobs_run(&rig, "recheck", "later", 1).await;
     rig.advance(40 * DAY);
     jobs_run(&rig, "recheck", "done", 1).await;
     assert_eq!(rig.record(&site).await["status"], "active");
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
     assert_eq!(rig.sim.calls(Endpoint::ClientCredentials), 0);
 }
 
@@ -105,7 +105,7 @@ async fn a_reinstall_revives_a_removed_site(store: Store) {
     announce(&rig, &by_event, "AppInstalled").await;
 
     for site in [&by_callback, &by_event] {
-        rig.assert_token(&rig.open(site).await.seen(), site);
+        rig.token(site).await;
         rig.finished(site).await;
     }
     rig.advance(31 * DAY);

@@ -1,5 +1,6 @@
 //! A throw-away PostgreSQL cluster on a free port.
 
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -15,9 +16,7 @@ pub struct Cluster {
 impl Cluster {
     pub fn start() -> Self {
         let mut cluster = Self { directory: tempfile::tempdir().unwrap(), port: 0 };
-        if rustix::process::geteuid().is_root() {
-            std::os::unix::fs::chown(cluster.directory.path(), Some(NOBODY), Some(NOBODY)).unwrap();
-        }
+        give_away(cluster.directory.path());
         cluster
             .run("initdb", &["-D", "data", "-U", "wixgate", "-A", "trust", "--no-sync", "--no-locale"])
             .unwrap();
@@ -34,7 +33,34 @@ impl Cluster {
         format!("postgres://wixgate@127.0.0.1:{}/postgres?sslmode=disable", self.port)
     }
 
-    fn try_start(&self) -> Result<(), String> {
+    /// As in a crash: what was not committed durably may be lost.
+    pub fn stop(&self) {
+        self.run("pg_ctl", &["stop", "-D", "data", "-m", "immediate"]).unwrap();
+    }
+
+    pub fn resume(&self) {
+        self.try_start().unwrap();
+    }
+
+    /// Restarts it with the `cert.pem` and `key.pem` that are in `from`.
+    pub fn serve_tls(&self, from: &Path) {
+        for (theirs, ours) in [("cert.pem", "data/server.crt"), ("key.pem", "data/server.key")] {
+            let ours = self.directory.path().join(ours);
+            std::fs::copy(from.join(theirs), &ours).unwrap();
+            std::fs::set_permissions(&ours, PermissionsExt::from_mode(0o600)).unwrap();
+            give_away(&ours);
+        }
+        self.sql("ALTER SYSTEM SET ssl = on");
+        self.stop();
+        self.resume();
+    }
+
+    /// The rows, one to a line.
+    pub fn sql(&self, sql: &str) -> String {
+        self.run("psql", &["-XqAt", "-d", &self.url(), "-c", sql]).unwrap().trim().to_owned()
+    }
+
+    fn try_start(&self) -> Result<String, String> {
         let options = format!(
             "-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c shared_buffers=16MB",
             self.port
@@ -42,7 +68,7 @@ impl Cluster {
         self.run("pg_ctl", &["start", "-D", "data", "-l", "log", "-w", "-o", &options])
     }
 
-    fn run(&self, program: &str, arguments: &[&str]) -> Result<(), String> {
+    fn run(&self, program: &str, arguments: &[&str]) -> Result<String, String> {
         let mut command = Command::new(binaries().join(program));
         if rustix::process::geteuid().is_root() {
             command.uid(NOBODY).gid(NOBODY);
@@ -51,7 +77,7 @@ impl Cluster {
         let output =
             output.map_err(|error| format!("cannot run {program}; is PostgreSQL installed? {error}"))?;
         if output.status.success() {
-            Ok(())
+            Ok(String::from_utf8_lossy(&output.stdout).into_owned())
         } else {
             Err(String::from_utf8_lossy(&output.stderr).into_owned())
         }
@@ -61,6 +87,12 @@ impl Cluster {
 impl Drop for Cluster {
     fn drop(&mut self) {
         let _ = self.run("pg_ctl", &["stop", "-D", "data", "-m", "immediate"]);
+    }
+}
+
+fn give_away(path: &Path) {
+    if rustix::process::geteuid().is_root() {
+        std::os::unix::fs::chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod backend;
 mod cluster;
+mod identity;
 mod process;
 mod reply;
 mod settings;
@@ -11,11 +12,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde_json::Value;
-use wixgate::sim::{self, AppUrls, Role, Sim};
+use wixgate::sim::{self, AppUrls, Endpoint, Role, Sim};
 use wixgate::testing::{self, Clock, Server};
 
 pub use self::backend::{Backend, Seen};
 pub use self::cluster::Cluster;
+pub use self::identity::Identity;
 pub use self::process::{Output, Process};
 pub use self::reply::{Fetch, Reply, parameter};
 pub use self::settings::Settings;
@@ -24,6 +26,7 @@ pub use self::settings::Settings;
 pub const PUBLIC_URL: &str = "https://app.example.test";
 pub const INTERNAL_KEY: &str = "internal-key-for-the-tests";
 pub const STORE_KEY: &str = "dGhlIHN0b3JlIGtleSBvZiB3aXhnYXRlJ3MgdGVzdHM=";
+pub const SECOND: Duration = Duration::from_secs(1);
 pub const MINUTE: Duration = Duration::from_secs(60);
 pub const HOUR: Duration = Duration::from_secs(3600);
 pub const DAY: Duration = Duration::from_secs(86_400);
@@ -63,7 +66,7 @@ pub struct Rig {
     pub http: reqwest::Client,
     clock: Clock,
     gateway: Option<Running>,
-    pub cluster: Option<Cluster>,
+    cluster: Option<Cluster>,
     pub directory: tempfile::TempDir,
 }
 
@@ -155,7 +158,7 @@ impl Rig {
     }
 
     pub async fn run_binary(&mut self) {
-        self.gateway = Some(Running::Binary(Process::serve(&self.config_file()).await));
+        self.adopt(Process::serve(&self.config_file()).await);
     }
 
     /// A clean stop, as by SIGTERM.
@@ -182,6 +185,15 @@ impl Rig {
             panic!("no gateway is running in this process")
         };
         server.reload().await
+    }
+
+    /// Takes a binary that was started in a way of the test's own.
+    pub fn adopt(&mut self, process: Process) {
+        self.gateway = Some(Running::Binary(process));
+    }
+
+    pub fn cluster(&self) -> &Cluster {
+        self.cluster.as_ref().expect("the store is sled")
     }
 
     pub fn process(&mut self) -> &mut Process {
@@ -242,7 +254,36 @@ impl Rig {
 
     /// Opens the app as the site's owner.
     pub async fn open(&self, site: &str) -> Reply {
-        self.get(&self.signed("/", site, Role::Owner)).await
+        self.open_at(self.address(), site).await
+    }
+
+    pub async fn open_at(&self, replica: SocketAddr, site: &str) -> Reply {
+        self.http.get(format!("http://{replica}{}", self.signed("/", site, Role::Owner))).fetch().await
+    }
+
+    /// The token that the backend gets when the owner opens the app.
+    pub async fn token(&self, site: &str) -> String {
+        self.assert_token(&self.open(site).await.seen(), site)
+    }
+
+    /// Imports this many of the simulator's ready-made installations, and returns their ids.
+    pub async fn import(&self, count: u32) -> Vec<String> {
+        let sites: Vec<_> = (0..count).map(|n| self.sim.bulk_site(n)).collect();
+        let rows: String = sites.iter().map(|(id, token)| format!("{id},{token}\n")).collect();
+        let csv = format!("instance_id,refresh_token\n{rows}");
+        self.command_with_input(&["import", "-"], csv.as_bytes()).await.expect(0);
+        sites.into_iter().map(|(id, _)| id).collect()
+    }
+
+    /// Asserts that the stored refresh token is the one that Wix takes. An hour passes.
+    pub async fn assert_refreshes(&self, site: &str) {
+        let calls = || {
+            [Endpoint::RefreshGrant, Endpoint::ClientCredentials].map(|kind| self.sim.calls_for(kind, site))
+        };
+        let [refreshes, fallbacks] = calls();
+        self.advance(HOUR);
+        self.token(site).await;
+        assert_eq!(calls(), [refreshes + 1, fallbacks]);
     }
 
     /// Goes through the install as far as the callback's URL, and does not load that.

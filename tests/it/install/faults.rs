@@ -12,15 +12,6 @@ on_both_stores!(
     a_late_confirmation_does_not_replace_a_newer_install,
 );
 
-/// Asserts that the stored refresh token is the one that Wix takes.
-async fn assert_refreshes(rig: &Rig, site: &str) {
-    let before = rig.sim.calls_for(Endpoint::RefreshGrant, site);
-    rig.advance(HOUR);
-    rig.assert_token(&rig.open(site).await.seen(), site);
-    assert_eq!(rig.sim.calls_for(Endpoint::RefreshGrant, site), before + 1);
-    assert_eq!(rig.sim.calls(Endpoint::ClientCredentials), 0);
-}
-
 /// Kills the binary while an install's call to `endpoint` is under way, and starts another gateway.
 async fn kill_during(store: Store, endpoint: Endpoint) {
     let mut rig = Rig::start_binary(store, "").await;
@@ -34,7 +25,7 @@ async fn kill_during(store: Store, endpoint: Endpoint) {
     rig.advance(MINUTE);
     rig.run().await;
     rig.finished(&site).await;
-    assert_refreshes(&rig, &site).await;
+    rig.assert_refreshes(&site).await;
 }
 
 async fn a_kill_before_the_id_is_confirmed_loses_nothing(store: Store) {
@@ -65,7 +56,7 @@ async fn an_unconfirmed_install_is_confirmed_after_its_access_token_has_expired(
         rig.record(&site).await["status"] == "active"
     })
     .await;
-    assert_refreshes(&rig, &site).await;
+    rig.assert_refreshes(&site).await;
 }
 
 async fn a_late_confirmation_does_not_replace_a_newer_install(store: Store) {
@@ -78,7 +69,7 @@ async fn a_late_confirmation_does_not_replace_a_newer_install(store: Store) {
     rig.get(&rig.consent(&site).await).await.expect(302);
     gate.release();
     assert_eq!(older.await.unwrap().unwrap().status(), 302);
-    assert_refreshes(&rig, &site).await;
+    rig.assert_refreshes(&site).await;
 }
 
 #[tokio::test]
@@ -158,7 +149,7 @@ async fn a_code_that_wix_refuses_offers_to_start_again_and_the_site_runs_on_clie
     rig.advance(11 * MINUTE);
     let refusal = rig.get(&callback).await.refused(403, "code_refused").json();
     assert_eq!(refusal["retry_url"], format!("{PUBLIC_URL}/_wix/install"));
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
     assert_eq!(rig.record(&site).await["has_refresh_token"], false);
 }
 

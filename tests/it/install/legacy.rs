@@ -27,7 +27,7 @@ async fn a_market_install_closes_the_window_finishes_setup_and_serves_a_token(st
     assert!(end.location().starts_with(&format!("{}/installer/close-window?", rig.sim.url())));
     rig.http.get(end.location()).fetch().await.expect(200);
     rig.finished(&site).await;
-    let token = rig.assert_token(&rig.open(&site).await.seen(), &site);
+    let token = rig.token(&site).await;
     assert_eq!(parameter(end.location(), "access_token"), Some(token));
     assert_eq!(rig.sim.calls(Endpoint::Renewal), 0);
     assert_eq!(rig.record(&site).await["has_refresh_token"], true);
@@ -69,7 +69,7 @@ async fn one_sites_code_with_another_sites_id_is_refused_and_leaves_the_other_al
     }
     assert_eq!(rig.record(&victim).await, before);
     rig.advance(HOUR);
-    rig.assert_token(&rig.open(&victim).await.seen(), &victim);
+    rig.token(&victim).await;
     assert_eq!(rig.sim.calls_for(Endpoint::RefreshGrant, &victim), 1);
 }
 
@@ -88,21 +88,21 @@ async fn a_reload_spends_no_second_code_and_a_late_one_shows_no_token(store: Sto
             && rig.sim.issued_secrets().iter().all(|secret| !page.contains(secret))
     );
     assert_eq!(rig.sim.calls(Endpoint::CodeExchange), 1);
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
 }
 
 async fn a_reinstall_replaces_the_refresh_token(store: Store) {
     let rig = Rig::start_on(store, "").await;
     let site = rig.install().await;
     rig.finished(&site).await;
-    let first = rig.assert_token(&rig.open(&site).await.seen(), &site);
+    let first = rig.token(&site).await;
     rig.sim.uninstall(&site);
     rig.get(&rig.consent(&site).await).await.expect(302);
 
-    assert_ne!(rig.assert_token(&rig.open(&site).await.seen(), &site), first);
+    assert_ne!(rig.token(&site).await, first);
     rig.finished(&site).await;
     rig.advance(HOUR);
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
     assert_eq!((rig.sim.calls(Endpoint::RefreshGrant), rig.sim.calls(Endpoint::ClientCredentials)), (1, 0));
 }
 

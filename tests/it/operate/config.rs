@@ -51,7 +51,7 @@ async fn init_writes_a_private_working_config_once_and_prints_wixs_urls() {
     rig.command(&["check"]).await.expect(0).says("0 warnings");
     rig.run().await;
     let site = rig.install().await;
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
 }
 
 #[tokio::test]

@@ -66,7 +66,7 @@ async fn keys_change_at_once_but_not_to_ones_that_would_not_open_the_store() {
     rig.reload(&format!("[store]\nkeys = ['{other}', '{STORE_KEY}']")).await.unwrap();
     assert_eq!(rig.record(&site).await["error"], "invalid_key");
     rig.advance(HOUR);
-    rig.assert_token(&rig.open(&site).await.seen(), &site);
+    rig.token(&site).await;
 }
 
 #[tokio::test]

@@ -33,7 +33,7 @@ async fn imported_tokens_are_used_at_once_and_importing_again_changes_nothing(st
     import(&rig, &csv, &[]).await.expect(0).says("2501 added, 0 updated, 0 unchanged");
     import(&rig, &csv, &[]).await.expect(0).says("0 added, 0 updated, 2501 unchanged");
     for site in [&sites[0].0, &sites[2499].0, &clone] {
-        rig.assert_token(&rig.open(site).await.seen(), site);
+        rig.token(site).await;
     }
     assert_eq!((rig.sim.calls(Endpoint::RefreshGrant), rig.sim.calls(Endpoint::ClientCredentials)), (2, 1));
 
@@ -71,7 +71,7 @@ async fn an_export_is_read_back_whole_with_its_unfinished_work(store: Store) {
 
     old.sim.clear_faults();
     new.run().await;
-    new.assert_token(&new.open(&site).await.seen(), &site);
+    new.token(&site).await;
     eventually(async || new.record(&pending).await["has_refresh_token"] == true).await;
     new.command(&["webhooks", "list"]).await.says("AppRemoved");
 }

@@ -5,7 +5,7 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::wire::{Identity, TLS};
+use super::wire::TLS;
 use crate::harness::*;
 
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/interop");

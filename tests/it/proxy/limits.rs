@@ -35,6 +35,23 @@ async fn each_size_limit_has_its_status() {
 }
 
 #[tokio::test]
+async fn unfinished_webhook_bodies_share_a_bounded_room_that_small_events_do_not_need() {
+    let scene = Scene::start(&format!("[limits]\nbody_size = '256KiB'\n{HOOK}\ndelivery = 'none'")).await;
+    let post = |sent| format!("POST /hook HTTP/1.1\nHost: a\nContent-Length: 262144\n\n{}", "a".repeat(sent));
+    let gets = async |status| scene.client(&post(262_144)).await.status().await == status;
+    let mut crowd = Vec::new();
+    while !gets(429).await {
+        assert!(crowd.len() < 100);
+        crowd.push(scene.client(&post(262_000)).await);
+    }
+    assert!(crowd.len() >= 64);
+    let site = scene.rig.sim.new_site();
+    scene.rig.webhook("/hook", &site, "OrderPaid", &serde_json::json!({})).await.expect(200);
+    drop(crowd);
+    eventually(async || gets(401).await).await;
+}
+
+#[tokio::test]
 async fn a_late_head_gets_408_and_silence_gets_a_close() {
     let scene = Scene::start("[limits]\nheader_timeout = '2s'").await;
     let (mut pipelined, _) = scene.begin(&format!("{GET}GET /"), OK).await;

@@ -1,14 +1,12 @@
 //! Both ends of the gateway as raw sockets, so that a test plays the client and the backend in turn.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::harness::*;
 
@@ -196,32 +194,5 @@ impl Scene {
         let mut client = self.client("GET /next HTTP/1.1\nHost: a\n\n").await;
         assert!(self.answer(OK).await.1.starts_with("GET /next "));
         assert_eq!(client.status().await, 200);
-    }
-}
-
-/// A self-signed certificate for `localhost`.
-pub struct Identity(rcgen::CertifiedKey<rcgen::KeyPair>);
-
-impl Identity {
-    pub fn new() -> Self {
-        Self(rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap())
-    }
-
-    pub fn write(&self, directory: &Path) {
-        std::fs::write(directory.join("cert.pem"), self.0.cert.pem()).unwrap();
-        std::fs::write(directory.join("key.pem"), self.0.signing_key.serialize_pem()).unwrap();
-    }
-
-    pub fn acceptor(&self) -> TlsAcceptor {
-        let key = PrivateKeyDer::try_from(self.0.signing_key.serialize_der()).unwrap();
-        let builder = rustls::ServerConfig::builder_with_provider(default_provider().into())
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_no_client_auth();
-        Arc::new(builder.with_single_cert(vec![self.certificate()], key).unwrap()).into()
-    }
-
-    fn certificate(&self) -> CertificateDer<'static> {
-        self.0.cert.der().clone()
     }
 }

@@ -1,0 +1,113 @@
+//! `kill -9`, the order of writes, and a full disk.
+
+use std::cell::RefCell;
+use std::process::Command;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rustix::process::{Pid, Signal, kill_process};
+use wixgate::sim::{Endpoint, Fault};
+
+use super::NO_JOBS;
+use crate::harness::*;
+
+on_both_stores!(no_confirmed_install_is_lost_to_a_kill_at_any_moment);
+
+async fn no_confirmed_install_is_lost_to_a_kill_at_any_moment(store: Store) {
+    let rounds = std::env::var("WIXGATE_KILL_ROUNDS").map_or(8, |rounds| rounds.parse().unwrap());
+    let mut rig = Rig::stopped(store, "[limits]\nwix_per_client = 'off'\nwix_overall = 'off'").await;
+    let (mut random, confirmed) = (fastrand::Rng::with_seed(9), RefCell::new(Vec::new()));
+    for _ in 0..rounds {
+        let mut gateway = Process::serve(&rig.config_file()).await;
+        let base = format!("http://{}", gateway.public);
+        let installers = (0..8).map(async |_| {
+            while let Some(site) = install(&rig, &base).await {
+                confirmed.borrow_mut().push(site);
+            }
+        });
+        let calls = rig.sim.calls(Endpoint::Any) + random.u64(1..120);
+        let pause = Duration::from_micros(random.u64(..3000));
+        tokio::join!(join_all(installers), async {
+            soon(rig.sim.wait_for_calls(Endpoint::Any, calls)).await;
+            // So that the kill falls between the steps of a write too.
+            std::thread::sleep(pause);
+            gateway.kill();
+        });
+    }
+    rig.sim.on(Endpoint::ClientCredentials).fail(Fault::Status(400));
+    rig.advance(HOUR);
+    rig.run().await;
+    let confirmed = confirmed.take();
+    for site in &confirmed {
+        rig.token(site).await;
+        soon(rig.sim.wait_finished(site)).await;
+    }
+    println!("{rounds} kills, {} confirmed installs", confirmed.len());
+    assert!(confirmed.len() >= rounds);
+}
+
+/// `None` if the gateway died first.
+async fn install(rig: &Rig, base: &str) -> Option<String> {
+    let site = rig.sim.new_site();
+    let installer = rig.http.get(format!("{base}/_wix/install")).send().await.ok()?;
+    let callback = rig.sim.consent(installer.headers()["location"].to_str().unwrap(), &site).unwrap();
+    assert_eq!(rig.http.get(callback.replace(PUBLIC_URL, base)).send().await.ok()?.status(), 302);
+    Some(site)
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn an_fsync_follows_the_code_exchange_and_another_precedes_the_redirect() {
+    let mut rig = Rig::stopped(Store::Sled, NO_JOBS).await;
+    let trace = rig.directory.path().join("trace");
+    let mut strace = Command::new("strace");
+    strace.args(["-fy", "-s200", "-e", "trace=execve,fsync,write,writev,sendto", "-o"]).arg(&trace);
+    rig.adopt(
+        Process::serve_by(strace.args([Process::BINARY, "run", "--config"]).arg(rig.config_file())).await,
+    );
+    rig.install().await;
+    let gateway = std::fs::read_to_string(&trace).unwrap().split(' ').next().unwrap().parse().unwrap();
+    kill_process(Pid::from_raw(gateway).unwrap(), Signal::KILL).unwrap();
+    rig.process().exit_code().await;
+
+    let marks = [
+        ("POST /oauth/access", "code"),
+        ("/sled/db>", "fsync"),
+        ("token-info", "confirm"),
+        ("close-window", "redirect"),
+    ];
+    let trace = std::fs::read_to_string(&trace).unwrap();
+    let steps = trace.lines().filter_map(|line| Some(marks.iter().find(|(mark, _)| line.contains(mark))?.1));
+    let steps: Vec<_> = steps.skip_while(|step| *step != "code").collect();
+    assert_eq!(steps, ["code", "fsync", "confirm", "fsync", "redirect"]);
+}
+
+#[tokio::test]
+#[ignore = "needs unshare, for a small disk of its own"]
+async fn a_full_disk_keeps_serving_and_refreshing_spends_no_code_and_recovers() {
+    let mut rig = Rig::stopped(Store::Sled, &format!("{NO_JOBS}[store]\npath = 'disk/store'")).await;
+    let script = "mkdir disk && mount -t tmpfs -o size=16m tmpfs disk && exec \"$0\" run";
+    let mut unshare = Command::new("unshare");
+    unshare.args(["-rm", "sh", "-c", script, Process::BINARY]).current_dir(rig.directory.path());
+    rig.adopt(Process::serve_by(&mut unshare).await);
+    let (site, idle) = (rig.install().await, rig.install().await);
+    let filler = format!("/proc/{}/cwd/disk/filler", rig.process().id());
+    assert_eq!(
+        std::fs::write(&filler, vec![1; 16 << 20]).unwrap_err().kind(),
+        std::io::ErrorKind::StorageFull
+    );
+
+    let late = rig.sim.new_site();
+    let callback = rig.consent(&late).await;
+    rig.get(&callback).await.refused(503, "store_unavailable");
+    assert_eq!(rig.sim.calls_for(Endpoint::CodeExchange, &late), 0);
+    assert_eq!(rig.internal("GET", "/readyz").fetch().await.expect(200).json()["store"], "down");
+    rig.token(&idle).await;
+    rig.sim.revoke_access_tokens(&site);
+    rig.internal("GET", "/wix/apps/v1/instance").header("x-wix-instance-id", &site).fetch().await.expect(200);
+
+    std::fs::remove_file(&filler).unwrap();
+    eventually(async || rig.metric("wixgate_store_up").await == 1.0).await;
+    rig.get(&callback).await.expect(302);
+    assert_eq!(rig.metric("wixgate_installations").await, 3.0);
+}

@@ -1,0 +1,230 @@
+//! The token cache: when Wix is asked, and what is served while it does not answer.
+
+use futures_util::future::join_all;
+use serde_json::json;
+use wixgate::sim::{Endpoint, Fault, Quirks, Role};
+
+use super::{HOOK, NO_JOBS};
+use crate::harness::*;
+
+on_both_stores!(
+    two_hundred_requests_make_one_call_and_delay_nobody_else,
+    a_restart_within_a_tokens_life_asks_wix_nothing,
+    a_wrong_app_secret_loses_nothing,
+    a_removal_during_a_refresh_does_not_bring_the_token_back,
+    a_rotated_refresh_token_is_stored,
+);
+
+const MISSES: &str = "wixgate_token_cache_lookups_total{result=\"miss\"}";
+
+async fn installed(store: Store) -> (Rig, String) {
+    let rig = Rig::start_on(store, &format!("{NO_JOBS}[wix]\ntimeout = '2m'\n{HOOK}")).await;
+    let site = rig.install().await;
+    (rig, site)
+}
+
+async fn two_hundred_requests_make_one_call_and_delay_nobody_else(store: Store) {
+    let (rig, site) = installed(store).await;
+    let other = rig.install().await;
+    rig.advance(10 * MINUTE);
+    let (gate, before) = (rig.sim.on(Endpoint::Renewal).instance(&site).hold(), rig.metric(MISSES).await);
+    let (tokens, ()) = tokio::join!(join_all((0..200).map(|_| rig.token(&site))), async {
+        eventually(async || rig.metric(MISSES).await == before + 200.0).await;
+        rig.token(&other).await;
+        gate.release();
+    });
+    assert!(tokens.iter().all(|token| *token == tokens[0]));
+    assert_eq!(rig.sim.calls_for(Endpoint::Renewal, &site), 1);
+}
+
+#[tokio::test]
+async fn a_refresh_outlives_the_caller_who_began_it() {
+    let (rig, site) = installed(Store::Sled).await;
+    rig.advance(10 * MINUTE);
+    let gate = rig.sim.on(Endpoint::Renewal).hold();
+    let caller = tokio::spawn(rig.request("GET", &rig.signed("/", &site, Role::Owner)).send());
+    soon(gate.wait_held(1)).await;
+    caller.abort();
+    eventually(async || {
+        rig.metric("wixgate_requests_total{listener=\"public\",status=\"4xx\"}").await == 1.0
+    })
+    .await;
+    gate.release();
+    eventually(async || rig.record(&site).await["token_expires_at"].is_string()).await;
+    rig.token(&site).await;
+    assert_eq!(rig.sim.calls(Endpoint::Renewal), 1);
+}
+
+async fn a_restart_within_a_tokens_life_asks_wix_nothing(store: Store) {
+    let (mut rig, site) = installed(store).await;
+    for age in [SECOND, HOUR] {
+        rig.advance(age);
+        let before = (rig.token(&site).await, rig.sim.calls(Endpoint::Any));
+        rig.advance(MINUTE);
+        rig.restart().await;
+        assert_eq!((rig.token(&site).await, rig.sim.calls(Endpoint::Any)), before);
+    }
+}
+
+#[tokio::test]
+async fn a_token_in_use_is_renewed_in_the_background_and_an_idle_one_is_not() {
+    let (rig, site) = installed(Store::Sled).await;
+    let idle = rig.install().await;
+    let (first, _) = (rig.token(&site).await, rig.token(&idle).await);
+    rig.advance(181 * SECOND);
+    let gate = rig.sim.on(Endpoint::Renewal).hold();
+    assert_eq!(rig.token(&site).await, first);
+    soon(gate.wait_held(1)).await;
+    assert_eq!(rig.token(&site).await, first);
+    gate.release();
+    eventually(async || rig.token(&site).await != first).await;
+    assert_eq!((rig.sim.calls(Endpoint::Renewal), rig.metric(MISSES).await), (1, 2.0));
+}
+
+#[tokio::test]
+async fn a_token_below_min_life_is_replaced_first() {
+    let (rig, site) = installed(Store::Sled).await;
+    let first = rig.token(&site).await;
+    rig.advance(241 * SECOND);
+    assert_ne!(rig.token(&site).await, first);
+}
+
+#[tokio::test]
+async fn an_outage_serves_the_valid_token_then_503_and_ends_by_itself() {
+    for fault in [Fault::Status(500), Fault::Empty200, Fault::Malformed200, Fault::Drop, Fault::Redirect] {
+        let (rig, site) = installed(Store::Sled).await;
+        let first = rig.token(&site).await;
+        rig.sim.on(Endpoint::Any).fail(fault);
+        rig.advance(241 * SECOND);
+        assert_eq!(rig.token(&site).await, first, "{fault:?}");
+
+        rig.advance(55 * SECOND);
+        let reply = rig.open(&site).await.refused(503, "wix_unavailable");
+        assert!(reply.header("retry-after").is_some());
+        assert_eq!((rig.backend.seen().len(), rig.sim.calls(Endpoint::Redirected)), (2, 0));
+        rig.sim.clear_faults();
+        rig.assert_refreshes(&site).await;
+    }
+}
+
+#[tokio::test]
+async fn a_wix_that_hangs_is_not_waited_for_while_the_token_is_valid() {
+    let (rig, site) = installed(Store::Sled).await;
+    let first = rig.token(&site).await;
+    let _gate = rig.sim.on(Endpoint::Renewal).hold();
+    rig.advance(241 * SECOND);
+    assert_eq!(rig.token(&site).await, first);
+}
+
+#[tokio::test]
+async fn failures_back_off() {
+    let (rig, site) = installed(Store::Sled).await;
+    rig.sim.set_outage(true);
+    rig.advance(10 * MINUTE);
+    for _ in 0..120 {
+        rig.open(&site).await.refused(503, "wix_unavailable");
+        rig.advance(SECOND);
+    }
+    // After 1, 2, 4, 8 and 16 seconds, then every 30, each less up to a quarter.
+    assert!((7..=13).contains(&rig.sim.calls(Endpoint::RefreshGrant)));
+}
+
+#[tokio::test]
+async fn a_429_is_obeyed_across_a_restart() {
+    for (fault, seconds) in
+        [(Fault::RetryAfter(429, 600), 600), (Fault::Status(429), 60), (Fault::Empty403, 60)]
+    {
+        let (mut rig, site) = installed(Store::Sled).await;
+        rig.sim.on(Endpoint::Renewal).times(1).fail(fault);
+        rig.advance(10 * MINUTE);
+        rig.open(&site).await.refused(503, "wix_unavailable");
+        rig.advance(seconds / 2 * SECOND);
+        rig.restart().await;
+        rig.open(&site).await.refused(503, "wix_unavailable");
+        assert_eq!(rig.sim.calls(Endpoint::Renewal), 1);
+        rig.advance(seconds / 2 * SECOND);
+        rig.token(&site).await;
+    }
+}
+
+async fn a_wrong_app_secret_loses_nothing(store: Store) {
+    let (mut rig, site) = installed(store).await;
+    let right = rig.sim.app_secret().to_owned();
+    rig.configure(&format!("[app]\nsecret = 'not-the-secret-of-this-app'\nprevious_secrets = ['{right}']"));
+    rig.restart().await;
+    for _ in 0..5 {
+        rig.advance(10 * DAY);
+        rig.open(&site).await.refused(403, "token_refused");
+    }
+    rig.configure(&format!("[app]\nsecret = '{right}'\nprevious_secrets ="));
+    rig.restart().await;
+    rig.assert_refreshes(&site).await;
+}
+
+#[tokio::test]
+async fn client_credentials_stand_in_for_a_refresh_token_however_it_fails_and_it_is_kept() {
+    for status in [400, 401, 403, 404, 500] {
+        let (rig, site) = installed(Store::Sled).await;
+        rig.sim.on(Endpoint::RefreshGrant).fail(Fault::Status(status));
+        rig.advance(10 * MINUTE);
+        for _ in 0..if status == 500 { 3 } else { 0 } {
+            rig.open(&site).await.refused(503, "wix_unavailable");
+            rig.advance(MINUTE);
+        }
+        let token = rig.token(&site).await;
+        // This one's reply has an expires_in of four hours.
+        rig.advance(2 * HOUR);
+        assert_eq!(rig.token(&site).await, token);
+        rig.sim.clear_faults();
+        rig.advance(2 * HOUR);
+        rig.assert_refreshes(&site).await;
+    }
+}
+
+#[tokio::test]
+async fn a_refused_id_is_remembered_and_not_stored() {
+    let rig = Rig::start("").await;
+    let site = rig.sim.new_site();
+    join_all((0..20).map(async |_| rig.open(&site).await.refused(403, "token_refused"))).await;
+    assert_eq!((rig.sim.calls(Endpoint::Any), rig.metric("wixgate_installations").await), (1, 0.0));
+    rig.sim.install_without_refresh_token(&site);
+    rig.advance(MINUTE);
+    rig.token(&site).await;
+    assert_eq!(rig.record(&site).await["source"], "request");
+}
+
+async fn a_removal_during_a_refresh_does_not_bring_the_token_back(store: Store) {
+    let (rig, site) = installed(store).await;
+    rig.advance(10 * MINUTE);
+    let gate = rig.sim.on(Endpoint::RefreshGrant).times(1).after_acting().hold();
+    let (reply, ()) = tokio::join!(rig.open(&site), async {
+        soon(gate.wait_held(1)).await;
+        rig.sim.uninstall(&site);
+        rig.webhook("/hook", &site, "AppRemoved", &json!({})).await.expect(200);
+        gate.release();
+    });
+    reply.refused(403, "token_refused");
+    eventually(async || rig.record(&site).await["status"] == "removed").await;
+    rig.open(&site).await.refused(403, "token_refused");
+    assert!(rig.backend.seen().is_empty());
+}
+
+async fn a_rotated_refresh_token_is_stored(store: Store) {
+    let (mut rig, site) = installed(store).await;
+    rig.sim.set_quirks(Quirks { rotate_refresh_tokens: true, ..Quirks::default() });
+    for _ in 0..3 {
+        rig.assert_refreshes(&site).await;
+        rig.restart().await;
+    }
+}
+
+#[tokio::test]
+async fn installations_beyond_the_cache_are_served_from_the_store() {
+    let rig = Rig::start("[tokens]\ncache_entries = 100").await;
+    let sites = rig.import(200).await;
+    for site in sites.iter().chain(&sites) {
+        rig.token(site).await;
+    }
+    assert_eq!(rig.sim.calls(Endpoint::Any), 200);
+    assert!(rig.metric(MISSES).await >= 300.0);
+}
