@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::harness::*;
 
 fn root() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
+    Path::new(ROOT)
 }
 
 fn read(file: impl AsRef<Path>) -> String {

@@ -22,7 +22,7 @@ impl Cluster {
             .unwrap();
         // It cannot listen on port 0, and a free port may be taken before it binds.
         let started = (0..5).any(|_| {
-            cluster.port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+            cluster.port = super::free_port();
             cluster.try_start().is_ok()
         });
         assert!(started, "{:?}", std::fs::read_to_string(cluster.directory.path().join("log")));

@@ -4,6 +4,7 @@ mod backend;
 mod cluster;
 mod identity;
 mod process;
+mod program;
 mod reply;
 mod settings;
 
@@ -19,6 +20,7 @@ pub use self::backend::{Backend, Seen};
 pub use self::cluster::Cluster;
 pub use self::identity::Identity;
 pub use self::process::{Output, Process};
+pub use self::program::{Program, ROOT, free_port};
 pub use self::reply::{Fetch, Reply, parameter};
 pub use self::settings::Settings;
 

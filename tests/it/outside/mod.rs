@@ -1,1 +1,5 @@
-//! The gateway with programs that we did not write: the examples, nginx, Caddy, Wix's SDK and Chromium.
+//! The gateway beside other people's programs, and as a new user meets it.
+
+mod demo;
+mod examples;
+mod forward_auth;

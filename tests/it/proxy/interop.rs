@@ -1,14 +1,11 @@
 //! Real backends and real clients: each case must come out the same through the gateway as directly.
 
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Command, Stdio};
-
-use rustix::process::{Pid, Signal, kill_process};
+use std::process::Command;
 
 use super::wire::TLS;
 use crate::harness::*;
 
-const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/interop");
+const HERE: &str = "tests/outside/interop";
 
 /// The path, curl's options, and the status.
 const CASES: [(&str, &[&str], u16); 14] = [
@@ -29,21 +26,14 @@ const CASES: [(&str, &[&str], u16); 14] = [
 ];
 
 struct App {
-    process: Child,
+    _program: Program,
     url: String,
 }
 
 impl App {
-    /// Waits for the line that `port` finds the port in.
-    fn start(command: &mut Command, port: impl Fn(&str) -> Option<u16>) -> Self {
-        let (output, writer) = std::io::pipe().unwrap();
-        command.current_dir(HERE).stdin(Stdio::piped()).stdout(writer.try_clone().unwrap()).stderr(writer);
-        let process = command.spawn().unwrap();
-        command.stdout(Stdio::null()).stderr(Stdio::null());
-        let mut lines = BufReader::new(output).lines().map_while(Result::ok);
-        let port = lines.find_map(|line| port(&line));
-        std::thread::spawn(move || lines.for_each(drop));
-        Self { process, url: format!("http://127.0.0.1:{}", port.expect("the backend did not start")) }
+    async fn start(command: &mut Command) -> Self {
+        let mut program = Program::start(command);
+        Self { url: program.url().await, _program: program }
     }
 
     async fn gateway(&self, toml: &str) -> Rig {
@@ -94,14 +84,6 @@ impl App {
     }
 }
 
-impl Drop for App {
-    /// gunicorn takes its workers with it only if it is asked to go.
-    fn drop(&mut self) {
-        let _ = kill_process(Pid::from_child(&self.process), Signal::INT);
-        let _ = self.process.wait();
-    }
-}
-
 fn run(rig: &Rig, program: &str, arguments: &[&str]) -> String {
     let output = Command::new(program).args(arguments).current_dir(rig.directory.path()).output().unwrap();
     assert!(output.status.success(), "{program} {arguments:?}: {output:?}");
@@ -125,10 +107,10 @@ fn essence(output: &str) -> (u16, Vec<(String, String)>, String) {
 #[tokio::test]
 #[ignore = "needs Node.js, curl and nghttp"]
 async fn express_and_its_websockets_work_as_they_do_directly() {
-    let app = App::start(Command::new("node").arg("express.js"), |line| line.parse().ok());
+    let app = App::start(Command::new("node").arg(format!("{ROOT}/{HERE}/express.js"))).await;
     app.assert_unchanged_by_the_gateway().await;
     let rig = app.gateway("").await;
-    let talk = |url: &str| run(&rig, "node", &[&format!("{HERE}/websocket.js"), url]);
+    let talk = |url: &str| run(&rig, "node", &[&format!("{ROOT}/{HERE}/websocket.js"), url]);
     let direct = talk(&app.url);
     assert_eq!(direct, "chat permessage-deflate\nfalse true\nfalse true\ntrue true\n4000 done\n");
     assert_eq!(talk(&format!("http://{}", rig.address())), direct);
@@ -138,9 +120,7 @@ async fn express_and_its_websockets_work_as_they_do_directly() {
 #[ignore = "needs gunicorn, curl and nghttp"]
 async fn flask_under_gunicorn_works_as_it_does_directly() {
     for worker in ["sync", "gthread"] {
-        let mut gunicorn = Command::new(format!("{HERE}/../.venv/bin/gunicorn"));
-        gunicorn.args(["--bind", "127.0.0.1:0", "--worker-class", worker, "flask_app:app"]);
-        let port = |line: &str| line.split_once("http://127.0.0.1:")?.1.split(' ').next()?.parse().ok();
-        App::start(&mut gunicorn, port).assert_unchanged_by_the_gateway().await;
+        let app = App::start(Program::gunicorn(HERE).args(["--worker-class", worker, "flask_app:app"])).await;
+        app.assert_unchanged_by_the_gateway().await;
     }
 }

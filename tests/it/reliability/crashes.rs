@@ -61,7 +61,7 @@ async fn an_fsync_follows_the_code_exchange_and_another_precedes_the_redirect() 
     let mut rig = Rig::stopped(Store::Sled, NO_JOBS).await;
     let trace = rig.directory.path().join("trace");
     let mut strace = Command::new("strace");
-    strace.args(["-fy", "-s200", "-e", "trace=execve,fsync,write,writev,sendto", "-o"]).arg(&trace);
+    strace.args(["-fy", "-s600", "-e", "trace=execve,fsync,write,writev,sendto", "-o"]).arg(&trace);
     rig.adopt(
         Process::serve_by(strace.args([Process::BINARY, "run", "--config"]).arg(rig.config_file())).await,
     );

@@ -15,7 +15,7 @@ async fn until_store_is(rig: &Rig, state: &str) {
 #[ignore = "needs PostgreSQL"]
 async fn while_it_is_down_warm_tokens_are_served_and_refreshed_and_no_code_is_spent() {
     let rig = Rig::start_on(Store::Postgres, &format!("{NO_JOBS}{}", HOOK.replace("none", "queue"))).await;
-    let (warm, cold, late) = (rig.install().await, rig.install().await, rig.sim.new_site());
+    let (warm, cold, late) = (rig.install().await, rig.import(1).await.remove(0), rig.sim.new_site());
     rig.token(&warm).await;
     rig.cluster().stop();
     until_store_is(&rig, "down").await;

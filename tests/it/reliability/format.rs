@@ -1,6 +1,6 @@
 //! Stores that earlier releases wrote. A fixture is never made again: a new format adds its own.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde_json::Value;
 
@@ -28,7 +28,7 @@ fn restore(rig: &Rig, store: Store, fixture: &Path) {
 
 async fn a_store_of_format_1_opens_whole(store: Store) {
     let name = if store == Store::Sled { "sled" } else { "postgres" };
-    let fixture = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1").join(name);
+    let fixture = Path::new(ROOT).join("tests/fixtures/format-1").join(name);
     let expected = |file| lines(&std::fs::read_to_string(fixture.join(file)).unwrap());
     let mut rig = Rig::stopped(store, "[app]\nid = '00000000-0000-4000-8000-000000000001'").await;
     restore(&rig, store, &fixture);

@@ -1,4 +1,4 @@
-// An ordinary Express app with a WebSocket echo. It prints its port, and ends with its standard input.
+// An ordinary Express app with a WebSocket echo. It prints its URL.
 import { createHash } from "node:crypto";
 import { gzipSync } from "node:zlib";
 import express from "express";
@@ -23,10 +23,9 @@ app.get("/events", (_, response) => {
 });
 
 const server = app.listen(0, "127.0.0.1", () => {
-  console.log(/** @type {import("node:net").AddressInfo} */ (server.address()).port);
+  console.log(`http://127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (server.address()).port}`);
 });
 new WebSocketServer({ server, perMessageDeflate: true }).on("connection", (socket) => {
   socket.on("message", (data, binary) => socket.send(data, { binary }));
   socket.on("error", () => {}); // ws has closed the connection with the right code already.
 });
-process.stdin.on("end", () => process.exit()).resume();

@@ -1,0 +1,66 @@
+//! An outside program that serves HTTP for the length of a test.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::sync::watch;
+
+use super::soon;
+
+/// The repository.
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+pub struct Program {
+    child: Child,
+    output: watch::Receiver<String>,
+}
+
+impl Program {
+    pub fn start(command: &mut Command) -> Self {
+        let ((pipe, inlet), (writer, output)) = (std::io::pipe().unwrap(), watch::channel(String::new()));
+        command.stdin(Stdio::null()).stdout(inlet.try_clone().unwrap()).stderr(inlet);
+        let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        // The command's own ends of the pipe would hide the program's exit.
+        command.stdout(Stdio::null()).stderr(Stdio::null());
+        let lines = BufReader::new(pipe).lines().map_while(Result::ok);
+        std::thread::spawn(move || lines.for_each(|line| writer.send_modify(|all| *all += &(line + "\n"))));
+        Self { child, output }
+    }
+
+    pub fn gunicorn(directory: &str) -> Command {
+        let mut command = Command::new(format!("{ROOT}/tests/outside/.venv/bin/gunicorn"));
+        command.args(["--bind", "127.0.0.1:0"]).current_dir(format!("{ROOT}/{directory}"));
+        command
+    }
+
+    /// Waits until it has printed `text`, and returns the rest of that line.
+    pub async fn said(&mut self, text: &str) -> String {
+        let _ = soon(self.output.wait_for(|output| output.contains(text))).await;
+        let output = self.output.borrow();
+        let rest = output.split_once(text).unwrap_or_else(|| panic!("it never said {text:?}")).1;
+        rest.lines().next().unwrap().to_owned()
+    }
+
+    /// The first loopback URL that it prints.
+    pub async fn url(&mut self) -> String {
+        const BASE: &str = "http://127.0.0.1:";
+        BASE.chars().chain(self.said(BASE).await.chars().take_while(char::is_ascii_digit)).collect()
+    }
+}
+
+impl Drop for Program {
+    /// gunicorn and nginx take their workers with them only if they are asked to go.
+    fn drop(&mut self) {
+        let _ = kill_process(Pid::from_child(&self.child), Signal::INT);
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("the program's output:\n{}", *self.output.borrow());
+        }
+    }
+}
+
+/// For a program that cannot listen on port 0.
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
