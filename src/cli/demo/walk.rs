@@ -74,7 +74,10 @@ impl Walk<'_> {
         }
         let Some(sample) = &self.stage.sample else {
             if status.is_server_error() {
-                return Err(Failure::Failed(format!("your app answered {status} to GET {}", self.stage.page)));
+                return Err(Failure::Failed(format!(
+                    "your app answered {status} to GET {}",
+                    self.stage.page
+                )));
             }
             return say!(
                 "   Your app got GET {} with the site's token in Authorization, and answered {status}.",

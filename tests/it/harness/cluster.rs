@@ -15,6 +15,7 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start() -> Self {
+        assert!(Self::is_installed(), "PostgreSQL is not installed");
         let mut cluster = Self { directory: tempfile::tempdir().unwrap(), port: 0 };
         give_away(cluster.directory.path());
         cluster
@@ -22,11 +23,15 @@ impl Cluster {
             .unwrap();
         // It cannot listen on port 0, and a free port may be taken before it binds.
         let started = (0..5).any(|_| {
-            cluster.port = super::free_port();
+            cluster.port = free_port();
             cluster.try_start().is_ok()
         });
         assert!(started, "{:?}", std::fs::read_to_string(cluster.directory.path().join("log")));
         cluster
+    }
+
+    pub fn is_installed() -> bool {
+        Command::new(binaries().join("initdb")).arg("--version").output().is_ok()
     }
 
     pub fn url(&self) -> String {
@@ -74,8 +79,7 @@ impl Cluster {
             command.uid(NOBODY).gid(NOBODY);
         }
         let output = command.args(arguments).current_dir(self.directory.path()).output();
-        let output =
-            output.map_err(|error| format!("cannot run {program}; is PostgreSQL installed? {error}"))?;
+        let output = output.map_err(|error| format!("cannot run {program}: {error}"))?;
         if output.status.success() {
             Ok(String::from_utf8_lossy(&output.stdout).into_owned())
         } else {
@@ -88,6 +92,11 @@ impl Drop for Cluster {
     fn drop(&mut self) {
         let _ = self.run("pg_ctl", &["stop", "-D", "data", "-m", "immediate"]);
     }
+}
+
+/// For a program that cannot listen on port 0.
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 fn give_away(path: &Path) {

@@ -17,10 +17,10 @@ use wixgate::sim::{self, AppUrls, Endpoint, Role, Sim};
 use wixgate::testing::{self, Clock, Server};
 
 pub use self::backend::{Backend, Seen};
-pub use self::cluster::Cluster;
+pub use self::cluster::{Cluster, free_port};
 pub use self::identity::Identity;
 pub use self::process::{Output, Process};
-pub use self::program::{Program, ROOT, free_port};
+pub use self::program::{Program, ROOT};
 pub use self::reply::{Fetch, Reply, parameter};
 pub use self::settings::Settings;
 

@@ -59,8 +59,3 @@ impl Drop for Program {
         }
     }
 }
-
-/// For a program that cannot listen on port 0.
-pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}

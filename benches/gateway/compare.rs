@@ -1,0 +1,169 @@
+//! CPU per request beside other proxies. All run at the same time on the same core, each under a
+//! wrk of its own, so whatever else the machine is doing weighs on them alike.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use wixgate::sim::{self, Role, Subject};
+
+use crate::backend::SITE;
+use crate::client::Client;
+use crate::load::Load;
+use crate::process::{Cores, Process};
+use crate::report::{Report, Row};
+use crate::stage::{Home, Stage};
+use crate::work::{Kind, Work};
+use crate::{Options, Result};
+
+const WRK: &str = "/usr/bin/wrk";
+const NGINX: &str = "/usr/sbin/nginx";
+const LUA: &str = "/usr/lib/nginx/modules/ngx_http_lua_module.so";
+const HAPROXY: &str = "/usr/sbin/haproxy";
+
+struct Proxy {
+    name: &'static str,
+    process: Process,
+    home: Home,
+}
+
+pub fn is_possible() -> bool {
+    [WRK, NGINX].iter().all(|program| Path::new(program).exists())
+}
+
+pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Result {
+    if !is_possible() || options.workers > 1 {
+        return Err("it needs one worker, and Debian's wrk and nginx-light".into());
+    }
+    let stage = Stage::new(options, sim::Options::default()).await?;
+    let sites = options.installations;
+    let mut proxies = vec![peer(&stage, cores, "plain nginx", include_str!("peers/nginx.conf")).await?];
+    for (name, settings, stored) in [
+        ("wixgate", "", sites),
+        ("wixgate, access log on", "log.access = true", sites),
+        ("wixgate, 1,000,000 stored", "", sites.max(1_000_000)),
+    ] {
+        let home = stage.home(settings)?;
+        stage.import(&home, stored)?;
+        proxies.push(Proxy { name, process: home.run(cores).await?, home });
+    }
+    for (name, needs, config) in [
+        ("nginx with Lua", LUA, include_str!("peers/nginx-lua.conf")),
+        ("HAProxy", HAPROXY, include_str!("peers/haproxy.cfg")),
+    ] {
+        if Path::new(needs).exists() {
+            proxies.push(peer(&stage, cores, name, config).await?);
+        }
+    }
+    for proxy in &proxies[1..] {
+        assert_verifies(&stage, proxy).await?;
+    }
+
+    // wrk alone, as a check on the `warm` scenario's own generator.
+    let (mut row, started) = (Row::named("warm, by wrk".into()), Instant::now());
+    let (requests, cpu) = round(&stage, &proxies[1..2], "/api")?[0];
+    row.set_speed(requests / started.elapsed().as_secs_f64(), cpu);
+    report.add(row);
+
+    for (replies, path, proxies) in [("small", "/api", &proxies[..]), ("64 KiB", "/large", &proxies[..2])] {
+        let rounds =
+            (0..=options.rounds).map(|_| round(&stage, proxies, path)).collect::<Result<Vec<_>>>()?;
+        for (n, proxy) in proxies.iter().enumerate() {
+            // The first round only warms up.
+            let pairs: Vec<_> = rounds[1..].iter().map(|round| (round[n].1, round[0].1)).collect();
+            report.compare(replies, proxy.name, &pairs);
+        }
+    }
+    Ok(())
+}
+
+/// Peers get a map of tokens that is never refreshed, and so do less than the gateway.
+async fn peer(stage: &Stage<'_>, cores: &Cores, name: &'static str, config: &str) -> Result<Proxy> {
+    let (Stage { sim, backend, options }, home) = (stage, stage.home("")?);
+    let token = |n| sim.frontend_token(&sim.bulk_id(n), Subject::App);
+    let tokens = (0..options.installations).map(|n| format!("{} {}\n", sim.bulk_id(n), token(n)));
+    fs::write(home.file("tokens.map"), tokens.collect::<String>())?;
+    let config = config
+        .replace("@LISTEN@", &home.public.to_string())
+        .replace("@BACKEND@", &backend.address.to_string())
+        .replace("@APP@", sim.app_id())
+        .replace("@SECRET@", sim.app_secret())
+        .replace("@TOKEN@", &token(0));
+    fs::write(home.file("peer.conf"), config)?;
+    fs::write(
+        home.file("nginx-http.conf"),
+        include_str!("peers/nginx-http.conf").replace("@BACKEND@", &backend.address.to_string()),
+    )?;
+    let mut command = Command::new(if name == "HAProxy" { HAPROXY } else { NGINX });
+    if name == "HAProxy" {
+        command.args(["-db", "-f", "peer.conf"]);
+    } else {
+        command.args([
+            "-c",
+            "peer.conf",
+            "-g",
+            "daemon off; master_process off; pid pid; error_log stderr;",
+            "-p",
+        ]);
+        command.arg(home.file(""));
+    }
+    let process =
+        Process::start(command.current_dir(home.file("")), home.public, &home.file("log"), cores).await?;
+    Ok(Proxy { name, process, home })
+}
+
+/// Every installation gets its own token, and neither a forged instance nor a visitor gets in.
+async fn assert_verifies(Stage { sim, options, .. }: &Stage<'_>, proxy: &Proxy) -> Result {
+    let work = Work::new(Kind::Instance, sim, options.installations, options.installations)?;
+    let mut load = Load::new(work, Client::connect(proxy.process.address, 8, None).await?);
+    load.once().await.map_err(|error| format!("{}: {error}", proxy.name))?;
+    let site = sim.bulk_id(0);
+    let forged = sim.sign_instance(&sim.instance_claims(&site, Role::Owner), "another secret");
+    for (instance, client) in
+        [forged, sim.signed_instance(&site, Role::Visitor)].iter().zip(&mut load.clients)
+    {
+        let request = http::Request::get(format!("/api?instance={instance}")).header("host", "app");
+        if !client.send(request.body(bytes::Bytes::new())?).await?.0.status.is_client_error() {
+            return Err(format!("{} let a stranger in", proxy.name).into());
+        }
+    }
+    Ok(())
+}
+
+/// For each proxy, how many requests it served, and its CPU for each.
+fn round(
+    Stage { sim, backend, options }: &Stage<'_>,
+    proxies: &[Proxy],
+    path: &str,
+) -> Result<Vec<(f64, Duration)>> {
+    let mut commands = Vec::new();
+    for proxy in proxies {
+        let lines = (0..options.installations).map(|n| {
+            // Plain nginx has only the first installation's token.
+            let site = sim.bulk_id(if proxy.name == "plain nginx" { 0 } else { n });
+            format!("{path}?instance={} {SITE} {site}\n", sim.signed_instance(&sim.bulk_id(n), Role::Owner))
+        });
+        fs::write(proxy.home.file("requests"), lines.collect::<String>())?;
+        fs::write(proxy.home.file("wrk.lua"), include_str!("peers/wrk.lua"))?;
+        let mut wrk = Command::new(WRK);
+        wrk.args(["-t1", "-s", "wrk.lua", "--timeout", "10s", &format!("-c{}", options.connections)]);
+        wrk.args([
+            format!("-d{}s", options.seconds.as_secs().max(1)),
+            format!("http://{}", proxy.process.address),
+        ]);
+        wrk.current_dir(proxy.home.file("")).stdout(Stdio::piped());
+        commands.push((wrk, proxy.process.cpu()?));
+    }
+    let running =
+        commands.iter_mut().map(|(wrk, cpu)| Ok((wrk.spawn()?, *cpu))).collect::<Result<Vec<_>>>()?;
+    let measure = |(proxy, (wrk, cpu)): (&Proxy, (std::process::Child, Duration))| {
+        let output = String::from_utf8(wrk.wait_with_output()?.stdout)?;
+        let requests = output.lines().find_map(|line| line.strip_prefix("errors 0 requests ")?.parse().ok());
+        let requests: f64 =
+            requests.filter(|count| *count > 0.0).ok_or(format!("{}: {output}", proxy.name))?;
+        Ok((requests, (proxy.process.cpu()? - cpu).div_f64(requests)))
+    };
+    let measured = proxies.iter().zip(running).map(measure).collect();
+    backend.served().and(measured)
+}

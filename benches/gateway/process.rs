@@ -1,0 +1,101 @@
+//! A proxy under test: the cores that it runs on, and what it uses.
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::Result;
+
+/// The unit of `/proc/PID/stat` on every Linux.
+const TICK: Duration = Duration::from_millis(10);
+
+/// The proxies' cores, and ours. They are the same if there are too few.
+pub struct Cores {
+    theirs: CpuSet,
+    ours: CpuSet,
+}
+
+impl Cores {
+    /// Call it before any thread starts: they inherit the cores.
+    pub fn split(workers: usize) -> Result<Self> {
+        let files = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
+        let all = sched_getaffinity(None)?;
+        let mut cores = Self { theirs: all, ours: all };
+        if all.count() as usize > workers {
+            for (n, core) in (0..CpuSet::MAX_CPU).filter(|core| all.is_set(*core)).enumerate() {
+                if n < workers { cores.ours.unset(core) } else { cores.theirs.unset(core) }
+            }
+        }
+        sched_setaffinity(None, &cores.ours)?;
+        Ok(cores)
+    }
+
+    pub fn ours(&self) -> usize {
+        self.ours.count() as usize
+    }
+}
+
+/// It is killed when dropped.
+pub struct Process {
+    child: Child,
+    pub address: SocketAddr,
+}
+
+impl Process {
+    /// Returns once it takes connections at `address`. Its standard error goes to `log`.
+    pub async fn start(
+        command: &mut Command,
+        address: SocketAddr,
+        log: &Path,
+        cores: &Cores,
+    ) -> Result<Self> {
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(log)?);
+        sched_setaffinity(None, &cores.theirs)?;
+        let child = command.spawn();
+        sched_setaffinity(None, &cores.ours)?;
+        let mut process = Self { child: child?, address };
+        while tokio::net::TcpStream::connect(address).await.is_err() {
+            if process.child.try_wait()?.is_some() {
+                return Err(format!("{command:?} ended: {}", fs::read_to_string(log)?).into());
+            }
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        Ok(process)
+    }
+
+    /// In user mode and in the kernel, on all its threads.
+    pub fn cpu(&self) -> Result<Duration> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
+        fields.skip(11).take(2).map(|ticks| Ok(TICK * ticks.parse()?)).sum()
+    }
+
+    pub fn mib(&self, field: &str) -> Result<f64> {
+        mib(self.child.id(), field)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// `VmRSS` is resident memory, and `VmHWM` its peak.
+pub fn mib(pid: u32, field: &str) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let kib = status.split_whitespace().skip_while(|word| !word.starts_with(field)).nth(1);
+    Ok(kib.ok_or("the process has ended")?.parse::<f64>()? / 1024.0)
+}
+
+/// The peers cannot listen on port 0.
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}

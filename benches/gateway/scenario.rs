@@ -1,0 +1,227 @@
+//! The scenarios, and the runs that each is made of.
+
+use std::time::{Duration, Instant};
+
+use clap::ValueEnum;
+use wixgate::sim::{self, Endpoint};
+
+use crate::client::Client;
+use crate::cluster::Cluster;
+use crate::load::Load;
+use crate::process::{Cores, Process};
+use crate::report::Row;
+use crate::stage::{Home, Stage};
+use crate::work::{Kind, Work};
+use crate::{Options, Result};
+
+const IDLE: u32 = 10_000;
+/// With `min_life` at 6 s, each token is renewed every 5 to 6 s.
+const SHORT_LIFE: Duration = Duration::from_secs(14);
+const WIX_LATENCY: Duration = Duration::from_millis(200);
+const MISSES: &str = "wixgate_token_cache_lookups_total{result=\"miss\"}";
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Scenario {
+    /// A signed instance whose token is in memory, and a small reply
+    Warm,
+    /// A tag with a key
+    Tag,
+    /// A frontend token that has been checked
+    Frontend,
+    /// 64 KiB replies
+    Large,
+    /// 4 KiB request bodies
+    Post,
+    /// TLS with HTTP/2, eight streams to a connection
+    Http2,
+    /// Tokens that last seconds, and a Wix that takes 200 ms
+    Expiry,
+    /// A new process, where every request reads the store and asks Wix
+    Cold,
+    /// Whole installs, each of two requests
+    Installs,
+    /// Webhooks, queued and delivered
+    Webhooks,
+    /// `warm`, beside 10,000 idle connections
+    Idle,
+    /// `warm`, with 100,000 installations stored
+    #[value(name = "stored-100k")]
+    Stored100k,
+    /// `warm`, with 1,000,000 installations stored
+    #[value(name = "stored-1m")]
+    Stored1m,
+    /// `warm` on PostgreSQL, if that is installed
+    Postgres,
+    /// `cold` on PostgreSQL, if that is installed
+    PostgresCold,
+    /// CPU per request beside nginx and HAProxy, if wrk and nginx are installed
+    Compare,
+    /// A day of token churn on a fast clock, for the size of sled's files
+    Day,
+}
+
+impl Scenario {
+    pub fn chosen(named: &[Self]) -> Vec<Self> {
+        if !named.is_empty() {
+            return named.to_vec();
+        }
+        let possible = |scenario: &Self| match scenario {
+            Self::Postgres | Self::PostgresCold => Cluster::is_installed(),
+            Self::Compare => crate::compare::is_possible(),
+            _ => true,
+        };
+        let (all, left_out): (Vec<_>, Vec<_>) = Self::value_variants().iter().copied().partition(possible);
+        left_out.iter().for_each(|scenario| {
+            eprintln!("{} is left out: it needs a program that is not installed", scenario.name())
+        });
+        all.into_iter().filter(|scenario| *scenario != Self::Day).collect()
+    }
+
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
+
+    pub async fn run(self, options: &Options, cores: &Cores) -> Result<Row> {
+        let mut row = Row::named(self.name());
+        let (mut wix, mut settings) = (sim::Options::default(), String::new());
+        let cluster = matches!(self, Self::Postgres | Self::PostgresCold).then(Cluster::start);
+        let identity = (self == Self::Http2)
+            .then(|| rcgen::generate_simple_self_signed(["localhost".into()]))
+            .transpose()?;
+        if let Some(cluster) = &cluster {
+            settings = format!("store.url = '{}'", cluster.url());
+        } else if identity.is_some() {
+            settings = "server.tls = { cert = 'cert.pem', key = 'key.pem' }".into();
+        } else if self == Self::Expiry {
+            wix.legacy_token_life = SHORT_LIFE;
+            settings = format!("tokens = {{ lifetime = '{SHORT_LIFE:?}', min_life = '6s' }}");
+        }
+        let stage = Stage::new(options, wix).await?;
+        let home = stage.home(&settings)?;
+        if let Some(identity) = &identity {
+            std::fs::write(home.file("cert.pem"), identity.cert.pem())?;
+            std::fs::write(home.file("key.pem"), identity.signing_key.serialize_pem())?;
+        }
+        let sites =
+            if self.is_cold() { self.fresh_requests(options).unwrap_or(1) } else { options.installations };
+        let import = stage.import(&home, self.stored().max(sites))?;
+        let work = Work::new(self.kind(), &stage.sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
+
+        let started = Instant::now();
+        let gateway = home.run(cores).await?;
+        home.metric(MISSES).await?;
+        if self == Self::Warm || self.stored() > 0 {
+            row.note("start_s", started.elapsed().as_secs_f64());
+            row.note("at_rest_mib", gateway.mib("VmRSS")?);
+        }
+        let trusted = identity.as_ref().map(|identity| identity.cert.der());
+        let mut load = Load::new(work, Client::connect(home.public, options.connections, trusted).await?);
+        if self.fresh_requests(options).is_none() && self != Self::Installs {
+            load.once().await?;
+        }
+
+        let (misses, resident) = (home.metric(MISSES).await?, gateway.mib("VmRSS")?);
+        let _idle = if self == Self::Idle { idle_connections(&stage, &home).await? } else { Vec::new() };
+        if self == Self::Expiry {
+            stage.sim.on(Endpoint::Renewal).delay(WIX_LATENCY);
+            // Until the renewals are under way.
+            load.full_speed(SHORT_LIFE / 2, u64::MAX).await?;
+        }
+        self.measure(&stage, &gateway, &mut load, &mut row).await?;
+        match self {
+            Self::Expiry => row.note("requests_that_waited", home.metric(MISSES).await? - misses),
+            Self::Idle if home.metric("wixgate_connections").await? < f64::from(IDLE) => {
+                return Err("the idle connections were closed; use fewer --seconds".into());
+            }
+            Self::Idle => {
+                row.note("kib_per_idle", (gateway.mib("VmRSS")? - resident) * 1024.0 / f64::from(IDLE))
+            }
+            Self::Stored100k | Self::Stored1m => {
+                row.note("import_s", import.as_secs_f64());
+                row.note("peak_mib", gateway.mib("VmHWM")?);
+                row.note("disk_mib", home.store_mib()?);
+            }
+            _ => {}
+        }
+        Ok(row)
+    }
+
+    async fn measure(self, stage: &Stage<'_>, gateway: &Process, load: &mut Load, row: &mut Row) -> Result {
+        let Stage { sim, backend, options } = stage;
+        let most = self.fresh_requests(options).map_or(u64::MAX, |count| u64::from(count / 2));
+        let (calls, served) = (sim.calls(Endpoint::Any), backend.served()?);
+        let (cpu, started) = (gateway.cpu()?, Instant::now());
+        let done = load.full_speed(options.seconds, most).await?;
+        if self == Self::Webhooks {
+            until_delivered(stage, served + done).await?;
+        }
+        let speed = done as f64 / started.elapsed().as_secs_f64();
+        row.set_speed(speed, (gateway.cpu()? - cpu).div_f64(done.max(1) as f64));
+
+        let rate = f64::from(options.rate).min(speed / 2.0).max(1.0);
+        let latencies =
+            load.fixed_rate(rate, most.min((rate * options.seconds.as_secs_f64()) as u64)).await?;
+        if self != Self::Installs {
+            until_delivered(stage, served + done + latencies.len() as u64).await?;
+        }
+        row.set_latency(rate, &latencies);
+        (row.errors, row.wix_calls) = (load.errors, sim.calls(Endpoint::Any) - calls);
+        row.set_resident(gateway.mib("VmRSS")?);
+        Ok(())
+    }
+
+    fn kind(self) -> Kind {
+        match self {
+            Self::Tag => Kind::Tag,
+            Self::Frontend => Kind::Frontend,
+            Self::Large => Kind::Large,
+            Self::Post => Kind::Post,
+            Self::Http2 => Kind::Http2,
+            Self::Installs => Kind::Install,
+            Self::Webhooks => Kind::Webhook,
+            _ => Kind::Instance,
+        }
+    }
+
+    fn stored(self) -> u32 {
+        match self {
+            Self::Stored100k => 100_000,
+            Self::Stored1m => 1_000_000,
+            _ => 0,
+        }
+    }
+
+    fn is_cold(self) -> bool {
+        matches!(self, Self::Cold | Self::PostgresCold)
+    }
+
+    /// How many requests to make, where none may be sent twice.
+    fn fresh_requests(self, options: &Options) -> Option<u32> {
+        (self.is_cold() || self == Self::Webhooks).then_some((options.seconds.as_secs_f64() * 4000.0) as u32)
+    }
+}
+
+/// Each has served a request, as a browser's would have.
+async fn idle_connections(stage: &Stage<'_>, home: &Home) -> Result<Vec<Client>> {
+    let (work, mut idle) = (Work::new(Kind::Instance, &stage.sim, 1, 1)?, Vec::new());
+    let mut pace = tokio::time::interval(Duration::from_millis(10));
+    while idle.len() < IDLE as usize {
+        pace.tick().await;
+        for mut client in Client::connect(home.public, 20, None).await? {
+            work.perform(&mut client).await?;
+            idle.push(client);
+        }
+    }
+    Ok(idle)
+}
+
+async fn until_delivered(stage: &Stage<'_>, count: u64) -> Result {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while stage.backend.served()? < count {
+        if Instant::now() > deadline {
+            return Err("a request that was answered never reached the backend".into());
+        }
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! The simulator, the backend, and the directories of the gateways between them.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use wixgate::sim::{self, AppUrls, Sim};
+
+use crate::backend::Backend;
+use crate::process::{Cores, Process, free_address};
+use crate::{Options, Result};
+
+pub const PUBLIC_URL: &str = "http://localhost";
+pub const KEY: &str = "a-key-for-the-benchmarks";
+
+pub struct Stage<'o> {
+    pub sim: Sim,
+    pub backend: Arc<Backend>,
+    pub options: &'o Options,
+}
+
+/// One gateway's config and store.
+pub struct Home {
+    directory: tempfile::TempDir,
+    pub public: SocketAddr,
+    internal: SocketAddr,
+    binary: PathBuf,
+}
+
+impl<'o> Stage<'o> {
+    pub async fn new(options: &'o Options, wix: sim::Options) -> Result<Self> {
+        let sim = Sim::start(sim::Options { record: false, ..wix }).await?;
+        sim.register(AppUrls { redirect_url: format!("{PUBLIC_URL}/_wix/callback"), ..AppUrls::default() });
+        Ok(Self { backend: Backend::start(sim.clone()).await?, sim, options })
+    }
+
+    /// `settings` are more lines of TOML, with dotted keys.
+    pub fn home(&self, settings: &str) -> Result<Home> {
+        // Not the system's temporary directory, where an fsync may cost nothing.
+        let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let (public, internal) = (free_address()?, free_address()?);
+        let log = if settings.contains("log.access") { "" } else { "log.access = false" };
+        let config = format!(
+            include_str!("config.toml"),
+            app_id = self.sim.app_id(),
+            app_secret = self.sim.app_secret(),
+            public_key = self.sim.public_key_pem(),
+            public_url = PUBLIC_URL,
+            public = public,
+            internal = internal,
+            workers = self.options.workers,
+            backend = self.backend.address,
+            key = KEY,
+            wix = self.sim.url(),
+            settings = format_args!("{log}\n{settings}"),
+        );
+        fs::write(directory.path().join("config.toml"), config)?;
+        Ok(Home { directory, public, internal, binary: fs::canonicalize(&self.options.binary)? })
+    }
+
+    /// Stores the simulator's first `count` installations, and returns how long `import` took.
+    pub fn import(&self, home: &Home, count: u32) -> Result<Duration> {
+        let mut csv = BufWriter::new(File::create(home.file("import.csv"))?);
+        writeln!(csv, "instance_id,refresh_token")?;
+        (0..count)
+            .map(|n| self.sim.bulk_site(n))
+            .try_for_each(|(id, token)| writeln!(csv, "{id},{token}"))?;
+        csv.flush()?;
+        let (started, output) = (Instant::now(), home.command().args(["import", "import.csv"]).output()?);
+        let took = started.elapsed();
+        fs::remove_file(home.file("import.csv"))?;
+        if output.status.success() { Ok(took) } else { Err(String::from_utf8_lossy(&output.stderr).into()) }
+    }
+}
+
+impl Home {
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub async fn run(&self, cores: &Cores) -> Result<Process> {
+        Process::start(self.command().arg("run"), self.public, &self.file("log"), cores).await
+    }
+
+    /// The sample that starts with `name`, labels included.
+    pub async fn metric(&self, name: &str) -> Result<f64> {
+        let (mut stream, mut text) = (tokio::net::TcpStream::connect(self.internal).await?, String::new());
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+        stream.read_to_string(&mut text).await?;
+        let sample = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        Ok(sample.ok_or_else(|| format!("there is no metric {name}"))?.parse()?)
+    }
+
+    /// What sled's files take on the disk.
+    pub fn store_mib(&self) -> Result<f64> {
+        Ok(bytes_under(&self.file("wixgate-data"))? as f64 / f64::from(1 << 20))
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.current_dir(self.directory.path());
+        command
+    }
+}
+
+fn bytes_under(path: &Path) -> Result<u64> {
+    match path.read_dir() {
+        Ok(entries) => entries.map(|entry| bytes_under(&entry?.path())).sum(),
+        // sled may have deleted it since it was listed.
+        Err(_) => Ok(path.metadata().map_or(0, |file| file.blocks() * 512)),
+    }
+}
