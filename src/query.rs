@@ -2,15 +2,19 @@
 
 use std::borrow::Cow;
 
+use memchr::{memchr, memchr_iter};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// Each parameter's decoded name and its value as sent.
 pub(crate) fn pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
-    query.split('&').filter(|pair| !pair.is_empty()).map(|pair| {
+    let mut start = 0;
+    // A signed instance is long, and `str::split` would take a thirtieth of a request to cross it.
+    memchr_iter(b'&', query.as_bytes()).chain([query.len()]).filter_map(move |end| {
+        let pair = query.get(std::mem::replace(&mut start, end + 1)..end).filter(|pair| !pair.is_empty())?;
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        (decode(name), value)
+        Some((decode(name), value))
     })
 }
 
@@ -30,7 +34,11 @@ fn first_raw<'q>(query: &'q str, name: &str) -> Option<&'q str> {
 
 /// Undoes percent-encoding. `+` stays, because credentials may be in standard base64.
 pub(crate) fn decode(text: &str) -> Cow<'_, str> {
-    if text.contains('%') { percent_decode_str(text).decode_utf8_lossy() } else { Cow::Borrowed(text) }
+    if memchr(b'%', text.as_bytes()).is_some() {
+        percent_decode_str(text).decode_utf8_lossy()
+    } else {
+        Cow::Borrowed(text)
+    }
 }
 
 pub(crate) fn encode(text: &str) -> impl std::fmt::Display {

@@ -10,7 +10,10 @@ pub(crate) trait Socket: AsyncRead + AsyncWrite + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Socket for T {}
 
-/// A vectored write. One slice goes out by `send`, which costs the kernel less than `writev`.
+/// A small reply's head and body.
+const JOINED: usize = 1024;
+
+/// A vectored write. `send` costs the kernel less than `writev`, by more than a small copy costs us.
 pub(crate) fn write_slices(
     socket: Pin<&mut dyn Socket>,
     cx: &mut Context<'_>,
@@ -18,6 +21,13 @@ pub(crate) fn write_slices(
 ) -> Poll<io::Result<usize>> {
     match slices {
         [only] => socket.poll_write(cx, only),
+        [head, body] if head.len() + body.len() <= JOINED => {
+            let mut buffer = [0; JOINED];
+            let joined = &mut buffer[..head.len() + body.len()];
+            joined[..head.len()].copy_from_slice(head);
+            joined[head.len()..].copy_from_slice(body);
+            socket.poll_write(cx, joined)
+        }
         _ => socket.poll_write_vectored(cx, slices),
     }
 }

@@ -103,7 +103,7 @@ impl Outbound {
         let bare = HeaderValue::from_str(token.access_token()?.expose())
             .map_err(|_| bad("The token is malformed."))?;
         request.headers_mut().insert(AUTHORIZATION, bare);
-        self.wix.send(request).await.map_err(|error| match error.is_clients_fault() {
+        self.wix.send(&mut request).await.map_err(|error| match error.is_clients_fault() {
             true => error.into(),
             false => Refusal::new(Code::WixUnavailable, format!("The call to Wix failed: {error}.")),
         })

@@ -110,7 +110,7 @@ async fn try_backend(config: &Config) -> Outcome<String> {
     Admission::default().stamp(config, request.headers_mut());
     let backend = Upstream::new(&config.backend, &config.limits).map_err(Failure::of)?;
     let response =
-        backend.send(request).await.map_err(|error| Failure::Failed(format!("{target}: {error}")))?;
+        backend.send(&mut request).await.map_err(|error| Failure::Failed(format!("{target}: {error}")))?;
     Ok(format!("{target} answered GET / with {}", response.status().as_u16()))
 }
 

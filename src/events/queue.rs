@@ -119,7 +119,8 @@ pub(crate) async fn deliver(
         let mut request =
             rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
         admission.stamp(&config, request.headers_mut());
-        let response = backend.send(request).await.map_err(|error| format!("the backend failed: {error}"))?;
+        let response =
+            backend.send(&mut request).await.map_err(|error| format!("the backend failed: {error}"))?;
         let status = response.status();
         let _ =
             tokio::time::timeout(REPLY_TIME, Limited::new(response.into_body(), REPLY_SIZE).collect()).await;

@@ -16,19 +16,19 @@ impl Gateway {
         &self,
         route: &Route,
         from: &Provenance<'_>,
-        mut request: Request<Upload>,
+        request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
         let (call, body) =
-            events::verify(&self.config, &self.shared.room, route, &mut request, self.services.clock.now())
+            events::verify(&self.config, &self.shared.room, route, request, self.services.clock.now())
                 .await?;
         let mut admission = self.judge(route.access, Some(Caller::of_call(&call)), exchange)?;
-        self.rewrite(&mut request, from, exchange);
+        self.rewrite(request, from, exchange);
 
         if let Call::Webhook(webhook) = &call {
             events::observe(&self.services, webhook).await?;
             if route.delivery == Delivery::Queue {
-                self.shared.queue.accept(route, webhook, &request, &body).await?;
+                self.shared.queue.accept(route, webhook, request, &body).await?;
             }
             if route.delivery != Delivery::Direct {
                 return Ok(reply::json(StatusCode::OK, &serde_json::json!({})).map(Download::Own));

@@ -80,10 +80,10 @@ impl Gateway {
     pub(crate) async fn serve(
         &self,
         peer: &Peer,
-        mut request: Request<Upload>,
+        request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        head::admit(&mut request, &self.config.limits)?;
+        head::admit(request, &self.config.limits)?;
         let from = Provenance::of(peer, request.headers(), &self.config.server.trusted_proxies);
         rewrite::note_origin(&from, request.headers(), exchange);
         if request.uri().path() == names::HEALTH_PATH {
@@ -92,17 +92,17 @@ impl Gateway {
         }
         self.limit_client(exchange.client)?;
         if let Some(step) = Step::at(&self.config.install, request.uri().path()) {
-            return Box::pin(self.install(step, request.map(drop), exchange.client)).await;
+            return Box::pin(self.install(step, request, exchange.client)).await;
         }
 
-        let route = self.route(&request)?;
-        if route.access.is_for_wix() && !is_preflight(&request) {
+        let route = self.route(request)?;
+        if route.access.is_for_wix() && !is_preflight(request) {
             return Box::pin(self.serve_wix(route, &from, request, exchange)).await;
         }
-        let admission = self.admit(route, &request, exchange).await?;
+        let admission = self.admit(route, request, exchange).await?;
         let framed = admission.caller().is_some() && Frames::may_be_framed(request.headers());
 
-        self.rewrite(&mut request, &from, exchange);
+        self.rewrite(request, &from, exchange);
         admission.stamp(&self.config, request.headers_mut());
         let mut response = self.forward(request, exchange).await?;
         self.frames.review(route, framed, response.headers_mut(), &self.shared.warned_of_frames);
@@ -159,7 +159,7 @@ impl Gateway {
         Ok(admission)
     }
 
-    async fn forward(&self, request: Request<Upload>, exchange: &Exchange) -> Reply {
+    async fn forward(&self, request: &mut Request<Upload>, exchange: &Exchange) -> Reply {
         self.backend.send(request).await.map_err(|error| {
             if !error.is_clients_fault() {
                 tracing::warn!(
@@ -172,7 +172,8 @@ impl Gateway {
         })
     }
 
-    async fn install(&self, step: Step, request: Request<()>, client: IpAddr) -> Reply {
+    async fn install(&self, step: Step, request: &mut Request<Upload>, client: IpAddr) -> Reply {
+        let request = std::mem::take(request).map(drop);
         let Self { config, services, credentials, shared, .. } = self;
         let visit = Visit { config, services, credentials, codes: &shared.codes, request: &request, client };
         Ok(visit.answer(step).await?.map(Download::Own))

@@ -35,9 +35,6 @@ pub(crate) struct Upstream {
     stream_idle_timeout: Duration,
 }
 
-/// A failed attempt, with the request if it is safe to send again.
-type Failed = (ProxyError, Option<Box<Request<Upload>>>);
-
 impl Upstream {
     /// Must be called on a local runtime, which then sweeps the pool for as long as it lives.
     pub(crate) fn new(backend: &Backend, limits: &Limits) -> Result<Rc<Self>, rustls::Error> {
@@ -60,29 +57,43 @@ impl Upstream {
     }
 
     /// Sends a request that has been through [`head::strip_request`], and returns the response's head.
+    ///
+    /// The request is used up. It comes by reference, here and all down the pipeline, because each
+    /// `async fn` that took it by value would keep room for it twice in every request's future.
     pub(crate) async fn send(
         self: &Rc<Self>,
-        mut request: Request<Upload>,
+        request: &mut Request<Upload>,
     ) -> Result<Response<Download>, ProxyError> {
-        self.address(&mut request);
+        self.address(request);
         let websocket = head::is_websocket(request.headers());
         let upload = request.body().progress();
         let now = Instant::now();
-        let mut link = self.checkout(now);
-        let (response, link) = loop {
-            let reused = link.is_some();
-            let (mut link, now) = match link.take() {
+        let mut pooled = self.checkout(now);
+        loop {
+            let reused = pooled.is_some();
+            let (mut link, now) = match pooled.take() {
                 Some(link) => (link, now),
                 None => (Box::pin(self.connect()).await?, Instant::now()),
             };
-            // A pooled connection may have been closed a moment ago. A new one gets no second try.
-            match self.attempt(&mut link, request, reused, upload.as_deref(), now).await {
-                Ok(response) => break (response, link),
-                Err((_, Some(again))) if reused => request = *again,
-                Err((error, _)) => return Err(error),
+            let repeatable = reused && request.method().is_idempotent() && request.body().is_end_stream();
+            let mut response = pin!(link.sender.try_send_request(take(request, repeatable)));
+            let deadline = || self.deadline(upload.as_deref(), now);
+            let result = poll_fn(|cx| link.drive(cx, |cx| response.as_mut().poll(cx), deadline)).await;
+            let mut error = match (result, upload.as_deref().map(Progress::state)) {
+                (Some(Ok(response)), _) => return self.relay(response, link, upload, websocket),
+                (None, Some(State::AwaitingClient)) => return Err(ProxyError::ClientStalled),
+                (None, _) => return Err(ProxyError::Timeout),
+                (Some(Err(_)), Some(State::Broken)) => return Err(ProxyError::ClientBody),
+                (Some(Err(error)), _) => error,
+            };
+            // A pooled connection may have been closed a moment ago. A new one gets no second try,
+            // and a backend that answered nonsense would do so again.
+            match (error.take_message(), error.into_error()) {
+                (Some(never_written), _) if reused => *request = never_written,
+                (None, error) if repeatable && !error.is_parse() => {}
+                (_, error) => return Err(error.into()),
             }
-        };
-        self.relay(response, link, upload, websocket)
+        }
     }
 
     fn address(&self, request: &mut Request<Upload>) {
@@ -96,41 +107,6 @@ impl Upstream {
         if unsized_body {
             headers.remove(header::CONTENT_LENGTH);
             headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-        }
-    }
-
-    async fn attempt(
-        &self,
-        link: &mut Link,
-        request: Request<Upload>,
-        reused: bool,
-        upload: Option<&Progress>,
-        now: Instant,
-    ) -> Result<Response<Incoming>, Failed> {
-        let repeatable = reused && request.method().is_idempotent() && request.body().is_end_stream();
-        let copy =
-            repeatable.then(|| (request.method().clone(), request.uri().clone(), request.headers().clone()));
-        let mut response = pin!(link.sender.try_send_request(request));
-        let result =
-            poll_fn(|cx| link.drive(cx, |cx| response.as_mut().poll(cx), || self.deadline(upload, now)))
-                .await;
-        match (result, upload.map(Progress::state)) {
-            (Some(Ok(response)), _) => Ok(response),
-            (None, Some(State::AwaitingClient)) => Err((ProxyError::ClientStalled, None)),
-            (None, _) => Err((ProxyError::Timeout, None)),
-            (Some(Err(_)), Some(State::Broken)) => Err((ProxyError::ClientBody, None)),
-            (Some(Err(mut error)), _) => {
-                let never_written = error.take_message();
-                let error = error.into_error();
-                // A backend that answered nonsense would do so again.
-                let copy = copy.filter(|_| !error.is_parse()).map(|(method, uri, headers)| {
-                    let mut request = Request::default();
-                    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
-                        (method, uri, headers);
-                    request
-                });
-                Err((error.into(), never_written.or(copy).map(Box::new)))
-            }
         }
     }
 
@@ -205,6 +181,16 @@ impl Upstream {
             }));
         }
     }
+}
+
+/// Leaves behind nothing, or a copy of a request that has no body.
+fn take(request: &mut Request<Upload>, leave_copy: bool) -> Request<Upload> {
+    let taken = std::mem::take(request);
+    if leave_copy {
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+            (taken.method().clone(), taken.uri().clone(), taken.headers().clone());
+    }
+    taken
 }
 
 /// Closes idle connections before the backend does, so that no request races its close.

@@ -68,15 +68,21 @@ impl Client {
     }
 
     /// The request counts as in flight from this call until its response's body is dropped.
-    pub(super) fn respond(&self, request: Request<Upload>) -> impl Future<Output = Response<Outgoing>> {
+    pub(super) fn respond(&self, request: &mut Request<Upload>) -> impl Future<Output = Response<Outgoing>> {
         self.activity.request_began(request.body().progress().as_ref());
         let in_flight = InFlight(self.activity.clone());
-        let mut exchange = self.worker.recorder.begin(self.listener, self.peer.address, &request);
+        let mut exchange = self.worker.recorder.begin(self.listener, self.peer.address, request);
         let (handlers, audience) = (self.worker.handlers.borrow().clone(), Audience::of(request.headers()));
         async move {
             let served = match handlers.api.as_ref().filter(|_| self.listener == Listener::Internal) {
                 Some(api) => {
-                    Box::pin(api.serve(&self.peer, request, &mut exchange, self.worker.is_draining())).await
+                    Box::pin(api.serve(
+                        &self.peer,
+                        std::mem::take(request),
+                        &mut exchange,
+                        self.worker.is_draining(),
+                    ))
+                    .await
                 }
                 None => handlers.gateway.serve(&self.peer, request, &mut exchange).await,
             };

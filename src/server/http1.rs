@@ -62,7 +62,10 @@ pub(super) async fn serve(client: Rc<Client>, mut transport: Transport) {
 
 async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
     let spell = Rc::new(Spell { client: client.clone(), tunnel: None.into(), answered_early: false.into() });
-    let service = hyper::service::service_fn(|request| Box::pin(spell.clone().answer(request)));
+    let service = hyper::service::service_fn(|request: Request<Incoming>| {
+        let (spell, mut request) = (spell.clone(), request.map(Upload::from_client));
+        Box::pin(async move { Ok::<_, Infallible>(spell.answer(&mut request).await) })
+    });
     let head_size = client.config().limits.header_size + HEAD_SLACK;
     let mut connection = Builder::new()
         // `Activity` keeps the time.
@@ -114,10 +117,9 @@ async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
 }
 
 impl Spell {
-    async fn answer(self: Rc<Self>, request: Request<Incoming>) -> Result<Response<Outgoing>, Infallible> {
+    async fn answer(&self, request: &mut Request<Upload>) -> Response<Outgoing> {
         let old_client = request.version() == Version::HTTP_10;
         self.client.activity.old_client.set(old_client);
-        let request = request.map(Upload::from_client);
         let upload = request.body().progress();
         let mut response = self.client.respond(request).await;
 
@@ -137,7 +139,7 @@ impl Spell {
         {
             *response.version_mut() = Version::HTTP_10;
         }
-        Ok(response)
+        response
     }
 }
 

@@ -32,8 +32,9 @@ pub(super) async fn serve(client: Rc<Client>, transport: Transport) {
         let (client, stream) = (client.clone(), client.worker.watch.enrol());
         stream.request_began(None);
         streams.newest.set(Some(stream.clone()));
+        let mut request = request.map(Upload::from_client);
         async move {
-            let mut response = client.respond(request.map(Upload::from_client)).await;
+            let mut response = client.respond(&mut request).await;
             response.body_mut().stream = Some(stream);
             Ok::<_, Infallible>(response)
         }
