@@ -8,6 +8,7 @@ mod download;
 mod forwarded;
 pub(crate) mod head;
 mod link;
+mod replay;
 mod tunnel;
 mod upload;
 mod upstream;

@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use super::connect::Connector;
 use super::download::Stream;
 use super::link::Link;
+use super::replay::Replay;
 use super::upload::State;
 use super::{Download, Progress, ProxyError, Upload, head};
 use crate::config::{Backend, Limits, Target};
@@ -75,8 +76,8 @@ impl Upstream {
                 Some(link) => (link, now),
                 None => (Box::pin(self.connect()).await?, Instant::now()),
             };
-            let repeatable = reused && request.method().is_idempotent() && request.body().is_end_stream();
-            let mut response = pin!(link.sender.try_send_request(take(request, repeatable)));
+            let replay = if reused { Replay::of(request) } else { None };
+            let mut response = pin!(link.sender.try_send_request(std::mem::take(request)));
             let deadline = || self.deadline(upload.as_deref(), now);
             let result = poll_fn(|cx| link.drive(cx, |cx| response.as_mut().poll(cx), deadline)).await;
             let mut error = match (result, upload.as_deref().map(Progress::state)) {
@@ -88,11 +89,9 @@ impl Upstream {
             };
             // A pooled connection may have been closed a moment ago. A new one gets no second try,
             // and a backend that answered nonsense would do so again.
-            match (error.take_message(), error.into_error()) {
-                (Some(never_written), _) if reused => *request = never_written,
-                (None, error) if repeatable && !error.is_parse() => {}
-                (_, error) => return Err(error.into()),
-            }
+            let (never_written, error) = (error.take_message(), error.into_error());
+            let again = never_written.or_else(|| replay?.into_request());
+            *request = again.filter(|_| reused && !error.is_parse()).ok_or(error)?;
         }
     }
 
@@ -181,16 +180,6 @@ impl Upstream {
             }));
         }
     }
-}
-
-/// Leaves behind nothing, or a copy of a request that has no body.
-fn take(request: &mut Request<Upload>, leave_copy: bool) -> Request<Upload> {
-    let taken = std::mem::take(request);
-    if leave_copy {
-        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
-            (taken.method().clone(), taken.uri().clone(), taken.headers().clone());
-    }
-    taken
 }
 
 /// Closes idle connections before the backend does, so that no request races its close.

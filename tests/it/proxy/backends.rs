@@ -17,7 +17,8 @@ async fn only_a_bodiless_idempotent_request_is_repeated_when_a_reused_connection
     let scene = Scene::start("").await;
     for (request, repeated) in [
         (GET, true),
-        ("DELETE /a?b HTTP/1.1\nHost: a\nX-A: 1\n\n", true),
+        ("DELETE //a/é?b=%zz HTTP/1.1\nHost: a\nX-A: 1\nX-B:\nX-A: é\n\n", true),
+        ("OPTIONS * HTTP/1.1\nHost: a\n\n", true),
         ("POST / HTTP/1.1\nHost: a\n\n", false),
         ("PATCH / HTTP/1.1\nHost: a\n\n", false),
         ("PUT / HTTP/1.1\nHost: a\nContent-Length: 2\n\nhi", false),
