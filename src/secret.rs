@@ -19,6 +19,11 @@ impl Secret {
         Self(text.into())
     }
 
+    /// For asking another process whether it has the same one.
+    pub(crate) fn fingerprint(&self) -> [u8; 16] {
+        fingerprint(&[b"secret", self.expose().as_bytes()])
+    }
+
     pub(crate) fn expose(&self) -> &str {
         &self.0
     }

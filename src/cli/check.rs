@@ -115,6 +115,7 @@ async fn try_backend(config: &Config) -> Outcome<String> {
 }
 
 async fn try_wix(config: Config) -> Outcome<String> {
+    let secret = config.app.secret.fingerprint();
     let work = async |session: &mut Session| {
         let page = session.ask(Command::List { after: None, limit: 1000 }).await?;
         let active =
@@ -122,7 +123,7 @@ async fn try_wix(config: Config) -> Outcome<String> {
         let mut last = Ok("not tried, because the store has no active installation".to_owned());
         // An imported installation may have been removed unnoticed, so one refusal proves little.
         for id in active.filter_map(|install| cell(&install["instance_id"]).parse().ok()).take(3) {
-            last = match session.ask(Command::Renew(id)).await {
+            last = match session.ask(Command::Renew(id, secret)).await {
                 Ok(_) => return Ok(format!("gave a token for {id}")),
                 Err(Failure::Failed(problem)) => Err(Failure::Failed(format!("{id}: {problem}"))),
                 Err(other) => Err(other),

@@ -81,6 +81,10 @@ impl<'a> Document<'a> {
                 let text = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or_default();
                 let cause = match text.contains(PASTED) {
                     true => "it has curly quotes or an invisible character; type the line afresh".into(),
+                    false if error.message().starts_with("duplicate key") => {
+                        let key = error.span().and_then(|span| self.text.get(span)).unwrap_or_default();
+                        format!("`{key}` is given twice; merge the two")
+                    }
                     false => error.message().replace('\n', "; "),
                 };
                 self.report(line, format!("this is not valid TOML: {cause}"));

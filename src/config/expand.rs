@@ -25,7 +25,7 @@ pub(super) fn expand(text: &str, lookup: &dyn Fn(&str) -> Option<String>) -> Res
     }
     if !unset.is_empty() {
         return Err(format!(
-            "uses the environment variable {}, which is not set; set it",
+            "uses the environment variable {}, which is not set; set it, and restart a running server",
             unset.join(" and ")
         ));
     }

@@ -12,6 +12,10 @@ impl Config {
         let mut warnings = Vec::new();
         let mut warn = |risky: bool, warning: &str| warnings.extend(risky.then(|| warning.to_owned()));
 
+        warn(
+            uuid::Uuid::try_parse(&self.app.id).is_err(),
+            "`app.id` is not a GUID, as the App ID on Wix's OAuth page is. A store is bound to the id that made it",
+        );
         let (tagged, proxies) = (&self.access.tag_networks.0, &self.server.trusted_proxies.0);
         warn(
             tagged.iter().any(|tag| proxies.iter().any(|proxy| tag.contains(proxy) || proxy.contains(tag))),
@@ -147,8 +151,11 @@ mod tests {
     #[test]
     fn risky_settings_are_named_and_safe_ones_are_not() {
         let mut safe = sample(KEY);
+        safe.app.id = uuid::Uuid::max().to_string();
         safe.server.trusted_proxies.0.push("10.0.0.1/32".parse().unwrap());
         assert_eq!(safe.warnings(), [""; 0]);
+        safe.app.id = "YOUR-APP-ID".into();
+        assert!(safe.warnings()[0].contains("not a GUID"));
         for (more, expected) in [
             ("", "the proxy that ends TLS"),
             ("[access]\ntag_networks = ['0.0.0.0/0']", "covers every address"),

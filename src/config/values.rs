@@ -35,7 +35,10 @@ pub(super) fn secret(value: &str) -> Parsed<Secret> {
 }
 
 pub(super) fn file_text(file: &Path) -> Parsed<String> {
-    let bytes = std::fs::read(file).map_err(|error| format!("cannot be read: {error}"))?;
+    let bytes = std::fs::read(file).map_err(|error| {
+        // The path is not shown: it may be a secret that was put in the wrong key.
+        format!("cannot be read: {error}; a relative path starts at the config file")
+    })?;
     crate::text::decode(&bytes).map_err(|error| format!("cannot be read: {error}"))
 }
 

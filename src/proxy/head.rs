@@ -65,7 +65,7 @@ pub(crate) fn strip_request<B>(request: &mut Request<B>, unwanted: impl Fn(&Head
     let headers = request.headers_mut();
     let websocket = may_upgrade && is_websocket(headers) && lists(headers, &header::CONNECTION, "upgrade");
     let trailers = lists(headers, &header::TE, "trailers");
-    // hyper answers `Expect: 100-continue` itself, once the backend is ready for the body.
+    // On HTTP/1 hyper answers `Expect: 100-continue` itself, once the backend is ready for the body.
     strip(headers, |name| name == header::EXPECT || unwanted(name));
     if websocket {
         offer_websocket(headers);

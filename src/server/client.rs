@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::header::CONTENT_LENGTH;
+use http::{Method, Request, Response};
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::net::TcpStream;
 
@@ -73,6 +74,7 @@ impl Client {
         let in_flight = InFlight(self.activity.clone());
         let mut exchange = self.worker.recorder.begin(self.listener, self.peer.address, request);
         let (handlers, audience) = (self.worker.handlers.borrow().clone(), Audience::of(request.headers()));
+        let head_only = request.method() == Method::HEAD;
         async move {
             let served = match handlers.api.as_ref().filter(|_| self.listener == Listener::Internal) {
                 Some(api) => {
@@ -86,7 +88,7 @@ impl Client {
                 }
                 None => handlers.gateway.serve(&self.peer, request, &mut exchange).await,
             };
-            let response = served.unwrap_or_else(|refusal| {
+            let mut response = served.unwrap_or_else(|refusal| {
                 tracing::debug!(
                     request_id = exchange.id(),
                     error = refusal.code.name(),
@@ -96,6 +98,11 @@ impl Client {
                 exchange.refusal = Some(refusal.code);
                 refusal.respond(&audience, exchange.id()).map(Download::Own)
             });
+            // On HTTP/2 hyper would send the body.
+            if head_only && let Download::Own(body) = response.body_mut() {
+                let length = std::mem::take(body).len();
+                response.headers_mut().insert(CONTENT_LENGTH, length.into());
+            }
             exchange.answer(response.status());
             response.map(|download| Outgoing {
                 download,

@@ -14,7 +14,10 @@ pub(crate) enum StoreError {
     InUse(PathBuf),
     #[error("the store has format version {found}, and this wixgate reads up to {known}; upgrade wixgate")]
     TooNew { found: u32, known: u32 },
-    #[error("the store belongs to the app {0}, not to the one in app.id; give each app a store of its own")]
+    #[error(
+        "the store belongs to the app {0}, not to the one in app.id; give each app a store of its own. \
+         If that id was a mistake, move the store aside and import the tokens again"
+    )]
     OtherApp(String),
     #[error(
         "the store is sealed with a key (id {0}) that is missing; add that key to store.keys. \

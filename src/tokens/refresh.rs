@@ -215,7 +215,9 @@ impl Tokens {
     /// A refusal deletes nothing: it looks the same when only the app secret is wrong.
     fn reject(&self, id: InstanceId, entry: Entry, error: WixError) -> Entry {
         let (cause, wait, hint) = match error.fault {
-            Fault::Refused => (Cause::Refused, None, "; the app may be uninstalled, or app.secret wrong"),
+            Fault::Refused => {
+                (Cause::Refused, None, "; the app may be uninstalled, or app.id or app.secret wrong")
+            }
             Fault::Throttled(wait) => (Cause::Throttled, Some(wait), ""),
             Fault::Unavailable => (Cause::WixUnavailable, None, ""),
         };

@@ -33,8 +33,8 @@ pub(crate) enum Command {
     Replay(Option<JobId>),
     Discard(Option<JobId>),
     // The rest are not on the internal listener, which never sees a refresh token.
-    /// Asks Wix for a token now, whatever is cached.
-    Renew(InstanceId),
+    /// Asks Wix for a token now, whatever is cached, with the app secret that has this fingerprint.
+    Renew(InstanceId, [u8; 16]),
     Import {
         lines: Vec<Line>,
         overwrite: Overwrite,
@@ -71,7 +71,12 @@ pub(crate) async fn execute(services: &Services, command: Command) -> Result<Val
         Command::ShowFailed(id) => failed::show(services, id).await,
         Command::Replay(id) => Ok(json!({"replayed": failed::take(services, id, true).await?})),
         Command::Discard(id) => Ok(json!({"discarded": failed::take(services, id, false).await?})),
-        Command::Renew(id) => {
+        Command::Renew(id, meant) => {
+            if meant != services.config().app.secret.fingerprint() {
+                let message =
+                    "the running server has another app.secret; reload or restart it to try this one";
+                return Err(Refusal::new(Code::BadRequest, message));
+            }
             Ok(json!({"expires_at": services.tokens.ask_wix(id).await?.expires_at.as_secs()}))
         }
         Command::Import { lines, overwrite, dry_run } => {

@@ -64,7 +64,9 @@ pub(super) async fn demo(options: Demo) -> Outcome {
         routes = if sample.is_some() { sample::ROUTES } else { "" },
     );
     std::fs::write(&file, text)?;
-    let config = Config::load(&file)?;
+    let config = Config::load(&file).map_err(|error| {
+        Failure::Usage(format!("--backend, --then or a path is not valid. With them, {error}"))
+    })?;
     sim.register(AppUrls {
         app_url: config.public(&config.install.path),
         redirect_url: config.public(&config.install.callback_path),

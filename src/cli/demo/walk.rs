@@ -10,6 +10,7 @@ use super::Stage;
 use super::sample::loopback_client;
 use crate::cli::{Failure, Outcome};
 use crate::config::{Flow, Then};
+use crate::reply::Code;
 use crate::sim::Role;
 use crate::{names, query};
 
@@ -66,6 +67,10 @@ impl Walk<'_> {
         say!("\n2. The owner opens the app. The request has only Wix's ?instance= parameter.")?;
         let response = self.open(self.site, Role::Owner).await?;
         let status = response.status();
+        if response.headers().get(&names::ERROR).is_some_and(|code| code == Code::BackendFailed.name()) {
+            let backend = &self.stage.config.backend.target;
+            return Err(Failure::Failed(format!("nothing answers at {backend}; start your app first")));
+        }
         if response.headers().contains_key(&names::ERROR) {
             return Err(Failure::Failed(format!(
                 "the gateway answered {}",
@@ -73,9 +78,9 @@ impl Walk<'_> {
             )));
         }
         let Some(sample) = &self.stage.sample else {
-            if status.is_server_error() {
+            if status.is_client_error() || status.is_server_error() {
                 return Err(Failure::Failed(format!(
-                    "your app answered {status} to GET {}",
+                    "your app answered {status} to GET {}; --dashboard-path names its page",
                     self.stage.page
                 )));
             }

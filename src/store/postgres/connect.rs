@@ -64,6 +64,10 @@ impl Connector {
         let options = config.get_options().unwrap_or_default().to_owned();
         config.options(options + r" -c default_transaction_isolation=read\ committed");
         config.ssl_mode(mode).tcp_user_timeout(2 * TIMEOUT);
+        // This is for each address. Without it, one that is silent would use up the time for all.
+        if config.get_connect_timeout().is_none() {
+            config.connect_timeout(TIMEOUT * 2 / 5);
+        }
         if config.get_application_name().is_none() {
             config.application_name("wixgate");
         }

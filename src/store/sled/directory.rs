@@ -98,12 +98,15 @@ impl Directory {
         Ok(())
     }
 
-    /// sled's `flush` ends in `sync_file_range`, which is not an fsync, and it does not sync at all
-    /// the files that it keeps large values in. Those are named by their place in the log;
-    /// `synced_blobs` is how far earlier calls got.
-    pub(super) fn fsync(&self, synced_blobs: &mut i64) -> io::Result<()> {
-        let (data, before) = (self.path.join(DATA), *synced_blobs);
-        let blobs = data.join("blobs");
+    /// sled's `flush` ends in `sync_file_range`, which is not an fsync.
+    pub(super) fn sync_log(&self) -> io::Result<()> {
+        sync(&self.path.join(DATA).join("db"))
+    }
+
+    /// sled never syncs the files that it keeps large pages in. Those are named by their place in
+    /// the log; `synced_blobs` is how far earlier calls got.
+    pub(super) fn sync_blobs(&self, synced_blobs: &mut i64) -> io::Result<()> {
+        let (blobs, before) = (self.path.join(DATA).join("blobs"), *synced_blobs);
         for entry in fs::read_dir(&blobs)? {
             let entry = entry?;
             let place = entry.file_name().to_str().and_then(|name| name.parse().ok());
@@ -118,7 +121,7 @@ impl Directory {
         if *synced_blobs > before {
             sync(&blobs)?;
         }
-        sync(&data.join("db"))
+        Ok(())
     }
 
     fn create_db(&self, data: &Path) -> io::Result<()> {

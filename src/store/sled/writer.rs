@@ -131,8 +131,10 @@ impl Writer {
         self.unflushed_since = None;
         self.with_db(|db, writer| {
             db.flush()?;
+            // Even a lazy write may move its page's durable records to a new blob, and delete the old.
+            writer.directory.sync_blobs(&mut writer.synced_blobs)?;
             if durability == Durability::Synced {
-                writer.directory.fsync(&mut writer.synced_blobs)?;
+                writer.directory.sync_log()?;
             }
             Ok(())
         })

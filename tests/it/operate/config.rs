@@ -96,13 +96,14 @@ async fn check_online_tries_the_backend_and_wix() {
     rig.command(&["check", "--online"]).await.expect(0).says(&format!("gave a token for {site}"));
     assert_eq!(rig.sim.calls(Endpoint::RefreshGrant), 1);
 
-    rig.stop().await;
     rig.configure("[app]\nsecret = 'wrong'\n[backend]\nurl = 'unix:nobody-listens'");
+    rig.command(&["check", "--online"]).await.expect(1).says("the running server has another app.secret");
+    rig.stop().await;
     rig.command(&["check", "--online"])
         .await
         .expect(1)
         .says("backend: FAILED")
-        .says("app.secret wrong")
+        .says("app.id or app.secret wrong")
         .says("2 online checks failed");
 }
 
@@ -117,6 +118,8 @@ async fn a_bad_or_missing_config_exits_2_with_every_problem() {
             .says("WIXGATE_TEST_UNSET")
             .says("did you mean `backend.timeout`?");
     }
+    std::fs::write(rig.config_file(), "[install]\n[install]").unwrap();
+    rig.command(&["check"]).await.expect(2).says("line 2").says("`install` is given twice");
     rig.command(&["run", "--config", "nowhere.toml"])
         .await
         .expect(2)

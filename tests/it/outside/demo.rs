@@ -22,8 +22,15 @@ async fn the_users_own_backend_gets_a_token_and_its_failure_fails_the_demo() {
     let arguments = ["demo", "--once", "--port", "0", "--backend", &rig.backend.url];
     rig.command(&arguments).await.expect(0);
     assert!(rig.backend.seen()[0].header("authorization").unwrap().starts_with("OAUTH2."));
-    rig.backend.set_status(500);
-    rig.command(&arguments).await.expect(1).says("500");
+    for status in [404, 500] {
+        rig.backend.set_status(status);
+        rig.command(&arguments).await.expect(1).says(&format!("your app answered {status}"));
+    }
+    for (backend, code, advice) in
+        [("unix:/nobody/listens", 1, "start your app"), ("no-scheme", 2, "--backend")]
+    {
+        rig.command(&["demo", "--once", "--port", "0", "--backend", backend]).await.expect(code).says(advice);
+    }
 }
 
 #[tokio::test]

@@ -67,6 +67,22 @@ async fn a_request_becomes_plain_http_1_1() {
 }
 
 #[tokio::test]
+async fn the_gateways_own_replies_to_head_have_no_body() {
+    let scene = Scene::start(&format!("{TLS}[access]\ndefault = 'admin'")).await;
+    let mut client = Client::connect(&scene).await;
+    for (path, status) in [("/_wix/health", 200), ("/", 401)] {
+        let response = soon(client.get(to(path).method("HEAD"))).await.unwrap();
+        assert_eq!(response.status(), status);
+        assert_ne!(response.headers()["content-length"], "0");
+        assert!(soon(response.into_body().data()).await.is_none());
+
+        let mut old = scene.client(&format!("HEAD {path} HTTP/1.1\nHost: a\nConnection: close\n\n")).await;
+        assert!(header(&old.head().await, "content-length").is_some_and(|length| length != "0"));
+        assert_eq!(old.rest().await, "");
+    }
+}
+
+#[tokio::test]
 async fn an_upload_that_is_reset_arrives_cut_short() {
     let scene = Scene::start(TLS).await;
     let mut client = Client::connect(&scene).await;

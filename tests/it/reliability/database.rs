@@ -113,6 +113,20 @@ async fn sslmode_means_what_it_does_to_libpq() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_second_host_is_tried_when_the_first_is_silent() {
+    let mut rig = Rig::stopped(Store::Postgres, NO_JOBS).await;
+    // With its backlog full, a listener ignores whoever comes next.
+    let silent = tokio::net::TcpSocket::new_v4().unwrap();
+    silent.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let silent = silent.listen(0).unwrap();
+    let _waiting = tokio::net::TcpStream::connect(silent.local_addr().unwrap()).await.unwrap();
+    let url = rig.cluster().url().replace('@', &format!("@{},", silent.local_addr().unwrap()));
+    rig.configure(&format!("[store]\nurl = '{url}'"));
+    rig.command(&["installs", "list"]).await.expect(0);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn export_then_import_moves_from_sled() {
     let old = Rig::start(NO_JOBS).await;
     let site = old.install().await;

@@ -18,12 +18,20 @@ const SPANS: [u32; 6] = [25, 25, 105, 105, 600, 31 * 86_400];
 /// The longest that the gateway stays away from Wix after a failure.
 const COOLDOWN: Duration = Duration::from_secs(61);
 
+#[derive(Clone)]
+struct Site {
+    id: String,
+    /// Whether it has an install that the gateway confirmed, and so must keep.
+    confirmed: bool,
+    /// The first `AppRemoved` since then.
+    reported_at: Option<SystemTime>,
+}
+
 struct World {
     rig: Rig,
     random: fastrand::Rng,
-    /// Each site, and whether it has an install that the gateway confirmed.
-    sites: Vec<(String, bool)>,
-    failing: bool,
+    sites: Vec<Site>,
+    fault: Option<Fault>,
     calm_from: SystemTime,
     tokens_checked: usize,
 }
@@ -33,9 +41,12 @@ async fn the_promises_hold_through_any_history(store: Store) {
     for seed in 0..seeds {
         println!("seed {seed}");
         let rig = Rig::start_on(store, HOOK).await;
-        let (sites, calm_from) = ((0..3).map(|_| (rig.sim.new_site(), false)).collect(), rig.sim.now());
+        let (sites, calm_from) = (
+            (0..3).map(|_| Site { id: rig.sim.new_site(), confirmed: false, reported_at: None }).collect(),
+            rig.sim.now(),
+        );
         let random = fastrand::Rng::with_seed(seed);
-        let mut world = World { rig, random, sites, failing: false, calm_from, tokens_checked: 0 };
+        let mut world = World { rig, random, sites, fault: None, calm_from, tokens_checked: 0 };
         world.set_fault(None);
         for _ in 0..STEPS {
             world.step().await;
@@ -48,19 +59,22 @@ async fn the_promises_hold_through_any_history(store: Store) {
 impl World {
     async fn step(&mut self) {
         let index = self.random.usize(..self.sites.len());
-        let site = self.sites[index].0.clone();
+        let site = self.sites[index].id.clone();
         match self.random.u8(..100) {
             0..40 => drop(self.open(&site).await),
             40..48 => self.pose_as(&site).await,
             48..72 => self.rig.advance(self.random.choice(SPANS).unwrap() * SECOND),
-            72..80 => self.sites[index].1 = self.rig.get(&self.rig.consent(&site).await).await.status == 302,
+            72..80 => {
+                let confirmed = self.rig.get(&self.rig.consent(&site).await).await.status == 302;
+                self.sites[index] = Site { id: site, confirmed, reported_at: None };
+            }
             80..82 => {
                 self.rig.sim.uninstall(&site);
-                self.sites[index].1 = false;
-                self.report_removal(&site).await;
+                self.sites[index].confirmed = false;
+                self.report_removal(index).await;
             }
             // A late or repeated event.
-            82..85 => self.report_removal(&site).await,
+            82..85 => self.report_removal(index).await,
             85..89 => {
                 let fault = self.random.choice(FAULTS);
                 self.set_fault(fault);
@@ -68,6 +82,12 @@ impl World {
             89..94 => self.set_fault(None),
             94..97 => self.rig.restart().await,
             _ => self.assert_nothing_is_lost().await,
+        }
+        // An event, and refusals 30 days apart, are all that Wix ever shows of a real removal.
+        if self.fault == Some(Fault::Status(400)) {
+            let purgeable =
+                |site: &&mut Site| site.reported_at.is_some_and(|at| at + 30 * DAY <= self.rig.sim.now());
+            self.sites.iter_mut().filter(purgeable).for_each(|site| site.confirmed = false);
         }
     }
 
@@ -77,13 +97,14 @@ impl World {
         fault.into_iter().for_each(|fault| sim.on(Endpoint::Renewal).fail(fault));
         // Or the fall-back would hide a lost refresh token.
         sim.on(Endpoint::ClientCredentials).fail(Fault::Status(400));
-        if std::mem::replace(&mut self.failing, fault.is_some()) {
+        if std::mem::replace(&mut self.fault, fault).is_some() {
             self.calm_from = sim.now() + COOLDOWN;
         }
     }
 
-    async fn report_removal(&self, site: &str) {
-        self.rig.webhook("/hook", site, "AppRemoved", &json!({})).await.expect(200);
+    async fn report_removal(&mut self, index: usize) {
+        self.sites[index].reported_at.get_or_insert(self.rig.sim.now());
+        self.rig.webhook("/hook", &self.sites[index].id, "AppRemoved", &json!({})).await.expect(200);
     }
 
     /// Whether the owner's request was served.
@@ -101,7 +122,7 @@ impl World {
         assert!(self.rig.sim.is_installed(site), "a removed site's token was given out");
         let token = self.rig.assert_token(&reply.seen(), site);
         let left = self.rig.sim.inspect_token(&token).unwrap().expires_at.duration_since(asked_at).unwrap();
-        let least = if self.failing || asked_at < self.calm_from { 5 * SECOND } else { MINUTE };
+        let least = if self.fault.is_some() || asked_at < self.calm_from { 5 * SECOND } else { MINUTE };
         assert!(left >= least, "a token had {left:?} left");
         self.tokens_checked += 1;
         true
@@ -121,7 +142,7 @@ impl World {
     async fn assert_nothing_is_lost(&mut self) {
         self.set_fault(None);
         self.rig.advance(HOUR);
-        for (site, _) in self.sites.clone().into_iter().filter(|(_, confirmed)| *confirmed) {
+        for site in self.sites.clone().into_iter().filter(|site| site.confirmed).map(|site| site.id) {
             // A job's call that was under way may yet have met the fault.
             if !self.open(&site).await {
                 self.rig.advance(HOUR);
