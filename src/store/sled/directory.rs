@@ -191,6 +191,13 @@ impl Directory {
     }
 }
 
+impl Drop for Directory {
+    /// Closing is not enough if this process has just forked, and the child still shares the handle.
+    fn drop(&mut self) {
+        let _ = self.handle.unlock();
+    }
+}
+
 /// The user whose store is in `path`, if one is there.
 pub(crate) fn owner(path: &Path) -> io::Result<Option<u32>> {
     let found = [MANIFEST, DATA].into_iter().map(|name| fs::metadata(path.join(name)));
