@@ -51,7 +51,7 @@ pub(super) struct Selection {
 }
 
 impl Selection {
-    pub fn new(columns: &Columns) -> Result<Self, ReadError> {
+    pub(super) fn new(columns: &Columns) -> Result<Self, ReadError> {
         let id = Selector::new(Field::Id, columns.id.as_deref())?;
         let token = match columns.token.as_deref() {
             Some(flag) if flag.trim().eq_ignore_ascii_case("none") => None,
@@ -61,7 +61,7 @@ impl Selection {
     }
 
     /// Finds the token among `names`, given where the id is.
-    pub fn find_token(&self, names: &[Name], id: Option<usize>) -> Result<Option<usize>, ReadError> {
+    pub(super) fn find_token(&self, names: &[Name], id: Option<usize>) -> Result<Option<usize>, ReadError> {
         let Some(selector) = &self.token else { return Ok(None) };
         match selector.find(names)? {
             Some(index) if Some(index) == id => Err(ReadError::SameColumn),
@@ -86,7 +86,7 @@ enum Wanted {
 }
 
 impl Selector {
-    pub const USUAL_ID: Self = Self { field: Field::Id, wanted: Wanted::Usual };
+    pub(super) const USUAL_ID: Self = Self { field: Field::Id, wanted: Wanted::Usual };
 
     fn new(field: Field, flag: Option<&str>) -> Result<Self, ReadError> {
         let wanted = match flag.map(str::trim) {
@@ -101,7 +101,7 @@ impl Selector {
     }
 
     /// The column, if a flag gave it by number.
-    pub fn index(&self) -> Option<usize> {
+    pub(super) fn index(&self) -> Option<usize> {
         match self.wanted {
             Wanted::Index(index) => Some(index),
             _ => None,
@@ -109,7 +109,7 @@ impl Selector {
     }
 
     /// The index of the name that fits best. A column given by number may lie beyond `names`.
-    pub fn find(&self, names: &[Name]) -> Result<Option<usize>, ReadError> {
+    pub(super) fn find(&self, names: &[Name]) -> Result<Option<usize>, ReadError> {
         if let Some(index) = self.index() {
             return Ok(Some(index));
         }
@@ -127,7 +127,7 @@ impl Selector {
 
     /// How to speak of the column that `find` returned. One picked by number is never quoted,
     /// because its supposed name may be a token.
-    pub fn label(&self, names: &[Name], index: usize) -> String {
+    pub(super) fn label(&self, names: &[Name], index: usize) -> String {
         match names.get(index) {
             Some(name) if self.index().is_none() => format!("{:?}", name.text),
             _ => format!("column {}", index + 1),
@@ -135,7 +135,7 @@ impl Selector {
     }
 
     /// The error for a file in which `find` finds nothing.
-    pub fn missing(&self) -> ReadError {
+    pub(super) fn missing(&self) -> ReadError {
         match (&self.wanted, self.field) {
             (Wanted::Usual, Field::Id) => ReadError::NoIdColumn,
             (Wanted::Usual, Field::Token) => ReadError::NoTokenColumn,
@@ -166,13 +166,13 @@ pub(super) struct Name {
 }
 
 impl Name {
-    pub fn new(text: String) -> Self {
+    pub(super) fn new(text: String) -> Self {
         let foldable = if text.len() <= MAX_NAME_BYTES { text.as_str() } else { "" };
         let folded = foldable.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
         Self { text, folded }
     }
 
-    pub fn is_access_token(&self) -> bool {
+    pub(super) fn is_access_token(&self) -> bool {
         (self.folded.contains("accesstoken") || self.folded.ends_with("access"))
             && !self.folded.contains("refresh")
     }

@@ -26,22 +26,22 @@ struct Repeats {
 }
 
 impl Rows {
-    pub fn add(&mut self, line: u64, id: Result<Uuid, Fault>, token: Result<Option<String>, Fault>) {
+    pub(super) fn add(&mut self, line: u64, id: Result<Uuid, Fault>, token: Result<Option<String>, Fault>) {
         match (id, token) {
             (Ok(id), Ok(refresh_token)) => self.add_good(Row { line, id, refresh_token }),
             (Err(fault), _) | (_, Err(fault)) => self.add_bad(line, fault),
         }
     }
 
-    pub fn add_bad(&mut self, line: u64, fault: Fault) {
+    pub(super) fn add_bad(&mut self, line: u64, fault: Fault) {
         self.bad.push(BadRow { line, reason: fault.to_owned() });
     }
 
-    pub fn add_native(&mut self, line: u64, json: &str) {
+    pub(super) fn add_native(&mut self, line: u64, json: &str) {
         self.native.push((line, json.to_owned()));
     }
 
-    pub fn finish(self, description: String) -> Parsed {
+    pub(super) fn finish(self, description: String) -> Parsed {
         let Self { mut rows, repeats, native, mut bad, .. } = self;
         let mut repeated = 0;
         rows.retain(|row| match repeats.get(&row.id) {

@@ -37,7 +37,7 @@ impl<'a> Iterator for Records<'a> {
 
 impl<'a> Records<'a> {
     /// The delimiter is ASCII.
-    pub fn new(text: &'a str, delimiter: u8) -> Self {
+    pub(super) fn new(text: &'a str, delimiter: u8) -> Self {
         Self { rest: text, line: 1, delimiter }
     }
 
