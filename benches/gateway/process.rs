@@ -95,6 +95,12 @@ pub fn mib(pid: u32, field: &str) -> Result<f64> {
     Ok(kib.ok_or("the process has ended")?.parse::<f64>()? / 1024.0)
 }
 
+/// How long this virtual machine's cores have waited for the host's, in all.
+pub fn stolen() -> Result<Duration> {
+    let stat = fs::read_to_string("/proc/stat")?;
+    Ok(TICK * stat.split_whitespace().nth(8).ok_or("/proc/stat is too short")?.parse()?)
+}
+
 /// The peers cannot listen on port 0.
 pub fn free_address() -> Result<SocketAddr> {
     Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?)

@@ -8,7 +8,7 @@ use wixgate::sim::{self, Endpoint};
 use crate::client::Client;
 use crate::cluster::Cluster;
 use crate::load::Load;
-use crate::process::{Cores, Process};
+use crate::process::{Cores, Process, stolen};
 use crate::report::Row;
 use crate::stage::{Home, Stage};
 use crate::work::{Kind, Work};
@@ -159,8 +159,10 @@ impl Scenario {
         row.set_speed(speed, (gateway.cpu()? - cpu).div_f64(done.max(1) as f64));
 
         let rate = f64::from(options.rate).min(speed / 2.0).max(1.0);
+        let stolen_before = stolen()?;
         let latencies =
             load.fixed_rate(rate, most.min((rate * options.seconds.as_secs_f64()) as u64)).await?;
+        row.note("stolen_s", (stolen()? - stolen_before).as_secs_f64());
         if self != Self::Installs {
             until_delivered(stage, served + done + latencies.len() as u64).await?;
         }
