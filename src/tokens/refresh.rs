@@ -167,6 +167,7 @@ impl Tokens {
     ) -> Result<Granted, WixError> {
         let lane = if install.is_some() { Lane::Known } else { Lane::Install };
         let legacy = self.config.borrow().install.flow == Flow::Legacy;
+        let mut unanswered = None;
         if let Some(token) = install.and_then(|install| install.refresh_token.as_ref()).filter(|_| legacy) {
             match self.wix.token(lane, Grant::Refresh(token)).await {
                 Err(error)
@@ -174,12 +175,17 @@ impl Tokens {
                         || (error.fault == Fault::Unavailable && failures >= DOUBT_AFTER) =>
                 {
                     tracing::debug!(instance_id = %id, %error, "the refresh token does not work; trying client credentials");
+                    unanswered = Some(error).filter(|error| error.fault != Fault::Refused);
                 }
                 answer => return answer,
             }
         }
-        let granted = self.wix.token(lane, Grant::ClientCredentials(id)).await?;
-        Ok(Granted { refresh_token: None, ..granted })
+        match self.wix.token(lane, Grant::ClientCredentials(id)).await {
+            Ok(granted) => Ok(Granted { refresh_token: None, ..granted }),
+            // A refusal can lead to a removal, so it counts only if the refresh token got one too.
+            Err(error) if error.fault == Fault::Refused => Err(unanswered.unwrap_or(error)),
+            Err(error) => Err(error),
+        }
     }
 
     /// A token proves that the app is installed, so it records an unknown installation and revives

@@ -182,6 +182,18 @@ async fn client_credentials_stand_in_for_a_refresh_token_however_it_fails_and_it
 }
 
 #[tokio::test]
+async fn a_refused_fall_back_does_not_turn_an_outage_into_a_refusal() {
+    let (rig, site) = installed(Store::Sled).await;
+    rig.sim.on(Endpoint::RefreshGrant).fail(Fault::Status(500));
+    rig.sim.on(Endpoint::ClientCredentials).fail(Fault::Status(400));
+    for _ in 0..5 {
+        rig.advance(10 * MINUTE);
+        rig.open(&site).await.refused(503, "wix_unavailable");
+    }
+    assert_eq!(rig.sim.calls(Endpoint::ClientCredentials), 2);
+}
+
+#[tokio::test]
 async fn a_refused_id_is_remembered_and_not_stored() {
     let rig = Rig::start("").await;
     let site = rig.sim.new_site();
