@@ -3,7 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -27,10 +26,6 @@ impl InstanceId {
 
     pub(crate) fn encode(self, buffer: &mut [u8; 36]) -> &str {
         self.0.hyphenated().encode_lower(buffer)
-    }
-
-    pub(crate) fn to_header(self) -> HeaderValue {
-        HeaderValue::from_str(self.encode(&mut [0; 36])).unwrap_or(HeaderValue::from_static(""))
     }
 }
 

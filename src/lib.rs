@@ -42,6 +42,7 @@ mod cause;
 mod clock;
 mod flight;
 mod id;
+mod lines;
 mod names;
 mod path;
 mod query;

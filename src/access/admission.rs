@@ -6,6 +6,7 @@ use http::header::{AUTHORIZATION, Entry, HeaderMap, HeaderName};
 
 use super::Caller;
 use crate::config::{Access, Config, Role};
+use crate::lines::Lines;
 use crate::names::{self, reads_as};
 use crate::reply::{Code, Refusal};
 use crate::tokens::{Token, TokenError, Tokens};
@@ -57,7 +58,7 @@ impl Admission {
     }
 
     /// Adds the gateway's headers, after those that [`is_reserved`] names have gone.
-    pub(crate) fn stamp(&self, config: &Config, headers: &mut HeaderMap) {
+    pub(crate) fn stamp(&self, config: &Config, headers: &mut HeaderMap, added: &mut Lines) {
         let carrier = &config.tokens.header;
         // With no caller, `Authorization` is the app's own business.
         if (self.caller.is_some() || carrier != AUTHORIZATION)
@@ -69,14 +70,15 @@ impl Admission {
                 headers.append(&names::ORIGINAL_AUTHORIZATION, value);
             }
         }
-        for (name, value) in
-            self.caller().map_or(&[][..], Caller::headers).iter().chain(&config.backend.headers)
-        {
+        for (name, value) in &config.backend.headers {
             headers.insert(name, value.clone());
         }
+        if let Some(caller) = &self.caller {
+            added.append(caller.lines());
+        }
         if let Some(token) = &self.token {
-            headers.insert(carrier, token.header.clone());
-            headers.insert(&names::TOKEN_EXPIRES, token.expires_header.clone());
+            added.add(carrier, token.value());
+            added.add(&names::TOKEN_EXPIRES, token.expiry());
         }
     }
 }

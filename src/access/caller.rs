@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::config::Role;
 use crate::id::InstanceId;
+use crate::lines::Lines;
 use crate::names;
 use crate::reply::{Code, Refusal};
 use crate::secret::KeySet;
@@ -16,7 +17,7 @@ use crate::wix::jwt;
 pub(crate) struct Caller {
     instance: Option<InstanceId>,
     role: Role,
-    headers: Vec<(HeaderName, HeaderValue)>,
+    lines: Lines,
 }
 
 impl Caller {
@@ -59,17 +60,21 @@ impl Caller {
         role: Role,
         details: &[(&HeaderName, Option<&str>)],
     ) -> Arc<Self> {
-        let mut headers = Vec::with_capacity(2 + details.len());
-        headers.extend(instance.map(|id| (names::INSTANCE_ID.clone(), id.to_header())));
-        headers.push((names::ROLE.clone(), HeaderValue::from_static(role.name())));
-        for (name, value) in details {
-            headers.extend(value.and_then(|value| value.parse().ok()).map(|value| ((*name).clone(), value)));
+        let mut lines = Lines::default();
+        if let Some(id) = instance {
+            lines.add(&names::INSTANCE_ID, id.encode(&mut [0; 36]).as_bytes());
         }
-        Arc::new(Self { instance, role, headers })
+        lines.add(&names::ROLE, role.name().as_bytes());
+        for (name, value) in details {
+            if let Some(Ok(value)) = value.map(HeaderValue::from_str) {
+                lines.add(name, value.as_bytes());
+            }
+        }
+        Arc::new(Self { instance, role, lines })
     }
 
-    pub(super) fn headers(&self) -> &[(HeaderName, HeaderValue)] {
-        &self.headers
+    pub(super) fn lines(&self) -> &Lines {
+        &self.lines
     }
 
     fn of_webhook(instance: Option<InstanceId>, event_type: &str, event_id: &str) -> Arc<Self> {

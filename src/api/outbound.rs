@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, HeaderValue};
+use http::header::AUTHORIZATION;
 use http::uri::PathAndQuery;
 use http::{Method, Request, StatusCode};
 use hyper::body::Body;
@@ -12,6 +12,7 @@ use super::bad;
 use crate::access::{Admission, Caller};
 use crate::config::{Access, Backend, Config, Role, Target};
 use crate::gateway::Reply;
+use crate::lines::Lines;
 use crate::proxy::{Upload, Upstream, head, is_forwarding};
 use crate::reply::{Code, Refusal};
 use crate::secret::KeySet;
@@ -100,10 +101,10 @@ impl Outbound {
     }
 
     async fn send(&self, mut request: Request<Upload>, token: &Token) -> Reply {
-        let bare = HeaderValue::from_str(token.access_token()?.expose())
-            .map_err(|_| bad("The token is malformed."))?;
-        request.headers_mut().insert(AUTHORIZATION, bare);
-        self.wix.send(&mut request).await.map_err(|error| match error.is_clients_fault() {
+        request.headers_mut().remove(AUTHORIZATION);
+        let mut added = Lines::for_request();
+        added.add(&AUTHORIZATION, token.access_token()?.expose().as_bytes());
+        self.wix.send(&mut request, added).await.map_err(|error| match error.is_clients_fault() {
             true => error.into(),
             false => Refusal::new(Code::WixUnavailable, format!("The call to Wix failed: {error}.")),
         })

@@ -13,6 +13,7 @@ use crate::access::{Admission, Caller};
 use crate::clock::MINUTE;
 use crate::config::{Access, Route};
 use crate::jobs::Outcome;
+use crate::lines::Lines;
 use crate::proxy::{Upload, Upstream};
 use crate::reply::{Code, Refusal};
 use crate::secret::fingerprint;
@@ -118,9 +119,12 @@ pub(crate) async fn deliver(
         }
         let mut request =
             rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
-        admission.stamp(&config, request.headers_mut());
-        let response =
-            backend.send(&mut request).await.map_err(|error| format!("the backend failed: {error}"))?;
+        let mut added = Lines::for_request();
+        admission.stamp(&config, request.headers_mut(), &mut added);
+        let response = backend
+            .send(&mut request, added)
+            .await
+            .map_err(|error| format!("the backend failed: {error}"))?;
         let status = response.status();
         let _ =
             tokio::time::timeout(REPLY_TIME, Limited::new(response.into_body(), REPLY_SIZE).collect()).await;

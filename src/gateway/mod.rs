@@ -21,7 +21,7 @@ use crate::config::{Access, Config, Route};
 use crate::events::{Queue, Room};
 use crate::install::{Codes, Step, Visit};
 use crate::names;
-use crate::proxy::{Download, Peer, Provenance, Screen, Upload, Upstream, head};
+use crate::proxy::{Download, Peer, Provenance, ProxyError, Screen, Upload, Upstream, head};
 use crate::reply::{self, Refusal};
 use crate::services::Services;
 use crate::telemetry::Exchange;
@@ -60,6 +60,7 @@ pub(crate) struct Gateway {
     credentials: Credentials,
     backend: Rc<Upstream>,
     trailer_screen: Screen,
+    overrides_origin: bool,
     frames: Frames,
 }
 
@@ -70,6 +71,7 @@ impl Gateway {
             credentials: Credentials::new(config.clone(), shared.frontend.clone()),
             backend: Upstream::new(&config.backend, &config.limits)?,
             trailer_screen: rewrite::trailer_screen(config.clone()),
+            overrides_origin: rewrite::overrides_origin(&config),
             frames: Frames::new(&config),
             services: shared.services.clone(),
             shared,
@@ -102,9 +104,11 @@ impl Gateway {
         let admission = self.admit(route, request, exchange).await?;
         let framed = admission.caller().is_some() && Frames::may_be_framed(request.headers());
 
-        self.rewrite(request, &from, exchange);
-        admission.stamp(&self.config, request.headers_mut());
-        let mut response = self.forward(request, exchange).await?;
+        let mut added = self.rewrite(request, &from, exchange);
+        admission.stamp(&self.config, request.headers_mut(), &mut added);
+        drop(admission);
+        let mut response =
+            self.backend.send(request, added).await.map_err(|error| self.failed(error, exchange))?;
         self.frames.review(route, framed, response.headers_mut(), &self.shared.warned_of_frames);
         Ok(response)
     }
@@ -159,17 +163,16 @@ impl Gateway {
         Ok(admission)
     }
 
-    async fn forward(&self, request: &mut Request<Upload>, exchange: &Exchange) -> Reply {
-        self.backend.send(request).await.map_err(|error| {
-            if !error.is_clients_fault() {
-                tracing::warn!(
-                    request_id = exchange.id(),
-                    "the backend at {} failed: {error}",
-                    self.config.backend.target
-                );
-            }
-            error.into()
-        })
+    #[cold]
+    fn failed(&self, error: ProxyError, exchange: &Exchange) -> Refusal {
+        if !error.is_clients_fault() {
+            tracing::warn!(
+                request_id = exchange.id(),
+                "the backend at {} failed: {error}",
+                self.config.backend.target
+            );
+        }
+        error.into()
     }
 
     async fn install(&self, step: Step, request: &mut Request<Upload>, client: IpAddr) -> Reply {

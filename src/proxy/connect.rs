@@ -1,15 +1,12 @@
 //! Opening a connection to the backend.
 
 use std::cell::RefCell;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
@@ -42,9 +39,8 @@ impl Connector {
         })
     }
 
-    pub(super) async fn connect(&self) -> io::Result<BackendIo> {
-        let socket = timeout(self.timeout, self.open()).await??;
-        Ok(BackendIo { socket, deaf: false })
+    pub(super) async fn connect(&self) -> io::Result<Box<dyn Socket>> {
+        timeout(self.timeout, self.open()).await?
     }
 
     async fn open(&self) -> io::Result<Box<dyn Socket>> {
@@ -103,64 +99,5 @@ async fn connect_unix(path: &std::path::Path) -> io::Result<UnixStream> {
             }
             result => return result,
         }
-    }
-}
-
-/// A connection to the backend, as hyper sees it.
-pub(super) struct BackendIo {
-    pub socket: Box<dyn Socket>,
-    /// The backend has stopped reading. It may have answered first (a 413, say), and a write error
-    /// would make hyper drop that answer. So writes just wait, and the read side has the last word.
-    deaf: bool,
-}
-
-impl BackendIo {
-    fn unless_deaf<T>(
-        &mut self,
-        write: impl FnOnce(Pin<&mut dyn Socket>) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        if !self.deaf {
-            match write(Pin::new(&mut *self.socket)) {
-                Poll::Ready(Err(_)) => self.deaf = true,
-                other => return other,
-            }
-        }
-        Poll::Pending
-    }
-}
-
-impl AsyncRead for BackendIo {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.socket).poll_read(cx, buf)
-    }
-}
-
-impl AsyncWrite for BackendIo {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        self.unless_deaf(|socket| socket.poll_write(cx, buf))
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        self.unless_deaf(|socket| crate::socket::write_slices(socket, cx, bufs))
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.unless_deaf(|socket| socket.poll_flush(cx))
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.socket).poll_shutdown(cx)
     }
 }

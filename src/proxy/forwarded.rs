@@ -2,10 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap};
 
 use super::head::items;
 use crate::config::Networks;
+use crate::lines::Lines;
 use crate::names::{self, reads_as, starts_as};
 
 /// Stands for a client whose address a trusted proxy gave in no form that we know. It must not be
@@ -36,7 +37,7 @@ const CLIENT_HEADERS: [&str; 17] = [
 /// The other end of a connection.
 pub(crate) struct Peer {
     pub address: IpAddr,
-    text: HeaderValue,
+    text: String,
     tls: bool,
 }
 
@@ -97,18 +98,20 @@ impl<'p> Provenance<'p> {
             && !(self.is_trusted() && name.bytes().all(|b| b == b'-' || b.is_ascii_alphanumeric()))
     }
 
-    /// Sets `X-Forwarded-For`, `-Proto` and `-Host`, after the disowned headers have gone.
-    pub(crate) fn announce(&self, headers: &mut HeaderMap) {
-        let chain = if self.chain.len() > 1 { written(&self.chain) } else { self.peer.text.clone() };
-        headers.insert(&names::FORWARDED_FOR, chain);
-        let scheme = if self.peer.tls {
-            const { HeaderValue::from_static("https") }
-        } else {
-            const { HeaderValue::from_static("http") }
-        };
-        headers.entry(&names::FORWARDED_PROTO).or_insert(scheme);
-        if let Some(host) = headers.get(header::HOST).cloned() {
-            headers.entry(&names::FORWARDED_HOST).or_insert(host);
+    /// Adds `X-Forwarded-For`, and `-Proto` and `-Host` unless a trusted proxy has. The disowned
+    /// headers must have gone.
+    pub(crate) fn announce(&self, headers: &mut HeaderMap, added: &mut Lines) {
+        if self.is_trusted() {
+            headers.remove(&names::FORWARDED_FOR);
+        }
+        let chain = (self.chain.len() > 1).then(|| written(&self.chain));
+        added.add(&names::FORWARDED_FOR, chain.as_ref().unwrap_or(&self.peer.text).as_bytes());
+        let lacks = |name| !(self.is_trusted() && headers.contains_key(name));
+        if lacks(&names::FORWARDED_PROTO) {
+            added.add(&names::FORWARDED_PROTO, if self.peer.tls { b"https" } else { b"http" });
+        }
+        if let Some(host) = headers.get(header::HOST).filter(|_| lacks(&names::FORWARDED_HOST)) {
+            added.add(&names::FORWARDED_HOST, host.as_bytes());
         }
     }
 }
@@ -130,7 +133,6 @@ fn address(text: &str) -> Option<IpAddr> {
         .map(|address| address.to_canonical())
 }
 
-fn written(chain: &[IpAddr]) -> HeaderValue {
-    let chain: Vec<String> = chain.iter().map(IpAddr::to_string).collect();
-    HeaderValue::from_str(&chain.join(", ")).unwrap_or(HeaderValue::from_static(""))
+fn written(chain: &[IpAddr]) -> String {
+    chain.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(", ")
 }

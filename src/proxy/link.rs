@@ -4,7 +4,9 @@
 //! waking it back. Here both ends are polled in one task under a waker of the link's own, which
 //! absorbs those wake-ups: only the socket and the timer ever reach the scheduler.
 
-use std::pin::Pin;
+use std::cell::RefCell;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
@@ -14,8 +16,10 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep};
 
-use super::connect::BackendIo;
+use super::outbox::Outbox;
+use super::wire::Wire;
 use super::{Tunnel, Upload};
+use crate::socket::Socket;
 
 /// The most that is read ahead of a slow client, or queued for a slow backend, on one connection.
 /// It bounds the response's head too.
@@ -23,34 +27,40 @@ const BUFFER: usize = 128 * 1024;
 
 pub(super) struct Link {
     pub sender: SendRequest<Upload>,
+    pub outbox: Rc<RefCell<Outbox>>,
     /// `None` once it has ended.
-    connection: Option<Connection<TokioIo<BackendIo>, Upload>>,
+    connection: Option<Connection<TokioIo<Wire>, Upload>>,
     /// What was left when the connection ended, in case it ended in an upgrade.
-    remains: Option<Tunnel>,
+    remains: Option<Box<Tunnel>>,
     relay: Arc<Relay>,
     waker: Waker,
-    /// Moving one timer later is far cheaper than making one for each request.
+    /// Set for no later than the deadline. It is left alone while that holds, so most requests never touch it.
     timer: Pin<Box<Sleep>>,
+    alarm_at: Instant,
     pub opened_at: Instant,
 }
 
 impl Link {
-    pub(super) async fn open(io: BackendIo) -> hyper::Result<Box<Self>> {
+    pub(super) async fn open(socket: Box<dyn Socket>) -> hyper::Result<Box<Self>> {
+        let outbox = Rc::<RefCell<Outbox>>::default();
         // PHP's getallheaders() keeps the case of names, and apps look for `Authorization`.
         let (sender, connection) = http1::Builder::new()
             .title_case_headers(true)
             .max_buf_size(BUFFER)
-            .handshake(TokioIo::new(io))
+            .writev(true)
+            .handshake(TokioIo::new(Wire::new(socket, outbox.clone())))
             .await?;
         let relay = Arc::new(Relay { woken: AtomicBool::new(true), task: Mutex::new(None) });
         let opened_at = Instant::now();
         Ok(Box::new(Self {
             sender,
+            outbox,
             connection: Some(connection),
             remains: None,
             waker: relay.clone().into(),
             relay,
             timer: Box::pin(tokio::time::sleep_until(opened_at)),
+            alarm_at: opened_at,
             opened_at,
         }))
     }
@@ -66,18 +76,13 @@ impl Link {
         self.relay.task.lock().take();
         loop {
             self.run();
-            let mut inner = Context::from_waker(&self.waker);
-            if let Poll::Ready(value) = wanted(&mut inner) {
+            if let Poll::Ready(value) = wanted(&mut Context::from_waker(&self.waker)) {
                 return Poll::Ready(Some(value));
             }
             if self.relay.woken.load(SeqCst) {
                 continue;
             }
-            let deadline = deadline();
-            if self.timer.deadline() != deadline {
-                self.timer.as_mut().reset(deadline);
-            }
-            if self.timer.as_mut().poll(&mut inner).is_ready() {
+            if self.is_overdue(deadline()) {
                 return Poll::Ready(None);
             }
             *self.relay.task.lock() = Some(cx.waker().clone());
@@ -91,7 +96,7 @@ impl Link {
     /// Whether the link can take a request. This is also how a closed idle connection is noticed.
     pub(super) fn is_idle(&mut self) -> bool {
         self.run();
-        self.connection.is_some() && self.sender.is_ready()
+        self.connection.is_some() && self.sender.is_ready() && self.outbox.borrow().is_empty()
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -99,9 +104,21 @@ impl Link {
     }
 
     /// The raw connection, after a 101.
-    pub(super) fn into_tunnel(mut self: Box<Self>) -> Option<Tunnel> {
+    pub(super) fn into_tunnel(mut self: Box<Self>) -> Option<Box<Tunnel>> {
         self.run();
         self.remains.take()
+    }
+
+    /// If it is not, the link will be woken by `deadline` at the latest.
+    fn is_overdue(&mut self, deadline: Instant) -> bool {
+        if self.alarm_at <= deadline && Instant::now() < self.alarm_at {
+            return false;
+        }
+        self.alarm_at = deadline;
+        self.timer.as_mut().reset(deadline);
+        // A task that has used up its turn would otherwise leave the timer without a waker.
+        let timer = pin!(tokio::task::coop::unconstrained(self.timer.as_mut()));
+        timer.poll(&mut Context::from_waker(&self.waker)).is_ready()
     }
 
     /// Polls the connection if anything has happened to it.
@@ -112,9 +129,14 @@ impl Link {
         let Some(connection) = &mut self.connection else { return };
         // An error goes to the response or its body, whichever is waiting.
         if connection.poll_without_shutdown(&mut Context::from_waker(&self.waker)).is_ready() {
-            let parts = self.connection.take().map(Connection::into_parts);
-            self.remains = parts.map(|parts| Tunnel::new(parts.io.into_inner().socket, parts.read_buf));
+            self.end();
         }
+    }
+
+    #[cold]
+    fn end(&mut self) {
+        let parts = self.connection.take().map(Connection::into_parts);
+        self.remains = parts.map(|parts| Tunnel::new(parts.io.into_inner().socket, parts.read_buf).into());
     }
 }
 

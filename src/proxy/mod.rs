@@ -8,10 +8,11 @@ mod download;
 mod forwarded;
 pub(crate) mod head;
 mod link;
-mod replay;
+mod outbox;
 mod tunnel;
 mod upload;
 mod upstream;
+mod wire;
 
 pub(crate) use self::download::Download;
 pub(crate) use self::forwarded::{Peer, Provenance, is_forwarding};

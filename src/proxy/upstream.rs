@@ -16,10 +16,10 @@ use tokio::time::Instant;
 use super::connect::Connector;
 use super::download::Stream;
 use super::link::Link;
-use super::replay::Replay;
 use super::upload::State;
 use super::{Download, Progress, ProxyError, Upload, head};
 use crate::config::{Backend, Limits, Target};
+use crate::lines::Lines;
 
 /// Busy connections never go idle, so this is how a backend's new address comes into use.
 const MAX_LINK_AGE: Duration = Duration::from_secs(30);
@@ -58,16 +58,19 @@ impl Upstream {
     }
 
     /// Sends a request that has been through [`head::strip_request`], and returns the response's head.
+    /// The `added` lines follow the request's own headers, which must have none of their names.
     ///
     /// The request is used up. It comes by reference, here and all down the pipeline, because each
     /// `async fn` that took it by value would keep room for it twice in every request's future.
     pub(crate) async fn send(
         self: &Rc<Self>,
         request: &mut Request<Upload>,
+        mut added: Lines,
     ) -> Result<Response<Download>, ProxyError> {
         self.address(request);
         let websocket = head::is_websocket(request.headers());
         let upload = request.body().progress();
+        let repeatable = request.method().is_idempotent() && request.body().is_end_stream();
         let now = Instant::now();
         let mut pooled = self.checkout(now);
         loop {
@@ -76,7 +79,7 @@ impl Upstream {
                 Some(link) => (link, now),
                 None => (Box::pin(self.connect()).await?, Instant::now()),
             };
-            let replay = if reused { Replay::of(request) } else { None };
+            link.outbox.borrow_mut().expect_head(added);
             let mut response = pin!(link.sender.try_send_request(std::mem::take(request)));
             let deadline = || self.deadline(upload.as_deref(), now);
             let result = poll_fn(|cx| link.drive(cx, |cx| response.as_mut().poll(cx), deadline)).await;
@@ -90,8 +93,12 @@ impl Upstream {
             // A pooled connection may have been closed a moment ago. A new one gets no second try,
             // and a backend that answered nonsense would do so again.
             let (never_written, error) = (error.take_message(), error.into_error());
-            let again = never_written.or_else(|| replay?.into_request());
-            *request = again.filter(|_| reused && !error.is_parse()).ok_or(error)?;
+            let mut outbox = link.outbox.borrow_mut();
+            let again = match never_written {
+                Some(request) => Some(request).zip(outbox.take_lines()),
+                None => outbox.replay().filter(|_| repeatable).map(|request| (request, Lines::default())),
+            };
+            (*request, added) = again.filter(|_| reused && !error.is_parse()).ok_or(error)?;
         }
     }
 
@@ -125,6 +132,7 @@ impl Upstream {
         upload: Option<Rc<Progress>>,
         websocket: bool,
     ) -> Result<Response<Download>, ProxyError> {
+        link.outbox.borrow_mut().answered();
         let (mut parts, body) = response.into_parts();
         if !head::is_plainly_framed(&parts.headers) {
             return Err(ProxyError::Protocol("the response has a transfer coding other than chunked".into()));
@@ -136,7 +144,7 @@ impl Upstream {
             let tunnel = link.into_tunnel().filter(|_| agreed);
             let tunnel = tunnel.ok_or_else(|| ProxyError::Protocol("a 101 that was not asked for".into()))?;
             head::offer_websocket(&mut parts.headers);
-            return Ok(Response::from_parts(parts, Download::Tunnel(Box::new(tunnel))));
+            return Ok(Response::from_parts(parts, Download::Tunnel(tunnel)));
         }
         let kind = parts.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
         let events = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));

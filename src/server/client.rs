@@ -55,11 +55,11 @@ pub(super) async fn serve(worker: Rc<Worker>, stream: std::net::TcpStream, addre
     let activity = worker.watch.enrol();
     activity.claim().await;
     let transport = Transport::new(stream, activity.clone());
-    let client = Rc::new(Client { worker, activity, listener: seat.listener, peer });
+    let client = Client { worker, activity, listener: seat.listener, peer };
     if transport.is_http2() {
-        Box::pin(http2::serve(client, transport)).await
+        Box::pin(http2::serve(client.into(), transport)).await
     } else {
-        http1::serve(client, transport).await
+        http1::serve(&client, transport).await
     }
 }
 

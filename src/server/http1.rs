@@ -5,7 +5,6 @@ use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::rc::Rc;
 use std::task::Poll;
 
 use bytes::Bytes;
@@ -38,32 +37,32 @@ enum End {
 }
 
 /// What the requests of one spell tell their connection.
-struct Spell {
-    client: Rc<Client>,
+struct Spell<'c> {
+    client: &'c Client,
     /// With the 101's own body, which keeps the request in flight.
     tunnel: RefCell<Option<Box<(Tunnel, Outgoing)>>>,
     /// The last response came before the end of its request.
     answered_early: Cell<bool>,
 }
 
-pub(super) async fn serve(client: Rc<Client>, mut transport: Transport) {
+pub(super) async fn serve(client: &Client, mut transport: Transport) {
     let end = loop {
         if client.activity.during(|cx| transport.poll_first_bytes(cx)).await != Ok(true) {
             break End::Close { linger: false };
         }
         let end;
-        (transport, end) = Box::pin(spell(&client, transport)).await;
+        (transport, end) = Box::pin(spell(client, transport)).await;
         if !matches!(end, End::Rest) {
             break end;
         }
     };
-    Box::pin(finish(&client, transport, end)).await;
+    Box::pin(finish(client, transport, end)).await;
 }
 
-async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
-    let spell = Rc::new(Spell { client: client.clone(), tunnel: None.into(), answered_early: false.into() });
+async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
+    let spell = &Spell { client, tunnel: None.into(), answered_early: false.into() };
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let (spell, mut request) = (spell.clone(), request.map(Upload::from_client));
+        let mut request = request.map(Upload::from_client);
         Box::pin(async move { Ok::<_, Infallible>(spell.answer(&mut request).await) })
     });
     let head_size = client.config().limits.header_size + HEAD_SLACK;
@@ -116,7 +115,7 @@ async fn spell(client: &Rc<Client>, transport: Transport) -> (Transport, End) {
     )
 }
 
-impl Spell {
+impl Spell<'_> {
     async fn answer(&self, request: &mut Request<Upload>) -> Response<Outgoing> {
         let old_client = request.version() == Version::HTTP_10;
         self.client.activity.old_client.set(old_client);

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::{HeaderValue, Method, Request, Uri};
+use uuid::Uuid;
+use uuid::fmt::Simple;
 
 use super::requests::Shard;
 use super::{Metrics, log};
@@ -66,7 +68,7 @@ impl Recorder {
             started: Instant::now(),
             target: self.settings.get().access.then(|| (request.method().clone(), request.uri().clone())),
             answered: None,
-            id: request_id(),
+            id: RequestId::new(),
             client: peer,
             instance: None,
             role: None,
@@ -84,7 +86,7 @@ pub(crate) struct Exchange {
     /// Kept only if the request is to be logged.
     target: Option<(Method, Uri)>,
     answered: Option<(u16, Duration)>,
-    pub id: HeaderValue,
+    pub id: RequestId,
     pub client: IpAddr,
     pub instance: Option<InstanceId>,
     pub role: Option<Role>,
@@ -95,7 +97,7 @@ pub(crate) struct Exchange {
 
 impl Exchange {
     pub(crate) fn id(&self) -> &str {
-        self.id.to_str().unwrap_or_default()
+        str::from_utf8(self.id.as_bytes()).unwrap_or_default()
     }
 
     pub(crate) fn answer(&mut self, status: http::StatusCode) {
@@ -147,9 +149,24 @@ impl Drop for Exchange {
     }
 }
 
-/// 32 hex digits. They tell requests apart and guard nothing.
-fn request_id() -> HeaderValue {
-    let mut text = [0; uuid::fmt::Simple::LENGTH];
-    uuid::Uuid::from_u128(fastrand::u128(..)).simple().encode_lower(&mut text);
-    HeaderValue::from_bytes(&text).unwrap_or(HeaderValue::from_static(""))
+pub(crate) enum RequestId {
+    /// Hex digits. They tell requests apart and guard nothing.
+    Own([u8; Simple::LENGTH]),
+    /// By a trusted proxy.
+    Given(HeaderValue),
+}
+
+impl RequestId {
+    fn new() -> Self {
+        let mut text = [0; Simple::LENGTH];
+        Uuid::from_u128(fastrand::u128(..)).simple().encode_lower(&mut text);
+        Self::Own(text)
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        match self {
+            Self::Own(text) => text,
+            Self::Given(value) => value.as_bytes(),
+        }
+    }
 }

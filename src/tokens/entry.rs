@@ -1,5 +1,6 @@
 //! What memory holds for one installation, and which token it may give out.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -54,11 +55,11 @@ impl Entry {
 
 /// An access token, ready to be injected.
 pub(crate) struct Token {
-    /// With the configured prefix.
-    pub header: HeaderValue,
-    pub expires_header: HeaderValue,
+    /// The configured prefix, the token, and its expiry in epoch seconds. They are read together.
+    text: Box<str>,
+    /// Where in `text` the token is.
+    bare: Range<usize>,
     pub expires_at: Time,
-    prefix_len: usize,
     obtained_at: Time,
     fresh_until: Time,
     pub(super) renew_at: Time,
@@ -66,27 +67,35 @@ pub(crate) struct Token {
 
 impl Token {
     pub(super) fn new(id: InstanceId, issued: &Issued, settings: &config::Tokens) -> Option<Arc<Self>> {
-        let mut header = HeaderValue::from_str(&[&settings.prefix, issued.token.expose()].concat()).ok()?;
-        header.set_sensitive(true);
+        let value = [&settings.prefix, issued.token.expose()].concat();
+        HeaderValue::from_str(&value).ok()?;
         let fresh_until = issued.expires_at - settings.min_life;
         // The last quarter to third of its fresh life. The id picks the point, so that tokens
         // obtained together drift apart, and yet all replicas agree.
         let share = 0.25 + f64::from(id.as_bytes()[15]) / 255.0 / 12.0;
         Some(Arc::new(Self {
-            header,
-            expires_header: issued.expires_at.as_secs().into(),
+            text: format!("{value}{}", issued.expires_at.as_secs()).into(),
+            bare: settings.prefix.len()..value.len(),
             expires_at: issued.expires_at,
-            prefix_len: settings.prefix.len(),
             obtained_at: issued.obtained_at,
             fresh_until,
             renew_at: fresh_until - issued.obtained_at.until(fresh_until).mul_f64(share),
         }))
     }
 
+    /// What its header holds.
+    pub(crate) fn value(&self) -> &[u8] {
+        self.text.as_bytes().get(..self.bare.end).unwrap_or_default()
+    }
+
+    /// What `X-Wixgate-Token-Expires` holds.
+    pub(crate) fn expiry(&self) -> &[u8] {
+        self.text.as_bytes().get(self.bare.end..).unwrap_or_default()
+    }
+
     /// The bare token, as Wix takes it.
     pub(crate) fn access_token(&self) -> Result<AccessToken, TokenError> {
-        let bare =
-            self.header.to_str().ok().and_then(|header| header.get(self.prefix_len..)).unwrap_or_default();
+        let bare = self.text.get(self.bare.clone()).unwrap_or_default();
         bare.to_owned().try_into().map_err(|_| TokenError::unavailable("the cached token is malformed"))
     }
 

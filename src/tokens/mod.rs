@@ -119,7 +119,7 @@ impl Tokens {
     pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Arc<Token>> {
         let now = self.clock.now();
         let other = |entry: Arc<Entry>| {
-            entry.fresh(self.clock.now()).filter(|token| token.header != rejected.header).cloned()
+            entry.fresh(self.clock.now()).filter(|token| token.value() != rejected.value()).cloned()
         };
         if let Some(token) = self.cache.get(&id).and_then(other) {
             return Some(token);
