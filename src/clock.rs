@@ -24,7 +24,8 @@ pub struct Clock {
 
 impl Clock {
     pub(crate) fn now(&self) -> Time {
-        Time::default() + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default() + self.offset()
+        Time(self.offset_ms.load(Ordering::Relaxed))
+            + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
     }
 
     /// Moves this clock and its clones forward.
@@ -113,5 +114,5 @@ pub(crate) fn backoff(failures: u32, cap: Duration) -> Duration {
 }
 
 fn millis(span: Duration) -> u64 {
-    u64::try_from(span.as_millis()).unwrap_or(u64::MAX)
+    span.as_secs().saturating_mul(1000).saturating_add(span.subsec_millis().into())
 }

@@ -13,9 +13,15 @@ pub(crate) fn pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
     // A signed instance is long, and `str::split` would take a thirtieth of a request to cross it.
     memchr_iter(b'&', query.as_bytes()).chain([query.len()]).filter_map(move |end| {
         let pair = query.get(std::mem::replace(&mut start, end + 1)..end).filter(|pair| !pair.is_empty())?;
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        let (name, value) = split_once(pair, b'=').unwrap_or((pair, ""));
         Some((decode(name), value))
     })
+}
+
+/// As `str::split_once` for an ASCII mark, in a fraction of the time.
+pub(crate) fn split_once(text: &str, mark: u8) -> Option<(&str, &str)> {
+    let at = memchr(mark, text.as_bytes())?;
+    text.get(..at).zip(text.get(at + 1..))
 }
 
 /// The first value of a parameter, unless it is empty.

@@ -2,6 +2,7 @@
 
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -85,23 +86,33 @@ fn subscriber(address: IpAddr) -> IpAddr {
 
 type Limiter<K> = RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<std::time::Instant>>;
 
-struct Limit<K: Clone + Eq + Hash>(ArcSwapOption<(Quota, Limiter<K>)>);
+struct Limit<K: Clone + Eq + Hash> {
+    current: ArcSwapOption<(Quota, Limiter<K>)>,
+    /// Every request asks two limits that are usually off, and this is the cheapest way to say so.
+    on: AtomicBool,
+}
 
 impl<K: Clone + Eq + Hash> Limit<K> {
     fn off() -> Self {
-        Self(ArcSwapOption::empty())
+        Self { current: ArcSwapOption::empty(), on: false.into() }
     }
 
     fn set(&self, quota: Option<Quota>, clock: &Clock) {
-        if self.0.load().as_deref().map(|(current, _)| *current) != quota {
-            self.0.store(
+        if self.current.load().as_deref().map(|(current, _)| *current) != quota {
+            self.current.store(
                 quota.map(|quota| (quota, RateLimiter::dashmap_with_clock(quota, clock.clone())).into()),
             );
         }
+        self.on.store(quota.is_some(), Relaxed);
     }
 
     fn check(&self, key: &K) -> Result<(), Duration> {
-        let current = self.0.load();
+        if self.on.load(Relaxed) { self.spend(key) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn spend(&self, key: &K) -> Result<(), Duration> {
+        let current = self.current.load();
         let Some((_, limiter)) = current.as_deref() else { return Ok(()) };
         limiter
             .check_key(key)
@@ -109,7 +120,7 @@ impl<K: Clone + Eq + Hash> Limit<K> {
     }
 
     fn evict(&self) -> usize {
-        self.0.load().as_deref().map_or(0, |(_, limiter)| {
+        self.current.load().as_deref().map_or(0, |(_, limiter)| {
             limiter.retain_recent();
             limiter.shrink_to_fit();
             limiter.len()

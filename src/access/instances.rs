@@ -9,10 +9,10 @@ use quick_cache::unsync::Cache;
 use super::Caller;
 use crate::clock::{DAY, SKEW, Time};
 use crate::config::{Config, Role};
-use crate::names;
 use crate::reply::{Code, Refusal};
 use crate::secret::same;
 use crate::wix::instance::{Instance, Verifier};
+use crate::{names, query};
 
 /// About 8 MiB when full. A miss costs one HMAC and one parse.
 const REMEMBERED: usize = 10_000;
@@ -41,13 +41,20 @@ impl Instances {
 
     /// `None` if the value does not have the shape of a signed instance.
     pub(super) fn identify(&self, value: &str, now: Time) -> Option<Result<Arc<Caller>, Refusal>> {
-        let (signature, data) = value.split_once('.')?;
-        let mut verified = self.verified.borrow_mut();
-        if let Some(known) =
-            verified.get(data).filter(|known| same(known.signature.as_bytes(), signature.as_bytes()))
-        {
-            return Some(known.at(now));
+        let (signature, data) = query::split_once(value, b'.')?;
+        let verified = self.verified.borrow();
+        match verified.get(data).filter(|known| same(known.signature.as_bytes(), signature.as_bytes())) {
+            Some(known) => Some(known.at(now)),
+            None => {
+                drop(verified);
+                self.verify(value, now)
+            }
         }
+    }
+
+    #[inline(never)]
+    fn verify(&self, value: &str, now: Time) -> Option<Result<Arc<Caller>, Refusal>> {
+        let (signature, data) = value.split_once('.')?;
         Some(match self.verifier.verify(value)? {
             Err(invalid) => Err(Refusal::new(Code::InvalidCredential, invalid.to_string())),
             Ok(instance) => {
@@ -60,7 +67,7 @@ impl Instances {
                     instance.signed_at.unwrap_or_default() - SKEW..self.expiry(&instance).unwrap_or_default();
                 let known = Verified { signature: signature.into(), caller, good };
                 let caller = known.at(now);
-                verified.insert(data.into(), known);
+                self.verified.borrow_mut().insert(data.into(), known);
                 caller
             }
         })

@@ -55,7 +55,7 @@ impl Session {
     pub(super) async fn ask(&mut self, command: Command) -> Outcome<Value> {
         match self {
             Self::Direct(services) => {
-                admin::execute(services, command).await.map_err(|refusal| Failure::of(refusal.message))
+                admin::execute(services, command).await.map_err(|refusal| Failure::of(&refusal.message))
             }
             Self::ThroughServer(line) => {
                 let answer = line

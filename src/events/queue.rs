@@ -109,7 +109,7 @@ pub(crate) async fn deliver(
     let attempts = config.webhooks.max_attempts;
     let delivery = async {
         let mut admission = Admission::judge(Access::Webhook, Some(Caller::of_event(event)))
-            .map_err(|refusal| refusal.message)?;
+            .map_err(|refusal| refusal.message.to_string())?;
         let can_wait = services.clock.now() < job.created_at + WAIT_FOR_TOKEN && job.attempts + 1 < attempts;
         if let Err(error) = admission.take_token(&services.tokens).await
             && can_wait

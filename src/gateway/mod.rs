@@ -8,6 +8,7 @@ mod frames;
 mod from_wix;
 mod rewrite;
 
+use std::hint::cold_path;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -89,16 +90,17 @@ impl Gateway {
         let from = Provenance::of(peer, request.headers(), &self.config.server.trusted_proxies);
         rewrite::note_origin(&from, request.headers(), exchange);
         if request.uri().path() == names::HEALTH_PATH {
-            exchange.keep_out_of_log();
-            return Ok(reply::json(StatusCode::OK, &serde_json::json!({"status": "ok"})).map(Download::Own));
+            return Ok(health(exchange));
         }
         self.limit_client(exchange.client)?;
         if let Some(step) = Step::at(&self.config.install, request.uri().path()) {
+            cold_path();
             return Box::pin(self.install(step, request, exchange.client)).await;
         }
 
         let route = self.route(request)?;
         if route.access.is_for_wix() && !is_preflight(request) {
+            cold_path();
             return Box::pin(self.serve_wix(route, &from, request, exchange)).await;
         }
         let admission = self.admit(route, request, exchange).await?;
@@ -181,4 +183,10 @@ impl Gateway {
         let visit = Visit { config, services, credentials, codes: &shared.codes, request: &request, client };
         Ok(visit.answer(step).await?.map(Download::Own))
     }
+}
+
+#[cold]
+fn health(exchange: &mut Exchange) -> Response<Download> {
+    exchange.keep_out_of_log();
+    reply::json(StatusCode::OK, &serde_json::json!({"status": "ok"})).map(Download::Own)
 }

@@ -4,6 +4,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::uri::{Authority, PathAndQuery};
 use http::{Method, Request, Uri, Version};
 
+use super::ProxyError;
 use crate::config::Limits;
 use crate::reply::{Code, Refusal};
 
@@ -22,7 +23,7 @@ pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), 
     if request.method() == Method::CONNECT {
         return Err(not_forwarded());
     }
-    if !is_plainly_framed(request.headers()) {
+    if request.headers().contains_key(header::TRANSFER_ENCODING) && !is_plainly_framed(request.headers()) {
         return malformed("The only transfer coding taken is chunked.");
     }
 
@@ -75,11 +76,23 @@ pub(crate) fn strip_request<B>(request: &mut Request<B>, unwanted: impl Fn(&Head
     }
 }
 
-pub(super) fn strip_response(headers: &mut HeaderMap) {
+pub(super) fn strip_response(headers: &mut HeaderMap) -> Result<(), ProxyError> {
     // Transfer-Encoding overrides Content-Length, so the length must not outlive it.
     let chunked = headers.contains_key(header::TRANSFER_ENCODING);
+    if chunked && !is_plainly_framed(headers) {
+        return Err(ProxyError::Protocol("the response has a transfer coding other than chunked".into()));
+    }
     strip(headers, |name| chunked && name == header::CONTENT_LENGTH);
     // hyper takes a length that is given twice, but many clients do not.
+    let mut lengths = headers.get_all(header::CONTENT_LENGTH).iter();
+    if lengths.next().is_some_and(|first| lengths.next().is_some() || first.as_bytes().contains(&b',')) {
+        keep_one_length(headers);
+    }
+    Ok(())
+}
+
+#[cold]
+fn keep_one_length(headers: &mut HeaderMap) {
     let repeated = items(headers, &header::CONTENT_LENGTH).nth(1).map(HeaderValue::from_bytes);
     if let Some(Ok(length)) = repeated {
         headers.insert(header::CONTENT_LENGTH, length);
@@ -96,19 +109,27 @@ pub(super) fn offer_websocket(headers: &mut HeaderMap) {
 }
 
 /// hyper undoes only `chunked`. Any other coding would reach the next hop unannounced.
-pub(super) fn is_plainly_framed(headers: &HeaderMap) -> bool {
+fn is_plainly_framed(headers: &HeaderMap) -> bool {
     let mut codings = items(headers, &header::TRANSFER_ENCODING);
     codings.next().is_none_or(|first| first.eq_ignore_ascii_case(b"chunked") && codings.next().is_none())
 }
 
 fn strip(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    // `Connection` names further headers of this hop, but may not take away the framing or the host.
+    let doomed = |name: &HeaderName| is_hop_by_hop(name) || unwanted(name);
+    if headers.keys().any(doomed) {
+        remove(headers, &doomed);
+    }
+}
+
+/// `Connection` names further headers of this hop, but may not take away the framing or the host.
+#[inline(never)]
+fn remove(headers: &mut HeaderMap, doomed: &dyn Fn(&HeaderName) -> bool) {
     let named: Vec<HeaderName> = items(headers, &header::CONNECTION)
         .filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"))
         .filter_map(|item| HeaderName::from_bytes(item).ok())
         .filter(|name| name != header::HOST && name != header::CONTENT_LENGTH)
         .collect();
-    headers.retain(|name, _| !(is_hop_by_hop(name) || named.contains(name) || unwanted(name)));
+    headers.retain(|name, _| !(doomed(name) || named.contains(name)));
 }
 
 pub(super) fn is_hop_by_hop(name: &HeaderName) -> bool {
@@ -139,7 +160,8 @@ pub(super) fn items<'h>(
 }
 
 fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
-    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
+    headers.contains_key(name)
+        && items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
 }
 
 fn is_host(host: &[u8]) -> bool {

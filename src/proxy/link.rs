@@ -11,6 +11,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
+use http::Request;
+use hyper::client::conn::TrySendError;
 use hyper::client::conn::http1::{self, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -19,6 +21,7 @@ use tokio::time::{Instant, Sleep};
 use super::outbox::Outbox;
 use super::wire::Wire;
 use super::{Tunnel, Upload};
+use crate::lines::Lines;
 use crate::socket::Socket;
 
 /// The most that is read ahead of a slow client, or queued for a slow backend, on one connection.
@@ -93,6 +96,23 @@ impl Link {
         }
     }
 
+    /// The request that failed here, if it may be sent again: it was never written, or is `repeatable`.
+    /// A backend that answered nonsense would do so again.
+    #[cold]
+    pub(super) fn recover(
+        &self,
+        mut error: TrySendError<Request<Upload>>,
+        repeatable: bool,
+    ) -> hyper::Result<(Request<Upload>, Lines)> {
+        let (mut outbox, never_written, error) =
+            (self.outbox.borrow_mut(), error.take_message(), error.into_error());
+        let again = match never_written {
+            Some(request) => Some(request).zip(outbox.take_lines()),
+            None => outbox.replay().filter(|_| repeatable).map(|request| (request, Lines::default())),
+        };
+        again.filter(|_| !error.is_parse()).ok_or(error)
+    }
+
     /// Whether the link can take a request. This is also how a closed idle connection is noticed.
     pub(super) fn is_idle(&mut self) -> bool {
         self.run();
@@ -114,6 +134,7 @@ impl Link {
         if self.alarm_at <= deadline && Instant::now() < self.alarm_at {
             return false;
         }
+        std::hint::cold_path();
         self.alarm_at = deadline;
         self.timer.as_mut().reset(deadline);
         // A task that has used up its turn would otherwise leave the timer without a waker.

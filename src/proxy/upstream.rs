@@ -3,9 +3,9 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use http::header::{self, HeaderValue};
@@ -77,28 +77,22 @@ impl Upstream {
             let reused = pooled.is_some();
             let (mut link, now) = match pooled.take() {
                 Some(link) => (link, now),
-                None => (Box::pin(self.connect()).await?, Instant::now()),
+                None => (self.connect().await?, Instant::now()),
             };
             link.outbox.borrow_mut().expect_head(added);
             let mut response = pin!(link.sender.try_send_request(std::mem::take(request)));
+            let mut wanted = |cx: &mut Context<'_>| response.as_mut().poll(cx).map_err(Box::new);
             let deadline = || self.deadline(upload.as_deref(), now);
-            let result = poll_fn(|cx| link.drive(cx, |cx| response.as_mut().poll(cx), deadline)).await;
-            let mut error = match (result, upload.as_deref().map(Progress::state)) {
-                (Some(Ok(response)), _) => return self.relay(response, link, upload, websocket),
-                (None, Some(State::AwaitingClient)) => return Err(ProxyError::ClientStalled),
-                (None, _) => return Err(ProxyError::Timeout),
-                (Some(Err(_)), Some(State::Broken)) => return Err(ProxyError::ClientBody),
-                (Some(Err(error)), _) => error,
+            let error = match poll_fn(|cx| link.drive(cx, &mut wanted, deadline)).await {
+                Some(Ok(response)) => return self.relay(response, link, upload, websocket),
+                failure => failure.and_then(Result::err),
             };
-            // A pooled connection may have been closed a moment ago. A new one gets no second try,
-            // and a backend that answered nonsense would do so again.
-            let (never_written, error) = (error.take_message(), error.into_error());
-            let mut outbox = link.outbox.borrow_mut();
-            let again = match never_written {
-                Some(request) => Some(request).zip(outbox.take_lines()),
-                None => outbox.replay().filter(|_| repeatable).map(|request| (request, Lines::default())),
-            };
-            (*request, added) = again.filter(|_| reused && !error.is_parse()).ok_or(error)?;
+            let error = blame(error, upload.as_deref())?;
+            // A pooled connection may have been closed a moment ago. A new one gets no second try.
+            if !reused {
+                return Err(error.into_error().into());
+            }
+            (*request, added) = link.recover(*error, repeatable)?;
         }
     }
 
@@ -134,13 +128,11 @@ impl Upstream {
     ) -> Result<Response<Download>, ProxyError> {
         link.outbox.borrow_mut().answered();
         let (mut parts, body) = response.into_parts();
-        if !head::is_plainly_framed(&parts.headers) {
-            return Err(ProxyError::Protocol("the response has a transfer coding other than chunked".into()));
-        }
         let agreed = websocket && head::is_websocket(&parts.headers);
-        head::strip_response(&mut parts.headers);
+        head::strip_response(&mut parts.headers)?;
         parts.version = Version::HTTP_11;
         if parts.status == StatusCode::SWITCHING_PROTOCOLS {
+            std::hint::cold_path();
             let tunnel = link.into_tunnel().filter(|_| agreed);
             let tunnel = tunnel.ok_or_else(|| ProxyError::Protocol("a 101 that was not asked for".into()))?;
             head::offer_websocket(&mut parts.headers);
@@ -161,8 +153,11 @@ impl Upstream {
         Ok(Response::from_parts(parts, Download::Backend(stream)))
     }
 
-    async fn connect(&self) -> Result<Box<Link>, ProxyError> {
-        Ok(Link::open(self.connector.connect().await.map_err(ProxyError::Connect)?).await?)
+    #[cold]
+    fn connect(&self) -> Pin<Box<dyn Future<Output = Result<Box<Link>, ProxyError>> + '_>> {
+        Box::pin(async {
+            Ok(Link::open(self.connector.connect().await.map_err(ProxyError::Connect)?).await?)
+        })
     }
 
     fn checkout(&self, now: Instant) -> Option<Box<Link>> {
@@ -179,14 +174,29 @@ impl Upstream {
         if link.is_idle() {
             self.idle.borrow_mut().push_back((link, Instant::now()));
         } else if let Some(upload) = upload.filter(|_| !link.is_closed()) {
-            // The backend answered early, and may still want the rest of the request.
-            let (upstream, now) = (self.clone(), Instant::now());
-            tokio::task::spawn_local(poll_fn(move |cx| {
-                let timed_out =
-                    link.drive(cx, |_| Poll::<()>::Pending, || upstream.deadline(Some(&upload), now));
-                if link.is_closed() || link.sender.is_ready() { Poll::Ready(None) } else { timed_out }
-            }));
+            self.clone().finish_upload(link, upload);
         }
+    }
+
+    /// The backend answered early, and may still want the rest of the request.
+    #[cold]
+    fn finish_upload(self: Rc<Self>, mut link: Box<Link>, upload: Rc<Progress>) {
+        let now = Instant::now();
+        tokio::task::spawn_local(poll_fn(move |cx| {
+            let timed_out = link.drive(cx, |_| Poll::<()>::Pending, || self.deadline(Some(&upload), now));
+            if link.is_closed() || link.sender.is_ready() { Poll::Ready(None) } else { timed_out }
+        }));
+    }
+}
+
+/// Passes on only an error that is the connection's. `None` stands for a deadline that has passed.
+#[cold]
+fn blame<E>(error: Option<E>, upload: Option<&Progress>) -> Result<E, ProxyError> {
+    match (error, upload.map(Progress::state)) {
+        (None, Some(State::AwaitingClient)) => Err(ProxyError::ClientStalled),
+        (None, _) => Err(ProxyError::Timeout),
+        (Some(_), Some(State::Broken)) => Err(ProxyError::ClientBody),
+        (Some(error), _) => Ok(error),
     }
 }
 

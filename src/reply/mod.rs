@@ -5,6 +5,7 @@ mod code;
 mod page;
 
 use std::borrow::Cow;
+use std::ops::Deref;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,18 +20,33 @@ use crate::names;
 const DEFAULT_RETRY: Duration = Duration::from_secs(5);
 
 /// Why a request was not served. The message is for a developer, and holds nothing secret.
+/// It is boxed, so that a `Result` costs nothing to pass up the pipeline.
 #[derive(Clone, Debug)]
-pub(crate) struct Refusal {
+pub(crate) struct Refusal(Box<Grounds>);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Grounds {
     pub code: Code,
     pub message: Cow<'static, str>,
     retry_after: Option<Duration>,
-    link: Option<Box<Link>>,
+    link: Option<Link>,
     allow: Option<&'static str>,
 }
 
+impl Deref for Refusal {
+    type Target = Grounds;
+
+    fn deref(&self) -> &Grounds {
+        &self.0
+    }
+}
+
 impl Refusal {
+    /// Being cold, it has the compiler lay every way to a refusal outside a warm request's path.
+    #[cold]
+    #[inline(never)]
     pub(crate) fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { code, message: message.into(), retry_after: None, link: None, allow: None }
+        Self(Box::new(Grounds { code, message: message.into(), retry_after: None, link: None, allow: None }))
     }
 
     pub(crate) fn rate_limited(what: &'static str, wait: Duration) -> Self {
@@ -38,17 +54,20 @@ impl Refusal {
     }
 
     pub(crate) fn wrong_method(allow: &'static str) -> Self {
-        let refusal = Self::new(Code::MethodNotAllowed, format!("This path takes only {allow}."));
-        Self { allow: Some(allow), ..refusal }
+        let mut refusal = Self::new(Code::MethodNotAllowed, format!("This path takes only {allow}."));
+        refusal.0.allow = Some(allow);
+        refusal
     }
 
-    pub(crate) fn retry_after(self, wait: Duration) -> Self {
-        Self { retry_after: Some(wait), ..self }
+    pub(crate) fn retry_after(mut self, wait: Duration) -> Self {
+        self.0.retry_after = Some(wait);
+        self
     }
 
     /// Offers a person a way onward, unless one is offered already.
-    pub(crate) fn or_link(self, label: &'static str, url: String) -> Self {
-        Self { link: self.link.or_else(|| Some(Box::new(Link { label, url }))), ..self }
+    pub(crate) fn or_link(mut self, label: &'static str, url: String) -> Self {
+        self.0.link.get_or_insert(Link { label, url });
+        self
     }
 
     /// Offers to load the same URL again. The empty link keeps that URL, and its code, out of the reply.
@@ -62,7 +81,7 @@ impl Refusal {
             let (title, advice) = self.code.wording();
             let details =
                 format!("{}\n{} {} · request {request_id}", self.message, status.as_u16(), self.code.name());
-            Page { title, text: advice, link: self.link.as_deref(), details: Some(&details) }.respond(status)
+            Page { title, text: advice, link: self.link.as_ref(), details: Some(&details) }.respond(status)
         } else {
             let mut body = serde_json::json!({"error": self.code.name(), "message": self.message, "request_id": request_id});
             if let Some(link) = self.link.as_ref().filter(|link| !link.url.is_empty()) {

@@ -19,7 +19,7 @@ use super::worker::{Seat, Worker};
 use super::{http1, http2};
 use crate::config::Config;
 use crate::proxy::{Download, Peer, ProxyError, Tunnel, Upload};
-use crate::reply::Audience;
+use crate::reply::{Audience, Refusal};
 use crate::telemetry::{Exchange, Listener};
 
 /// hyper refuses an oversized head with a bare status. It is given this much more than the limit,
@@ -78,6 +78,7 @@ impl Client {
         async move {
             let served = match handlers.api.as_ref().filter(|_| self.listener == Listener::Internal) {
                 Some(api) => {
+                    std::hint::cold_path();
                     Box::pin(api.serve(
                         &self.peer,
                         std::mem::take(request),
@@ -88,16 +89,7 @@ impl Client {
                 }
                 None => handlers.gateway.serve(&self.peer, request, &mut exchange).await,
             };
-            let mut response = served.unwrap_or_else(|refusal| {
-                tracing::debug!(
-                    request_id = exchange.id(),
-                    error = refusal.code.name(),
-                    "{}",
-                    refusal.message
-                );
-                exchange.refusal = Some(refusal.code);
-                refusal.respond(&audience, exchange.id()).map(Download::Own)
-            });
+            let mut response = served.unwrap_or_else(|refusal| refuse(&refusal, &audience, &mut exchange));
             // On HTTP/2 hyper would send the body.
             if head_only && let Download::Own(body) = response.body_mut() {
                 let length = std::mem::take(body).len();
@@ -114,6 +106,13 @@ impl Client {
     }
 }
 
+#[cold]
+fn refuse(refusal: &Refusal, audience: &Audience, exchange: &mut Exchange) -> Response<Download> {
+    tracing::debug!(request_id = exchange.id(), error = refusal.code.name(), "{}", refusal.message);
+    exchange.refusal = Some(refusal.code);
+    refusal.respond(audience, exchange.id()).map(Download::Own)
+}
+
 struct InFlight(Rc<Activity>);
 
 impl Drop for InFlight {
@@ -128,7 +127,7 @@ pub(super) struct Outgoing {
     /// `None` once a tunnel has taken it.
     exchange: Option<(Box<Exchange>, InFlight)>,
     /// With the turns that it has yet to wait.
-    failure: Option<(ProxyError, u8)>,
+    failure: Option<(Box<ProxyError>, u8)>,
     /// Under HTTP/2 each stream has a window of its own, and so can stall alone.
     pub stream: Option<Rc<Activity>>,
 }
@@ -153,6 +152,7 @@ impl Outgoing {
     }
 
     /// hyper drops what it has buffered when a body fails, so the failure waits until that has gone out.
+    #[cold]
     fn fail(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         match &mut self.failure {
             Some((_, turns @ 1..)) => {
@@ -166,7 +166,7 @@ impl Outgoing {
             {
                 Poll::Pending
             }
-            failure => Poll::Ready(failure.take().map(|(error, _)| Err(error))),
+            failure => Poll::Ready(failure.take().map(|(error, _)| Err(*error))),
         }
     }
 }
@@ -191,7 +191,7 @@ impl Body for Outgoing {
             Some(Err(error)) => {
                 let request_id = self.exchange.as_ref().map(|(exchange, _)| exchange.id());
                 tracing::warn!(request_id, "the backend's reply was cut short: {error}");
-                self.failure = Some((error, TURNS_BEFORE_FAILING));
+                self.failure = Some((error.into(), TURNS_BEFORE_FAILING));
                 self.fail(cx)
             }
             frame => {

@@ -102,7 +102,7 @@ async fn answer(services: Arc<Services>, stream: UnixStream) -> io::Result<()> {
     while let Some(text) = line.receive().await? {
         let answer: Answer = match serde_json::from_str(&text) {
             Ok(command) => {
-                admin::execute(&services, command).await.map_err(|refusal| refusal.message.into_owned())
+                admin::execute(&services, command).await.map_err(|refusal| refusal.message.to_string())
             }
             Err(_) => Err("the running server is another version of wixgate; restart it first".into()),
         };

@@ -86,7 +86,10 @@ impl Tokens {
     pub(crate) async fn get(self: &Arc<Self>, id: InstanceId) -> Result<Arc<Token>, TokenError> {
         match self.warm(id, self.clock.now()) {
             Some(token) => Ok(token),
-            None => Box::pin(self.fetch(id)).await,
+            None => {
+                std::hint::cold_path();
+                Box::pin(self.fetch(id)).await
+            }
         }
     }
 
@@ -224,6 +227,7 @@ impl Tokens {
         self.fly(id, Need::Fresh).wait().await.ok_or_else(TokenError::shutting_down)?.serve(self.clock.now())
     }
 
+    #[cold]
     fn fly(self: &Arc<Self>, id: InstanceId, need: Need) -> Ticket<Arc<Entry>> {
         self.flights.join(id, || self.clone().refresh(id, need))
     }
