@@ -9,13 +9,18 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 
 /// Each parameter's decoded name and its value as sent.
 pub(crate) fn pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
-    let mut start = 0;
-    // A signed instance is long, and `str::split` would take a thirtieth of a request to cross it.
-    memchr_iter(b'&', query.as_bytes()).chain([query.len()]).filter_map(move |end| {
-        let pair = query.get(std::mem::replace(&mut start, end + 1)..end).filter(|pair| !pair.is_empty())?;
+    split(query).filter(|pair| !pair.is_empty()).map(|pair| {
         let (name, value) = split_once(pair, b'=').unwrap_or((pair, ""));
-        Some((decode(name), value))
+        (decode(name), value)
     })
+}
+
+/// At each `&`. A signed instance is long, and `str::split` would take a thirtieth of a request to cross it.
+pub(crate) fn split(query: &str) -> impl Iterator<Item = &str> {
+    let mut start = 0;
+    memchr_iter(b'&', query.as_bytes())
+        .chain([query.len()])
+        .filter_map(move |end| query.get(std::mem::replace(&mut start, end + 1)..end))
 }
 
 /// As `str::split_once` for an ASCII mark, in a fraction of the time.

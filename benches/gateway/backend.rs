@@ -23,6 +23,17 @@ use crate::Result;
 pub const SITE: &str = "x-site";
 pub const SMALL: &[u8] = br#"{"ok":true}"#;
 pub static LARGE: [u8; 64 << 10] = [b' '; 64 << 10];
+/// The length of the reply that a browser gets.
+pub const PAGE: usize = 2000;
+const FRAMEWORK: [(&str, &str); 7] = [
+    ("x-powered-by", "Express"),
+    ("etag", "W/\"7d0-a1b2c3d4e5f6\""),
+    ("cache-control", "private, no-cache"),
+    ("vary", "Accept-Encoding"),
+    ("connection", "keep-alive"),
+    ("keep-alive", "timeout=5"),
+    ("transfer-encoding", "chunked"),
+];
 
 pub struct Backend {
     pub address: SocketAddr,
@@ -65,8 +76,15 @@ impl Backend {
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> std::result::Result<Response<Full<Bytes>>, Infallible> {
-        let body = if request.uri().path() == "/large" { &LARGE[..] } else { SMALL };
+        let (body, headers) = match request.uri().path() {
+            "/large" => (&LARGE[..], &[][..]),
+            "/api/orders" => (&LARGE[..PAGE], &FRAMEWORK[..]),
+            _ => (SMALL, &[][..]),
+        };
         let mut response = Response::new(Full::from(body));
+        for (name, value) in headers {
+            response.headers_mut().insert(*name, HeaderValue::from_static(value));
+        }
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         if self.has_its_token(request.headers()) != Some(true) {
             self.wrong.fetch_add(1, Relaxed);

@@ -80,7 +80,7 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
 
 /// Peers get a map of tokens that is never refreshed, and so do less than the gateway.
 async fn peer(stage: &Stage<'_>, cores: &Cores, name: &'static str, config: &str) -> Result<Proxy> {
-    let (Stage { sim, backend, options }, home) = (stage, stage.home("")?);
+    let (Stage { sim, backend, options, .. }, home) = (stage, stage.home("")?);
     let token = |n| sim.frontend_token(&sim.bulk_id(n), Subject::App);
     let tokens = (0..options.installations).map(|n| format!("{} {}\n", sim.bulk_id(n), token(n)));
     fs::write(home.file("tokens.map"), tokens.collect::<String>())?;
@@ -133,7 +133,7 @@ async fn assert_verifies(Stage { sim, options, .. }: &Stage<'_>, proxy: &Proxy) 
 
 /// For each proxy, how many requests it served, and its CPU for each.
 fn round(
-    Stage { sim, backend, options }: &Stage<'_>,
+    Stage { sim, backend, options, .. }: &Stage<'_>,
     proxies: &[Proxy],
     path: &str,
 ) -> Result<Vec<(f64, Duration)>> {

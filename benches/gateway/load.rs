@@ -9,6 +9,8 @@ use tokio::task::JoinSet;
 
 use crate::Result;
 use crate::client::Client;
+use crate::process::{Cores, stolen};
+use crate::report::Row;
 use crate::work::Work;
 
 pub struct Load {
@@ -43,9 +45,19 @@ impl Load {
         Ok(self.run(Pace::Full { until: Instant::now() + span, most, begun: 0.into() }).await?.len() as u64)
     }
 
+    /// A run at a fixed rate, noted in `row`. Returns how many requests succeeded.
+    pub async fn time(&mut self, cores: &Cores, rate: f64, count: u64, row: &mut Row) -> Result<u64> {
+        let (_vigil, stolen_before) = (cores.keep_awake(), stolen()?);
+        let latencies = self.fixed_rate(rate, count).await?;
+        row.note("stolen_s", (stolen()? - stolen_before).as_secs_f64());
+        row.set_latency(rate, &latencies);
+        row.errors = self.errors;
+        Ok(latencies.len() as u64)
+    }
+
     /// Returns the latencies in order. Each counts from when its request was due, however late that
     /// could be sent, so a stall shows in every request that it held up.
-    pub async fn fixed_rate(&mut self, rate: f64, count: u64) -> Result<Vec<Duration>> {
+    async fn fixed_rate(&mut self, rate: f64, count: u64) -> Result<Vec<Duration>> {
         let (sender, due) = mpsc::unbounded_channel();
         // A thread, because tokio's timer is good only to a millisecond.
         std::thread::spawn(move || {

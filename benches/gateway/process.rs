@@ -4,10 +4,13 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::process::{
+    Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setpriority_process, setrlimit,
+};
+use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
 
 use crate::Result;
 
@@ -41,7 +44,36 @@ impl Cores {
     }
 }
 
-/// It is killed when dropped.
+/// Keeps every core from going to sleep, for as long as it lives. Waking a virtual machine's core
+/// can take milliseconds, which would hide all else in a run at a modest rate.
+pub struct Vigil {
+    _alive: Arc<()>,
+}
+
+impl Cores {
+    pub fn keep_awake(&self) -> Vigil {
+        let alive = Arc::new(());
+        for core in (0..CpuSet::MAX_CPU).filter(|core| self.theirs.is_set(*core) || self.ours.is_set(*core)) {
+            let (alive, mut only) = (Arc::downgrade(&alive), CpuSet::new());
+            only.set(core);
+            std::thread::spawn(move || {
+                if sched_setaffinity(None, &only).is_ok() && give_way(19).is_ok() {
+                    while alive.strong_count() > 0 {
+                        std::thread::yield_now();
+                    }
+                }
+            });
+        }
+        Vigil { _alive: alive }
+    }
+}
+
+/// Lowers the calling thread's priority.
+pub fn give_way(nice: i32) -> Result {
+    Ok(setpriority_process(Some(gettid()), nice)?)
+}
+
+/// It is stopped when dropped.
 pub struct Process {
     child: Child,
     pub address: SocketAddr,
@@ -83,7 +115,10 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = self.child.kill();
+        // A build that is being profiled writes its counts as it exits.
+        if let Ok(None) = self.child.try_wait() {
+            let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
+        }
         let _ = self.child.wait();
     }
 }

@@ -22,7 +22,7 @@ pub struct Row {
     cpu_us: Option<f64>,
     fixed_rate: Option<f64>,
     p50_ms: Option<f64>,
-    p99_ms: Option<f64>,
+    pub p99_ms: Option<f64>,
     p999_ms: Option<f64>,
     resident_mib: Option<f64>,
     pub errors: u64,
@@ -82,13 +82,9 @@ impl Report {
 
     /// `rounds` holds the proxy's CPU per request and plain nginx's.
     pub fn compare(&mut self, replies: &str, proxy: &str, rounds: &[(Duration, Duration)]) {
-        let sorted = |figure: fn(&(Duration, Duration)) -> f64| {
-            let mut figures: Vec<_> = rounds.iter().map(|round| rounded(figure(round))).collect();
-            figures.sort_by(f64::total_cmp);
-            (figures[0], figures[figures.len() / 2], figures[figures.len() - 1])
-        };
-        let (least, median, most) = sorted(|(own, nginx)| own.div_duration_f64(*nginx));
-        let (_, cpu_us, _) = sorted(|(own, _)| own.as_secs_f64() * 1e6);
+        let ratios = spread(rounds.iter().map(|(own, nginx)| own.div_duration_f64(*nginx)));
+        let costs = spread(rounds.iter().map(|(own, _)| own.as_secs_f64() * 1e6));
+        let Some(((least, median, most), (_, cpu_us, _))) = ratios.zip(costs) else { return };
         if self.comparison.last().is_none_or(|last| last.replies != replies) {
             println!("\n{:30}{:>10}{:>10}  range", format!("{replies} replies"), "CPU µs", "ratio");
         }
@@ -113,15 +109,34 @@ impl Row {
         Self { scenario, ..Self::default() }
     }
 
+    /// Of runs at one fixed rate: the median of each latency, and the sum of all else.
+    pub fn median_of(rounds: Vec<Self>) -> Self {
+        let median = |figure: fn(&Self) -> Option<f64>| Some(spread(rounds.iter().filter_map(figure))?.1);
+        let mut all = Self {
+            fixed_rate: median(|row| row.fixed_rate),
+            p50_ms: median(|row| row.p50_ms),
+            p99_ms: median(|row| row.p99_ms),
+            p999_ms: median(|row| row.p999_ms),
+            ..Self::default()
+        };
+        for round in rounds {
+            (all.scenario, all.errors, all.wix_calls) =
+                (round.scenario, all.errors + round.errors, all.wix_calls + round.wix_calls);
+            for (name, value) in round.notes {
+                all.note(&name, value + all.notes.get(&name).unwrap_or(&0.0));
+            }
+        }
+        all
+    }
+
     pub fn set_speed(&mut self, requests_per_s: f64, cpu: Duration) {
         (self.requests_per_s, self.cpu_us) =
             (Some(requests_per_s.round()), Some(rounded(cpu.as_secs_f64() * 1e6)));
     }
 
     pub fn set_latency(&mut self, rate: f64, sorted: &[Duration]) {
-        let at = |share: f64| {
-            Some(rounded(sorted.get((sorted.len() as f64 * share) as usize)?.as_secs_f64() * 1e3))
-        };
+        let at =
+            |share: f64| Some(sorted.get((sorted.len() as f64 * share) as usize)?.as_micros() as f64 / 1e3);
         (self.fixed_rate, self.p50_ms, self.p99_ms, self.p999_ms) =
             (Some(rate.round()), at(0.5), at(0.99), at(0.999));
     }
@@ -133,6 +148,13 @@ impl Row {
     pub fn note(&mut self, name: &str, value: f64) {
         self.notes.insert(name.into(), rounded(value));
     }
+}
+
+/// The least, the median and the most.
+pub fn spread(figures: impl Iterator<Item = f64>) -> Option<(f64, f64, f64)> {
+    let mut figures: Vec<_> = figures.map(|figure| (figure * 1e3).round() / 1e3).collect();
+    figures.sort_by(f64::total_cmp);
+    Some((*figures.first()?, figures[figures.len() / 2], *figures.last()?))
 }
 
 fn rounded(value: f64) -> f64 {

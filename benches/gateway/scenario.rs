@@ -8,7 +8,7 @@ use wixgate::sim::{self, Endpoint};
 use crate::client::Client;
 use crate::cluster::Cluster;
 use crate::load::Load;
-use crate::process::{Cores, Process, stolen};
+use crate::process::{Cores, Process};
 use crate::report::Row;
 use crate::stage::{Home, Stage};
 use crate::work::{Kind, Work};
@@ -17,13 +17,17 @@ use crate::{Options, Result};
 const IDLE: u32 = 10_000;
 /// With `min_life` at 6 s, each token is renewed every 5 to 6 s.
 const SHORT_LIFE: Duration = Duration::from_secs(14);
-const WIX_LATENCY: Duration = Duration::from_millis(200);
-const MISSES: &str = "wixgate_token_cache_lookups_total{result=\"miss\"}";
+pub const WIX_LATENCY: Duration = Duration::from_millis(200);
+pub const MISSES: &str = "wixgate_token_cache_lookups_total{result=\"miss\"}";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Scenario {
+    /// No gateway: the latency of the load and the backend alone
+    Direct,
     /// A signed instance whose token is in memory, and a small reply
     Warm,
+    /// A dashboard page's own request, with a browser's headers, and a chunked reply with a framework's
+    Browser,
     /// A tag with a key
     Tag,
     /// A frontend token that has been checked
@@ -36,6 +40,8 @@ pub enum Scenario {
     Http2,
     /// Tokens that last seconds, and a Wix that takes 200 ms
     Expiry,
+    /// Latency while every token is renewed, over latency while none is
+    Renewal,
     /// A new process, where every request reads the store and asks Wix
     Cold,
     /// Whole installs, each of two requests
@@ -127,7 +133,7 @@ impl Scenario {
             // Until the renewals are under way.
             load.full_speed(SHORT_LIFE / 2, u64::MAX).await?;
         }
-        self.measure(&stage, &gateway, &mut load, &mut row).await?;
+        self.measure(&stage, cores, &gateway, &mut load, &mut row).await?;
         match self {
             Self::Expiry => row.note("requests_that_waited", home.metric(MISSES).await? - misses),
             Self::Idle if home.metric("wixgate_connections").await? < f64::from(IDLE) => {
@@ -146,8 +152,15 @@ impl Scenario {
         Ok(row)
     }
 
-    async fn measure(self, stage: &Stage<'_>, gateway: &Process, load: &mut Load, row: &mut Row) -> Result {
-        let Stage { sim, backend, options } = stage;
+    async fn measure(
+        self,
+        stage: &Stage<'_>,
+        cores: &Cores,
+        gateway: &Process,
+        load: &mut Load,
+        row: &mut Row,
+    ) -> Result {
+        let Stage { sim, backend, options, .. } = stage;
         let most = self.fresh_requests(options).map_or(u64::MAX, |count| u64::from(count / 2));
         let (calls, served) = (sim.calls(Endpoint::Any), backend.served()?);
         let (cpu, started) = (gateway.cpu()?, Instant::now());
@@ -159,21 +172,19 @@ impl Scenario {
         row.set_speed(speed, (gateway.cpu()? - cpu).div_f64(done.max(1) as f64));
 
         let rate = f64::from(options.rate).min(speed / 2.0).max(1.0);
-        let stolen_before = stolen()?;
-        let latencies =
-            load.fixed_rate(rate, most.min((rate * options.seconds.as_secs_f64()) as u64)).await?;
-        row.note("stolen_s", (stolen()? - stolen_before).as_secs_f64());
+        let timed =
+            load.time(cores, rate, most.min((rate * options.seconds.as_secs_f64()) as u64), row).await?;
         if self != Self::Installs {
-            until_delivered(stage, served + done + latencies.len() as u64).await?;
+            until_delivered(stage, served + done + timed).await?;
         }
-        row.set_latency(rate, &latencies);
-        (row.errors, row.wix_calls) = (load.errors, sim.calls(Endpoint::Any) - calls);
+        row.wix_calls = sim.calls(Endpoint::Any) - calls;
         row.set_resident(gateway.mib("VmRSS")?);
         Ok(())
     }
 
     fn kind(self) -> Kind {
         match self {
+            Self::Browser => Kind::Browser,
             Self::Tag => Kind::Tag,
             Self::Frontend => Kind::Frontend,
             Self::Large => Kind::Large,
@@ -201,6 +212,16 @@ impl Scenario {
     fn fresh_requests(self, options: &Options) -> Option<u32> {
         (self.is_cold() || self == Self::Webhooks).then_some((options.seconds.as_secs_f64() * 4000.0) as u32)
     }
+}
+
+pub async fn direct(options: &Options, cores: &Cores) -> Result<Row> {
+    let (stage, mut row) = (Stage::new(options, sim::Options::default()).await?, Row::named("direct".into()));
+    let work = Work::new(Kind::Direct, &stage.sim, options.installations, options.installations)?;
+    let mut load = Load::new(work, Client::connect(stage.backend.address, options.connections, None).await?);
+    load.once().await?;
+    let rate = f64::from(options.rate);
+    load.time(cores, rate, (rate * options.seconds.as_secs_f64()) as u64, &mut row).await?;
+    stage.backend.served().map(|_| row)
 }
 
 /// Each has served a request, as a browser's would have.

@@ -10,10 +10,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::oneshot;
 use wixgate::sim::{self, AppUrls, Sim};
 
 use crate::backend::Backend;
-use crate::process::{Cores, Process, free_address};
+use crate::process::{Cores, Process, free_address, give_way};
 use crate::{Options, Result};
 
 pub const PUBLIC_URL: &str = "http://localhost";
@@ -23,6 +24,7 @@ pub struct Stage<'o> {
     pub sim: Sim,
     pub backend: Arc<Backend>,
     pub options: &'o Options,
+    _wix_thread: oneshot::Sender<()>,
 }
 
 /// One gateway's config and store.
@@ -35,9 +37,9 @@ pub struct Home {
 
 impl<'o> Stage<'o> {
     pub async fn new(options: &'o Options, wix: sim::Options) -> Result<Self> {
-        let sim = Sim::start(sim::Options { record: false, ..wix }).await?;
+        let (sim, _wix_thread) = start_wix(sim::Options { record: false, ..wix }).await?;
         sim.register(AppUrls { redirect_url: format!("{PUBLIC_URL}/_wix/callback"), ..AppUrls::default() });
-        Ok(Self { backend: Backend::start(sim.clone()).await?, sim, options })
+        Ok(Self { backend: Backend::start(sim.clone()).await?, sim, options, _wix_thread })
     }
 
     /// `settings` are more lines of TOML, with dotted keys.
@@ -107,6 +109,22 @@ impl Home {
         command.current_dir(self.directory.path());
         command
     }
+}
+
+/// The real Wix takes nothing from the load's cores, so the simulator has a thread that gives way
+/// to the load. It ends when the sender is dropped.
+async fn start_wix(options: sim::Options) -> Result<(Sim, oneshot::Sender<()>)> {
+    let ((report, started), (keep, dropped)) = (oneshot::channel(), oneshot::channel::<()>());
+    std::thread::spawn(move || -> Result {
+        // This fails only if it is lower already.
+        let _ = give_way(10);
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let _ = report.send(Sim::start(options).await);
+            let _ = dropped.await;
+        });
+        Ok(())
+    });
+    Ok((started.await??, keep))
 }
 
 fn bytes_under(path: &Path) -> Result<u64> {

@@ -3,19 +3,40 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, HOST, LOCATION};
+use http::header::{AUTHORIZATION, HOST, LOCATION, REFERER};
 use http::{Method, Request, StatusCode};
 use serde_json::json;
 use wixgate::sim::{Role, Sim, Subject};
 
 use crate::Result;
-use crate::backend::{LARGE, SITE, SMALL};
+use crate::backend::{LARGE, PAGE, SITE, SMALL};
 use crate::client::Client;
 use crate::stage::{KEY, PUBLIC_URL};
 
+const BROWSER: [(&str, &str); 12] = [
+    ("connection", "keep-alive"),
+    ("sec-ch-ua-platform", "\"Linux\""),
+    (
+        "user-agent",
+        "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
+    ),
+    ("sec-ch-ua", "\"Chromium\";v=\"140\", \"Not=A?Brand\";v=\"24\""),
+    ("sec-ch-ua-mobile", "?0"),
+    ("accept", "*/*"),
+    ("sec-fetch-site", "same-origin"),
+    ("sec-fetch-mode", "cors"),
+    ("sec-fetch-dest", "empty"),
+    ("accept-encoding", "gzip, deflate, br, zstd"),
+    ("accept-language", "en-US,en;q=0.9"),
+    ("cookie", "theme=dark; seen=2026-01-01; tour=done"),
+];
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
+    /// With its token already.
+    Direct,
     Instance,
+    Browser,
     Tag,
     Frontend,
     Large,
@@ -52,6 +73,7 @@ impl Work {
                 (StatusCode::FOUND, 0)
             }
             Kind::Webhook => (StatusCode::OK, length),
+            Kind::Browser => (StatusCode::OK, PAGE),
             Kind::Large => (StatusCode::OK, LARGE.len()),
             _ => (StatusCode::OK, SMALL.len()),
         };
@@ -68,6 +90,15 @@ fn request(kind: Kind, sim: &Sim, site: &str, n: u32) -> http::Result<Request<By
     let (request, mut body) = (Request::builder().header(HOST, "app").header(SITE, site), Bytes::new());
     let request = match kind {
         Kind::Instance => request.uri(signed("/api")),
+        Kind::Direct => {
+            request.uri(signed("/api")).header(AUTHORIZATION, sim.frontend_token(site, Subject::App))
+        }
+        Kind::Browser => BROWSER.into_iter().fold(
+            request
+                .uri("/api/orders?page=2")
+                .header(REFERER, format!("{PUBLIC_URL}{}&locale=en", signed("/dashboard"))),
+            |request, (name, value)| request.header(name, value),
+        ),
         Kind::Large => request.uri(signed("/large")),
         Kind::Http2 => request.uri(signed("https://app/api")),
         Kind::Tag => request.uri("/api").header("x-wix-instance-id", site).header("x-wixgate-key", KEY),

@@ -6,10 +6,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::{HeaderValue, Method, Request, Uri};
+use http::{HeaderValue, Request};
 use uuid::Uuid;
 use uuid::fmt::Simple;
 
+use self::target::Target;
 use super::requests::Shard;
 use super::{Metrics, log};
 use crate::config::{self, Role};
@@ -17,6 +18,7 @@ use crate::id::InstanceId;
 use crate::reply::Code;
 
 mod line;
+mod target;
 
 /// nginx's status for a client who left before the answer.
 const CLIENT_LEFT: u16 = 499;
@@ -66,7 +68,7 @@ impl Recorder {
             recorder: self.clone(),
             listener,
             started: Instant::now(),
-            target: self.settings.get().access.then(|| (request.method().clone(), request.uri().clone())),
+            target: self.settings.get().access.then(|| Target::of(request)),
             answered: None,
             id: RequestId::new(),
             client: peer,
@@ -84,7 +86,7 @@ pub(crate) struct Exchange {
     listener: Listener,
     pub started: Instant,
     /// Kept only if the request is to be logged.
-    target: Option<(Method, Uri)>,
+    target: Option<Target>,
     answered: Option<(u16, Duration)>,
     pub id: RequestId,
     pub client: IpAddr,
@@ -107,7 +109,7 @@ impl Exchange {
     /// Logs `request` in place of the one that asked about it.
     pub(crate) fn retarget<B>(&mut self, request: &Request<B>) {
         if let Some(target) = &mut self.target {
-            *target = (request.method().clone(), request.uri().clone());
+            *target = Target::of(request);
         }
     }
 
@@ -121,11 +123,11 @@ impl Drop for Exchange {
     fn drop(&mut self) {
         let (status, latency) = self.answered.unwrap_or_else(|| (CLIENT_LEFT, self.started.elapsed()));
         self.recorder.shard.count(self.listener, status, self.refusal, latency);
-        if let Some((method, uri)) = &self.target {
+        if let Some((method, url)) = self.target.as_ref().map(Target::method_and_url) {
             let mut line = self.recorder.line.borrow_mut();
             line.start(self.recorder.settings.get().json);
-            line.text("method", method.as_str());
-            line.url("url", uri);
+            line.word("method", method);
+            line.word("url", url);
             line.number("status", status.into());
             line.number("bytes", self.bytes);
             line.millis("headers_ms", latency);

@@ -5,17 +5,7 @@ use std::io::Write;
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use http::Uri;
-
 use crate::clock::Time;
-
-/// Every Wix credential is longer than this, wherever it hides and whatever it is called.
-const LONGEST_SHOWN: usize = 24;
-/// A path segment may be a GUID or a hash, but a longer one could be a credential: a pass has 76.
-const LONGEST_SEGMENT: usize = 72;
-/// Parameters whose values are hidden at any length.
-const SENSITIVE: [&str; 9] = ["instance", "token", "code", "state", "pass", "key", "secret", "auth", "sig"];
-const HIDDEN: &[u8] = b"[redacted]";
 
 #[derive(Default)]
 pub(super) struct Line {
@@ -47,12 +37,12 @@ impl Line {
     }
 
     /// A value of ours, which needs no escaping.
-    pub(super) fn word(&mut self, name: &str, value: &str) {
-        self.quoted(name, |line| line.raw(value));
+    pub(super) fn word(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        self.quoted(name, |line| line.bytes.extend_from_slice(value.as_ref()));
     }
 
     pub(super) fn text(&mut self, name: &str, value: &str) {
-        self.quoted(name, |line| line.escaped(value));
+        self.quoted(name, |line| escape(&mut line.bytes, value));
     }
 
     pub(super) fn address(&mut self, name: &str, address: IpAddr) {
@@ -73,28 +63,6 @@ impl Line {
         self.digits((span.subsec_micros() % 1000).into(), 3);
     }
 
-    /// The path and query, without anything that could be a credential.
-    pub(super) fn url(&mut self, name: &str, uri: &Uri) {
-        self.quoted(name, |line| {
-            for segment in uri.path().split_inclusive('/') {
-                line.shown_if(segment.len() <= LONGEST_SEGMENT, segment);
-            }
-            for (index, pair) in uri.query().into_iter().flat_map(|query| query.split('&')).enumerate() {
-                line.raw(if index == 0 { "?" } else { "&" });
-                let (name, value) = pair.split_at(pair.find('=').map_or(pair.len(), |at| at + 1));
-                line.shown_if(name.len() <= LONGEST_SHOWN, name);
-                line.shown_if(
-                    value.is_empty() || (value.len() <= LONGEST_SHOWN && !is_sensitive(name)),
-                    value,
-                );
-            }
-        });
-    }
-
-    fn shown_if(&mut self, shown: bool, text: &str) {
-        if shown { self.escaped(text) } else { self.bytes.extend_from_slice(HIDDEN) }
-    }
-
     fn quoted(&mut self, name: &str, value: impl FnOnce(&mut Self)) {
         let quote = if self.json { "\"" } else { "" };
         self.name(name);
@@ -108,19 +76,6 @@ impl Line {
         self.raw(before);
         self.raw(name);
         self.raw(after);
-    }
-
-    /// Percent-encodes whatever could end a field, a string or the line, or steer a terminal.
-    fn escaped(&mut self, text: &str) {
-        let plain = |byte: u8| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\';
-        if text.bytes().all(plain) {
-            return self.raw(text);
-        }
-        for byte in text.bytes() {
-            // Writing to a Vec cannot fail.
-            let _ =
-                if plain(byte) { self.bytes.write_all(&[byte]) } else { write!(self.bytes, "%{byte:02X}") };
-        }
     }
 
     fn digits(&mut self, mut value: u64, width: usize) {
@@ -137,36 +92,14 @@ impl Line {
     }
 }
 
-fn is_sensitive(name: &str) -> bool {
-    let has = |word: &&str| {
-        name.as_bytes().windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
-    };
-    name.contains('%') || SENSITIVE.iter().any(has)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn urls_lose_their_credentials_and_stay_text() {
-        let long = "e".repeat(100);
-        for (url, logged) in [
-            ("/a/b?page=2&x".to_owned(), "/a/b?page=2&x"),
-            (
-                "/a?code=1&signedInstance=2&%74oken=3".into(),
-                "/a?code=[redacted]&signedInstance=[redacted]&%74oken=[redacted]",
-            ),
-            (format!("/a?next=%2F%3Finstance%3D{long}&{long}"), "/a?next=[redacted]&[redacted]"),
-            (format!("/a/x;instance={long}"), "/a/[redacted]"),
-            ("/\"\\é".into(), "/%22%5C%C3%A9"),
-        ] {
-            let mut line = Line::default();
-            line.start(true);
-            line.url("url", &url.parse().unwrap());
-            line.millis("ms", Duration::from_micros(1_002_030));
-            let parsed: serde_json::Value = serde_json::from_slice(line.finish()).unwrap();
-            assert_eq!((parsed["url"].as_str(), parsed["ms"].as_f64()), (Some(logged), Some(1002.03)));
-        }
+/// Percent-encodes whatever could end a field, a string or the line, or steer a terminal.
+pub(super) fn escape(bytes: &mut Vec<u8>, text: &str) {
+    let plain = |byte: u8| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\';
+    if text.bytes().all(plain) {
+        return bytes.extend_from_slice(text.as_bytes());
+    }
+    for byte in text.bytes() {
+        // Writing to a Vec cannot fail.
+        let _ = if plain(byte) { bytes.write_all(&[byte]) } else { write!(bytes, "%{byte:02X}") };
     }
 }
