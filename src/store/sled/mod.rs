@@ -4,6 +4,7 @@
 //! conditional batches trivial and lets concurrent commits share an fsync.
 
 mod directory;
+mod group;
 mod writer;
 
 use std::ops::Bound;
@@ -84,7 +85,7 @@ impl Engine for Sled {
     }
 
     async fn count(&self, table: u8) -> Result<u64, StoreError> {
-        self.read(move |db| writer::count(db, table)).await
+        self.read(move |db| group::count(db, table)).await
     }
 
     async fn commit(&self, batch: Batch) -> Result<bool, StoreError> {

@@ -1,6 +1,5 @@
-//! The one thread that writes to sled. Commits that arrive together share a flush and an fsync.
+//! The one thread that writes to sled. Commits that arrive together share a write, a flush and an fsync.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -9,18 +8,16 @@ use tokio::sync::oneshot;
 
 use super::Shared;
 use super::directory::Directory;
+use super::group::{self, Group};
 use crate::store::engine::Batch;
 use crate::store::manifest::Manifest;
 use crate::store::seal::KeyId;
-use crate::store::{Durability, EVENTS, FAILED, INSTALLS, StoreError, Version};
+use crate::store::{Durability, StoreError};
 
 /// Lazy writes gather for this long, and then reach the kernel together.
 const LINGER: Duration = Duration::from_millis(50);
 /// Bounds how long the first commit of a group waits for the last.
 const LARGEST_GROUP: usize = 512;
-/// sled counts by reading every row, so these tables' sizes are kept as rows of their own.
-const COUNTED: [u8; 3] = [INSTALLS.tag, EVENTS.tag, FAILED.tag];
-const COUNTS: u8 = 0xff;
 
 type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
 
@@ -32,21 +29,24 @@ pub(super) enum Order {
 
 pub(super) fn start(directory: Directory, shared: Arc<Shared>) -> std::io::Result<mpsc::Sender<Order>> {
     let (orders, inbox) = mpsc::channel();
-    let writer = Writer { directory, shared, unflushed_since: None, synced_blobs: -1 };
+    let writer = Writer {
+        directory,
+        shared,
+        group: Group::default(),
+        waiting: Vec::new(),
+        unflushed_since: None,
+        synced_blobs: -1,
+    };
     std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&inbox))?;
     Ok(orders)
-}
-
-pub(super) fn count(db: &sled::Db, table: u8) -> sled::Result<u64> {
-    Ok(db
-        .get([COUNTS, table])?
-        .and_then(|count| count.as_ref().try_into().ok())
-        .map_or(0, u64::from_be_bytes))
 }
 
 struct Writer {
     directory: Directory,
     shared: Arc<Shared>,
+    group: Group,
+    /// For each commit of the group, whether its expectations held.
+    waiting: Vec<(bool, Durability, Reply<bool>)>,
     unflushed_since: Option<Instant>,
     synced_blobs: i64,
 }
@@ -62,24 +62,25 @@ impl Writer {
                 Err(RecvTimeoutError::Disconnected) => break,
                 received => received.ok(),
             };
-            let mut awaiting_sync = Vec::new();
             for order in first.into_iter().chain(inbox.try_iter()).take(LARGEST_GROUP) {
                 match order {
                     Order::Commit(batch, reply) => match (batch.durability, self.commit(batch)) {
                         // A failed expectation waits too: what it saw may not be on disk yet.
-                        (Durability::Synced, Ok(committed)) => awaiting_sync.push((committed, reply)),
+                        (durability, Ok(committed)) => self.waiting.push((committed, durability, reply)),
                         (_, Err(error)) => {
                             // The earlier commits of this group may have gone down with sled.
-                            self.settle(std::mem::take(&mut awaiting_sync));
+                            self.settle();
                             drop(reply.send(Err(error)));
                         }
-                        (_, result) => drop(reply.send(result)),
                     },
-                    Order::KeepOnlyKey(key, reply) => drop(reply.send(self.keep_only_key(key))),
+                    Order::KeepOnlyKey(key, reply) => {
+                        self.settle();
+                        drop(reply.send(self.keep_only_key(key)));
+                    }
                     Order::Close(reply) => closer = Some(reply),
                 }
             }
-            self.settle(awaiting_sync);
+            self.settle();
         }
         let flushed = self.flush(Durability::Synced);
         self.shared.db.write().take();
@@ -87,12 +88,15 @@ impl Writer {
         closer.map(|reply| reply.send(flushed));
     }
 
-    fn settle(&mut self, awaiting_sync: Vec<(bool, Reply<bool>)>) {
-        if !awaiting_sync.is_empty() {
-            let synced = self.flush(Durability::Synced);
-            for (committed, reply) in awaiting_sync {
-                drop(reply.send(synced.as_ref().map(|()| committed).map_err(same_cause)));
-            }
+    /// Writes the group, and answers each of its commits once that is as durable as it asked.
+    fn settle(&mut self) {
+        let group = std::mem::take(&mut self.group);
+        let applied = self.with_db(|db, _| group.apply(db));
+        let (lazy, synced): (Vec<_>, Vec<_>) =
+            self.waiting.drain(..).partition(|(_, durability, _)| *durability == Durability::Lazy);
+        answer(lazy, &applied);
+        if !synced.is_empty() {
+            answer(synced, &applied.and_then(|()| self.flush(Durability::Synced)));
         } else if self.unflushed_since.is_some_and(|since| since.elapsed() >= LINGER) {
             // A failure closes sled, so the next caller hears of it.
             let _ = self.flush(Durability::Lazy);
@@ -100,7 +104,7 @@ impl Writer {
     }
 
     fn commit(&mut self, batch: Batch) -> Result<bool, StoreError> {
-        self.directory.check_space(batch.writes.values().flatten().map(Vec::len).sum())?;
+        self.directory.check_space(self.group.size + group::size(&batch))?;
         if self.shared.db.read().is_none() {
             let db = self.directory.open_db()?;
             *self.shared.db.write() = Some(db);
@@ -111,7 +115,7 @@ impl Writer {
             self.edit_manifest(|manifest| manifest.keys.push(key))?;
         }
         self.unflushed_since.get_or_insert_with(Instant::now);
-        self.with_db(|db, _| apply(db, batch))
+        self.with_db(|db, writer| writer.group.add(db, batch))
     }
 
     fn keep_only_key(&mut self, key: KeyId) -> Result<(), StoreError> {
@@ -154,27 +158,10 @@ impl Writer {
     }
 }
 
-fn apply(db: &sled::Db, batch: Batch) -> sled::Result<bool> {
-    for (key, version) in &batch.expected {
-        if Version::of(db.get(&key.0)?.as_deref()) != *version {
-            return Ok(false);
-        }
+fn answer(commits: Vec<(bool, Durability, Reply<bool>)>, outcome: &Result<(), StoreError>) {
+    for (committed, _, reply) in commits {
+        drop(reply.send(outcome.as_ref().map(|()| committed).map_err(same_cause)));
     }
-    let (mut rows, mut growth) = (sled::Batch::default(), BTreeMap::new());
-    for (key, value) in batch.writes {
-        if COUNTED.contains(&key.table()) {
-            *growth.entry(key.table()).or_insert(0) +=
-                i64::from(value.is_some()) - i64::from(db.contains_key(&key.0)?);
-        }
-        match value {
-            Some(value) => rows.insert(key.0, value),
-            None => rows.remove(key.0),
-        }
-    }
-    for (table, growth) in growth.into_iter().filter(|(_, growth)| *growth != 0) {
-        rows.insert(&[COUNTS, table], &count(db, table)?.saturating_add_signed(growth).to_be_bytes());
-    }
-    db.apply_batch(rows).map(|()| true)
 }
 
 fn same_cause(error: &StoreError) -> StoreError {
