@@ -6,12 +6,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::Instant;
 
-use super::StartError;
 use super::worker::Workers;
+use super::{StartError, files};
 use crate::services::Services;
 use crate::telemetry::Listener;
 
@@ -47,7 +46,7 @@ pub(super) struct Door {
 impl Door {
     pub(super) async fn run(self) {
         let (mut pause, mut warned_at) = (FIRST_PAUSE, None::<Instant>);
-        let files = files_for_clients();
+        let files = files::for_clients();
         loop {
             let obstacle = match self.admit(files).await {
                 Ok(()) => {
@@ -89,11 +88,4 @@ impl Door {
         }
         Ok(())
     }
-}
-
-/// An eighth of the process's files is kept back. If a crowd could take them all, the clients that
-/// are already in could reach neither the backend nor Wix.
-fn files_for_clients() -> usize {
-    let limit = getrlimit(Resource::Nofile).current.and_then(|limit| usize::try_from(limit).ok());
-    limit.map_or(usize::MAX, |limit| limit - limit / 8)
 }

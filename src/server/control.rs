@@ -5,7 +5,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -13,7 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::accept::{self, Door};
 use super::tls::Certificates;
 use super::worker::{self, Workers};
-use super::{Addresses, Launch, Reloaded, StartError, background, local};
+use super::{Addresses, Launch, Reloaded, StartError, background, files, local};
 use crate::config::Config;
 use crate::gateway::Shared;
 use crate::services::Services;
@@ -41,7 +40,7 @@ impl Control {
     /// Whatever can be refused comes before the store is touched.
     pub(super) async fn start(launch: Launch) -> Result<Self, StartError> {
         let Launch { file, config, clock, listener } = launch;
-        raise_file_limit();
+        files::provide_for(config.limits.connections);
         let certificates = config.server.tls.as_ref().map(Certificates::load).transpose()?;
         let public = match listener {
             Some(listener) => accept::adopt(listener)?,
@@ -159,11 +158,4 @@ impl Control {
         let _ = timeout(LAST_WRITES, services.tokens.settle()).await;
         services.store.close().await
     }
-}
-
-/// Each proxied connection takes two descriptors, and the usual soft limit is 1024.
-fn raise_file_limit() {
-    let limit = getrlimit(Resource::Nofile);
-    // If this is refused, accepting backs off at the lower limit and says why.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }

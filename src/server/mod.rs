@@ -8,6 +8,7 @@ mod activity;
 mod background;
 mod client;
 mod control;
+mod files;
 mod http1;
 mod http2;
 pub(crate) mod local;

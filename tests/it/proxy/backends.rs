@@ -36,6 +36,15 @@ async fn only_a_bodiless_idempotent_request_is_repeated_when_a_reused_connection
 }
 
 #[tokio::test]
+async fn a_reused_connection_times_out_as_a_new_one_does() {
+    let scene = Scene::start("[backend]\ntimeout = '1s'\nidle_timeout = '60s'").await;
+    let (mut client, mut backend) = pooled(&scene).await;
+    client.send(GET).await;
+    backend.head().await;
+    assert_eq!(client.status().await, 504);
+}
+
+#[tokio::test]
 async fn a_request_is_repeated_only_once() {
     let scene = Scene::start("").await;
     let (mut client, mut backend) = pooled(&scene).await;

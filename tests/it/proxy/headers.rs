@@ -68,6 +68,36 @@ async fn no_spelling_of_a_protected_header_or_trailer_passes_and_connection_remo
 }
 
 #[tokio::test]
+async fn a_configured_header_replaces_the_gateways_own() {
+    let scene =
+        Scene::start("[backend]\nheaders = { X-Forwarded-Proto = 'https', X-Request-Id = 'fixed' }").await;
+    let _client = scene.client(GET).await;
+    let (_, head) = scene.answer(OK).await;
+    for (name, value) in
+        [("X-Forwarded-Proto", "https"), ("X-Request-Id", "fixed"), ("X-Forwarded-For", "127.0.0.1")]
+    {
+        assert_eq!(header(&head, name), Some(value));
+    }
+}
+
+#[tokio::test]
+async fn a_token_never_joins_another_clients_unfinished_upload() {
+    let scene = Scene::start("").await;
+    let site = scene.rig.install().await;
+    let (mut stranger, mut first) =
+        scene.begin("PUT / HTTP/1.1\nHost: a\nContent-Length: 5\n\n", OK_KEPT).await;
+    stranger.until("ok").await;
+    let _owner = scene
+        .client(&format!("GET {} HTTP/1.1\nHost: a\n\n", scene.rig.signed("/", &site, Role::Owner)))
+        .await;
+    let (_, head) = scene.answer(OK).await;
+    assert!(header(&head, "authorization").is_some(), "{head}");
+    // It ends as a head does.
+    stranger.send("x\n\n").await;
+    assert_eq!(first.rest().await, "x\n\n");
+}
+
+#[tokio::test]
 async fn the_client_is_the_right_most_address_that_is_not_a_trusted_proxy() {
     let scene = Scene::start("[server]\ntrusted_proxies = ['127.0.0.1/32', '10.0.0.0/8']").await;
     for (sent, name, expected) in [

@@ -158,6 +158,15 @@ async fn running_out_of_files_backs_off_and_recovers() {
     assert_eq!(gateway.terminate().await, Some(0));
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_table_of_files_is_grown_before_any_client_comes() {
+    let scene = Scene::stopped("").await;
+    let gateway = under_file_limit(&scene, 2048).await;
+    let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.id())).unwrap();
+    assert!(status.contains("FDSize:\t2048\n"), "{status}");
+}
+
 #[tokio::test]
 async fn a_crowd_leaves_files_for_reaching_the_backend() {
     let scene = Scene::stopped("").await;

@@ -99,9 +99,13 @@ impl Wire {
     }
 }
 
+/// It must not be there twice.
 pub fn header<'h>(head: &'h str, name: &str) -> Option<&'h str> {
-    let mut fields = head.lines().filter_map(|line| line.split_once(": "));
-    fields.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    let fields = head.lines().filter_map(|line| line.split_once(": "));
+    let mut values = fields.filter(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value);
+    let first = values.next();
+    assert_eq!(values.next(), None, "{name} is repeated in {head}");
+    first
 }
 
 /// A gateway with one worker, and so one pool, whose backend is the test.
