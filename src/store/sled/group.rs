@@ -13,7 +13,7 @@ const COUNTS: u8 = 0xff;
 #[derive(Default)]
 pub(super) struct Group {
     rows: BTreeMap<Key, Option<Vec<u8>>>,
-    /// Whether any commit has several rows, which must stay together.
+    /// Whether some rows must reach the disk together or not at all.
     tied: bool,
     /// Of the values, in bytes.
     pub size: usize,
@@ -41,11 +41,12 @@ impl Group {
     pub(super) fn apply(mut self, db: &sled::Db) -> sled::Result<()> {
         let mut growth = BTreeMap::new();
         for (key, value) in self.rows.iter().filter(|(key, _)| COUNTED.contains(&key.table())) {
-            *growth.entry(key.table()).or_insert(0) +=
-                i64::from(value.is_some()) - i64::from(db.contains_key(&key.0)?);
+            let change = i64::from(value.is_some()) - i64::from(db.contains_key(&key.0)?);
+            *growth.entry(key.table()).or_insert(0) += change;
+            // Rows that cancel out must stay together as well, or a crash could leave the count wrong.
+            self.tied |= change != 0;
         }
         for (table, growth) in growth.into_iter().filter(|(_, growth)| *growth != 0) {
-            self.tied = true;
             let count = count(db, table)?.saturating_add_signed(growth);
             self.rows.insert(Key(vec![COUNTS, table]), Some(count.to_be_bytes().into()));
         }

@@ -36,7 +36,7 @@ impl Line {
         &self.bytes
     }
 
-    /// A value of ours, which needs no escaping.
+    /// A value that needs no escaping, or has had it.
     pub(super) fn word(&mut self, name: &str, value: impl AsRef<[u8]>) {
         self.quoted(name, |line| line.bytes.extend_from_slice(value.as_ref()));
     }
