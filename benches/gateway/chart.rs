@@ -9,12 +9,9 @@ const ROW: f64 = 26.0;
 pub fn draw(report: &Report) -> String {
     let scale = LONGEST_BAR / report.comparison.iter().map(|ratio| ratio.most).fold(1.0, f64::max);
     let (mut shapes, mut y) = (String::new(), 28.0);
-    for group in report.comparison.chunk_by(|a, b| a.replies == b.replies) {
+    for group in report.comparison.chunk_by(|a, b| a.group == b.group) {
         y += ROW * 1.25;
-        shapes += &format!(
-            "<text x='16' y='{y}' font-weight='bold'>With {} replies</text>\n",
-            text(&group[0].replies)
-        );
+        shapes += &format!("<text x='16' y='{y}' font-weight='bold'>{}</text>\n", text(&group[0].group));
         for ratio in group {
             y += ROW;
             let colour = if ratio.proxy.starts_with("wixgate") { "#1d5fd6" } else { "#9aa5b4" };

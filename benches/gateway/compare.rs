@@ -66,13 +66,17 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
     row.set_speed(requests / started.elapsed().as_secs_f64(), cpu);
     report.add(row);
 
-    for (replies, path, proxies) in [("small", "/api", &proxies[..]), ("64 KiB", "/large", &proxies[..2])] {
+    for (group, path, proxies) in [
+        ("Small replies", "/api", &proxies[..]),
+        ("Small replies, two proxies", "/api", &proxies[..2]),
+        ("64 KiB replies, two proxies", "/large", &proxies[..2]),
+    ] {
         let rounds =
             (0..=options.rounds).map(|_| round(&stage, proxies, path)).collect::<Result<Vec<_>>>()?;
         for (n, proxy) in proxies.iter().enumerate() {
             // The first round only warms up.
             let pairs: Vec<_> = rounds[1..].iter().map(|round| (round[n].1, round[0].1)).collect();
-            report.compare(replies, proxy.name, &pairs);
+            report.compare(group, proxy.name, &pairs);
         }
     }
     Ok(())

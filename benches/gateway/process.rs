@@ -28,6 +28,8 @@ impl Cores {
     pub fn split(workers: usize) -> Result<Self> {
         let files = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
+        // Growing the table of descriptors later would stall the load.
+        let _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), 16_000);
         let all = sched_getaffinity(None)?;
         let mut cores = Self { theirs: all, ours: all };
         if all.count() as usize > workers {

@@ -33,7 +33,7 @@ pub struct Row {
 /// One proxy's CPU per request over plain nginx's: the median of the rounds, and their range.
 #[derive(Serialize, Deserialize)]
 pub struct Ratio {
-    pub replies: String,
+    pub group: String,
     pub proxy: String,
     pub cpu_us: f64,
     pub median: f64,
@@ -81,22 +81,15 @@ impl Report {
     }
 
     /// `rounds` holds the proxy's CPU per request and plain nginx's.
-    pub fn compare(&mut self, replies: &str, proxy: &str, rounds: &[(Duration, Duration)]) {
+    pub fn compare(&mut self, group: &str, proxy: &str, rounds: &[(Duration, Duration)]) {
         let ratios = spread(rounds.iter().map(|(own, nginx)| own.div_duration_f64(*nginx)));
         let costs = spread(rounds.iter().map(|(own, _)| own.as_secs_f64() * 1e6));
         let Some(((least, median, most), (_, cpu_us, _))) = ratios.zip(costs) else { return };
-        if self.comparison.last().is_none_or(|last| last.replies != replies) {
-            println!("\n{:30}{:>10}{:>10}  range", format!("{replies} replies"), "CPU µs", "ratio");
+        if self.comparison.last().is_none_or(|last| last.group != group) {
+            println!("\n{:30}{:>10}{:>10}  range", group, "CPU µs", "ratio");
         }
         println!("{proxy:30}{cpu_us:10.1}{median:10.2}  {least:.2} to {most:.2}");
-        self.comparison.push(Ratio {
-            replies: replies.into(),
-            proxy: proxy.into(),
-            cpu_us,
-            median,
-            least,
-            most,
-        });
+        self.comparison.push(Ratio { group: group.into(), proxy: proxy.into(), cpu_us, median, least, most });
     }
 
     pub fn has_errors(&self) -> bool {
