@@ -37,8 +37,11 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
 }
 
 async fn round(options: &Options, cores: &Cores) -> Result<[Row; 2]> {
+    let (rate, sites) = (f64::from(options.rate), f64::from(options.installations));
+    // Whatever was asked for, a span must be long enough for every token to fall due and be used.
+    let span = options.seconds.as_secs_f64().max(2.0 + 2.0 * (sites / TOKENS_A_SECOND + sites / rate));
     // A token is due after two thirds of its fresh life at the earliest.
-    let quiet = options.seconds.as_secs_f64() + f64::from(options.installations) / TOKENS_A_SECOND;
+    let quiet = span + sites / TOKENS_A_SECOND;
     let life = Duration::from_secs((quiet * 1.5).ceil() as u64) + MIN_LIFE;
     let stage = Stage::new(options, sim::Options { legacy_token_life: life, ..Default::default() }).await?;
     let home = stage.home(&format!("tokens = {{ lifetime = '{life:?}', min_life = '{MIN_LIFE:?}' }}"))?;
@@ -52,11 +55,13 @@ async fn round(options: &Options, cores: &Cores) -> Result<[Row; 2]> {
     let mut rows = ["renewal: none", "renewal: all"].map(|name| Row::named(name.into()));
     for row in &mut rows {
         let (calls, misses) = (stage.sim.calls(Endpoint::Any), home.metric(MISSES).await?);
-        let rate = f64::from(options.rate);
-        load.time(cores, rate, (rate * options.seconds.as_secs_f64()) as u64, row).await?;
+        load.time(cores, rate, (rate * span) as u64, row).await?;
         row.wix_calls = stage.sim.calls(Endpoint::Any) - calls;
         row.note("requests_that_waited", home.metric(MISSES).await? - misses);
     }
     stage.backend.served()?;
+    if rows[1].wix_calls * 2 < options.installations.into() {
+        return Err("most tokens were not renewed in the second span".into());
+    }
     Ok(rows)
 }
