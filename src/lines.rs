@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 const USUAL_HEAD: usize = 2048;
 
 /// Whole lines only: no value can end its line early, or end the head. They may hold a token.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct Lines(Vec<u8>);
 
 impl Lines {

@@ -39,17 +39,7 @@ impl Group {
 
     /// After a crash, each commit is there whole or not at all.
     pub(super) fn apply(mut self, db: &sled::Db) -> sled::Result<()> {
-        let mut growth = BTreeMap::new();
-        for (key, value) in self.rows.iter().filter(|(key, _)| COUNTED.contains(&key.table())) {
-            let change = i64::from(value.is_some()) - i64::from(db.contains_key(&key.0)?);
-            *growth.entry(key.table()).or_insert(0) += change;
-            // Rows that cancel out must stay together as well, or a crash could leave the count wrong.
-            self.tied |= change != 0;
-        }
-        for (table, growth) in growth.into_iter().filter(|(_, growth)| *growth != 0) {
-            let count = count(db, table)?.saturating_add_signed(growth);
-            self.rows.insert(Key(vec![COUNTS, table]), Some(count.to_be_bytes().into()));
-        }
+        self.recount(db)?;
         // A renewed token is one row. Such rows need no batch, and wait in memory for the next flush.
         if !self.tied {
             return self.rows.into_iter().try_for_each(|(key, value)| match value {
@@ -65,6 +55,21 @@ impl Group {
             }
         }
         db.apply_batch(batch)
+    }
+
+    fn recount(&mut self, db: &sled::Db) -> sled::Result<()> {
+        let mut growth = BTreeMap::new();
+        for (key, value) in self.rows.iter().filter(|(key, _)| COUNTED.contains(&key.table())) {
+            let change = i64::from(value.is_some()) - i64::from(db.contains_key(&key.0)?);
+            *growth.entry(key.table()).or_insert(0) += change;
+            // Rows that cancel out must stay together as well, or a crash could leave the count wrong.
+            self.tied |= change != 0;
+        }
+        for (table, growth) in growth.into_iter().filter(|(_, growth)| *growth != 0) {
+            let count = count(db, table)?.saturating_add_signed(growth);
+            self.rows.insert(Key(vec![COUNTS, table]), Some(count.to_be_bytes().into()));
+        }
+        Ok(())
     }
 }
 
@@ -104,5 +109,17 @@ mod tests {
         let stored = |name: &str| db.get(INSTALLS.key(name.as_bytes()).0).unwrap().map(|value| value[0]);
         assert_eq!(["a", "b", "c"].map(stored), [Some(1), None, Some(2)]);
         assert_eq!(count(&db, INSTALLS.tag).unwrap(), 2);
+    }
+
+    #[test]
+    fn counted_rows_stay_together_even_if_they_cancel_out_and_tokens_need_not() {
+        let db = sled::Config::new().temporary(true).open().unwrap();
+        for (table, tied) in [(FAILED.tag, true), (crate::store::TOKENS.tag, false)] {
+            let (old, new) = (Key::new(table, b"old"), Key::new(table, b"new"));
+            db.insert(&old.0, &[1]).unwrap();
+            let mut group = Group { rows: [(old, None), (new, Some(vec![2]))].into(), ..Group::default() };
+            group.recount(&db).unwrap();
+            assert_eq!(group.tied, tied);
+        }
     }
 }
