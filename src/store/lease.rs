@@ -21,7 +21,7 @@ impl Store {
         name: &[u8; 16],
         mut condition: Change<'_>,
     ) -> Result<Option<Lease<'_>>, StoreError> {
-        if self.engine.news().is_none() {
+        if !self.is_shared() {
             return Ok(Some(self.no_lease()));
         }
         let (held, now) = (self.get(LEASES, name).await?, self.clock.now());

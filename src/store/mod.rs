@@ -116,6 +116,11 @@ impl Store {
         self.change().put(LEASES, b"probe", &probe).commit(Durability::Lazy).await.map(drop)
     }
 
+    /// Whether other processes can use it at the same time.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.engine.news().is_some()
+    }
+
     /// What other processes do to installations, if others can use this store.
     pub(crate) fn news(&self) -> Option<broadcast::Receiver<News>> {
         self.engine.news()

@@ -3,6 +3,7 @@
 //! This file decides what a caller gets from memory, and when to go further. `refresh` is the one
 //! flight per installation that goes further.
 
+mod backlog;
 mod entry;
 mod refresh;
 
@@ -16,6 +17,7 @@ use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 use tokio::sync::broadcast::error::RecvError;
 
+use self::backlog::Backlog;
 use self::entry::Entry;
 pub(crate) use self::entry::{Token, TokenError};
 use self::refresh::Need;
@@ -39,6 +41,7 @@ pub(crate) struct Tokens {
     /// For each flight under way, whether its installation has changed since it read the store.
     overtaken: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
+    backlog: Backlog,
     /// Held by whoever is storing a rotated refresh token. It is fair, so they are stored in order.
     rotations: Arc<tokio::sync::Mutex<()>>,
     /// A failure from before this time may be cured by the config that came then.
@@ -69,6 +72,7 @@ impl Tokens {
             flights: Flights::new(),
             overtaken: Mutex::default(),
             replaced_at: Cache::new(10_000),
+            backlog: Backlog::new(store.clone()),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
             settings,
@@ -159,7 +163,13 @@ impl Tokens {
     /// Waits for the refreshes under way, so that their tokens reach the store.
     pub(crate) async fn settle(&self) {
         self.flights.landed().await;
+        self.written().await;
         drop(self.rotations.lock().await);
+    }
+
+    /// Waits until the store has every token that has been given out.
+    pub(crate) async fn written(&self) {
+        self.backlog.written().await;
     }
 
     /// Keeps memory in step with what other replicas do. With sled it returns at once.

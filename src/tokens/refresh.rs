@@ -1,7 +1,8 @@
 //! One installation's flight: read the store, take the lease, ask Wix, write the result.
 //!
 //! The write is conditional on the installation's record being as it was read. So an install or a
-//! removal that comes in between, on any replica, makes the flight start over.
+//! removal that comes in between, on any replica, makes the flight start over. Where there are no
+//! replicas [`Tokens::forget`] does that too, and a plain new token need not wait for its write.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -87,12 +88,18 @@ impl Tokens {
         };
         let rotated = known.install.as_ref().and_then(|before| rotation(before, install.as_ref()?));
 
+        let token = entry.token.as_ref().and_then(|token| token.issued());
+        let state = TokenState { token, failure: entry.failure.clone() };
+        let plain = failures == 0 && state.failure.is_none() && install == known.install;
+        if plain && self.backlog.take(id, &known.version, &state) {
+            return Some(entry);
+        }
+
         let mut change = self.store.change();
         change.expect(INSTALLS, id.as_bytes(), &known.version);
         // An id that Wix refuses leaves no trace in the store.
         if let Some(install) = &install {
-            let token = entry.token.as_ref().and_then(|token| token.issued());
-            change.put(TOKENS, id.as_bytes(), &TokenState { token, failure: entry.failure.clone() });
+            change.put(TOKENS, id.as_bytes(), &state);
             if known.install.as_ref() != Some(install) {
                 change.put(INSTALLS, id.as_bytes(), install);
             }
