@@ -11,8 +11,8 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
+use super::stream::Stream;
 use crate::config::{Backend, Target};
-use crate::socket::Socket;
 
 /// A burst of new connections shares one look-up.
 const ADDRESS_LIFE: Duration = Duration::from_secs(1);
@@ -39,13 +39,13 @@ impl Connector {
         })
     }
 
-    pub(super) async fn connect(&self) -> io::Result<Box<dyn Socket>> {
+    pub(super) async fn connect(&self) -> io::Result<Stream> {
         timeout(self.timeout, self.open()).await?
     }
 
-    async fn open(&self) -> io::Result<Box<dyn Socket>> {
+    async fn open(&self) -> io::Result<Stream> {
         let authority = match &self.target {
-            Target::Unix(path) => return Ok(Box::new(connect_unix(path).await?)),
+            Target::Unix(path) => return Ok(Stream::Unix(connect_unix(path).await?)),
             Target::Tcp { authority, .. } => authority,
         };
         let host = authority.host().trim_matches(['[', ']']);
@@ -53,10 +53,10 @@ impl Connector {
         let stream = self.first_to_answer(&self.resolve(host, port).await?).await?;
         stream.set_nodelay(true)?;
         match &self.tls {
-            None => Ok(Box::new(stream)),
+            None => Ok(Stream::Tcp(stream)),
             Some(tls) => {
                 let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-                Ok(Box::new(tls.connect(name, stream).await?))
+                Ok(Stream::Tls(tls.connect(name, stream).await?.into()))
             }
         }
     }

@@ -9,21 +9,21 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
-use super::link::Link;
+use super::codec::Codec;
 use super::{Progress, ProxyError, Tunnel, Upstream};
 
 pub(crate) enum Download {
     /// One of the gateway's own replies.
     Own(Bytes),
-    Backend(Stream),
+    Backend(Inflow),
     /// The backend said 101. There is no body, and the server is to join the two connections.
     Tunnel(Box<Tunnel>),
 }
 
-pub(crate) struct Stream {
+pub(crate) struct Inflow {
     pub(super) body: Incoming,
-    /// Present until the stream is dropped.
-    pub(super) link: Option<Box<Link>>,
+    /// Present until this is dropped.
+    pub(super) codec: Option<Box<Codec>>,
     pub(super) upstream: Rc<Upstream>,
     pub(super) upload: Option<Rc<Progress>>,
     /// How long the backend may be silent.
@@ -32,16 +32,16 @@ pub(crate) struct Stream {
     pub(super) ended: bool,
 }
 
-impl Stream {
-    fn poll_frame(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
-        let Self { body, link: Some(link), upload, patience, waiting_since, .. } = self else {
+impl Inflow {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
+        let Self { body, codec: Some(codec), upload, patience, waiting_since, .. } = self else {
             return Poll::Ready(None);
         };
         let deadline = || {
             let since = *waiting_since.get_or_insert_with(Instant::now);
             upload.as_ref().map_or(since, |upload| since.max(upload.since())) + *patience
         };
-        let frame = ready!(link.drive(cx, |cx| Pin::new(&mut *body).poll_frame(cx), deadline));
+        let frame = ready!(codec.drive(cx, |cx| Pin::new(&mut *body).poll_frame(cx), deadline));
         self.waiting_since = None;
         let Some(frame) = frame else { return Poll::Ready(Some(Err(ProxyError::Timeout))) };
         self.ended = frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(Frame::is_trailers));
@@ -49,12 +49,12 @@ impl Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for Inflow {
     /// A response that was not read to its end takes its connection with it, which is how the
     /// backend learns that the client has gone.
     fn drop(&mut self) {
-        if let Some(link) = self.link.take().filter(|_| self.ended || self.body.is_end_stream()) {
-            self.upstream.release(link, self.upload.take());
+        if let Some(codec) = self.codec.take().filter(|_| self.ended || self.body.is_end_stream()) {
+            self.upstream.release(codec, self.upload.take());
         }
     }
 }

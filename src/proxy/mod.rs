@@ -1,18 +1,20 @@
 //! HTTP forwarding, which knows nothing of Wix. Uses config and the shared types.
 //!
 //! Everything here belongs to one thread. A connection to the backend has no task of its own: the
-//! request that holds it drives it (see `link`), so forwarding wakes no second task.
+//! request that holds it drives it (see `codec`), so forwarding wakes no second task.
 
+mod codec;
 mod connect;
 mod download;
 mod forwarded;
 pub(crate) mod head;
 mod link;
 mod outbox;
+mod port;
+mod stream;
 mod tunnel;
 mod upload;
 mod upstream;
-mod wire;
 
 pub(crate) use self::download::Download;
 pub(crate) use self::forwarded::{Peer, Provenance, is_forwarding};

@@ -1,5 +1,9 @@
-//! A request's head on its way to the backend: what hyper wrote, and then the gateway's own lines.
-//! It is kept until the response comes, and so is also the copy from which a request is sent again.
+//! A request's head on its way to the backend. It is kept until the response comes, and so is also
+//! the copy from which a request is sent again.
+//!
+//! hyper writes the head of a request that has a body, since the two must agree, and the gateway's
+//! lines are joined to it. A plain head is written here, and needs no `Codec` until it is answered.
+//! hyper reads a response only after a request, so it then gets a stand-in, which goes nowhere.
 
 use std::io::{self, IoSlice};
 use std::task::{Poll, ready};
@@ -17,6 +21,8 @@ pub(super) struct Outbox {
     head: Head,
     /// hyper has written since it last flushed, and so may hold more of a body.
     unflushed: bool,
+    /// hyper's next write is a stand-in for the head.
+    stand_in: bool,
 }
 
 #[derive(Default)]
@@ -35,11 +41,28 @@ impl Outbox {
     /// Whether the last request has wholly gone. Only then can the next write be nothing but a head,
     /// so a token can never be joined to a piece of somebody else's request.
     pub(super) fn is_empty(&self) -> bool {
-        matches!(self.head, Head::None) && !self.unflushed
+        matches!(self.head, Head::None) && !self.unflushed && !self.stand_in
     }
 
     pub(super) fn expect_head(&mut self, added: Lines) {
         self.head = Head::Awaited(added);
+    }
+
+    /// Takes the head of a request that has no body, and leaves its stand-in: the method alone.
+    pub(super) fn take_head(&mut self, request: &mut Request<Upload>, added: Lines) {
+        let target = std::mem::take(request.uri_mut());
+        let bytes = lines::head(request.method(), &target, request.headers(), &added);
+        request.headers_mut().clear();
+        (self.head, self.stand_in) = (Head::Whole { bytes, written: 0 }, true);
+    }
+
+    pub(super) fn awaits_stand_in(&self) -> bool {
+        self.stand_in
+    }
+
+    /// If this write by hyper is the stand-in, its length.
+    pub(super) fn take_stand_in(&mut self, slices: &[IoSlice<'_>]) -> Option<usize> {
+        std::mem::take(&mut self.stand_in).then(|| slices.iter().map(|slice| slice.len()).sum())
     }
 
     /// Lets go of the copy. A head that is only partly written stays, and the link is not used again.
@@ -75,8 +98,8 @@ impl Outbox {
         mut socket: impl FnMut(&[IoSlice<'_>]) -> Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
         self.unflushed = true;
-        if let (Head::Awaited(added), [head, ..]) = (&mut self.head, slices) {
-            let bytes = joined(head, std::mem::take(added)).ok_or(io::ErrorKind::InvalidInput)?;
+        if let (Head::Awaited(added), [head, ..]) = (&self.head, slices) {
+            let bytes = joined(head, added).ok_or(io::ErrorKind::InvalidInput)?;
             self.head = Head::Whole { bytes, written: 0 };
             return Poll::Ready(Ok(head.len()));
         }
@@ -119,14 +142,9 @@ impl Outbox {
 }
 
 /// `None` unless `head` ends as a head does.
-fn joined(head: &[u8], added: Lines) -> Option<Vec<u8>> {
+fn joined(head: &[u8], added: &Lines) -> Option<Vec<u8>> {
     let open = head.strip_suffix(LINE_END).filter(|_| head.ends_with(HEAD_END))?;
-    let mut bytes = added.into_bytes();
-    let length = bytes.len();
-    bytes.extend_from_slice(head);
-    bytes.copy_within(..length, open.len());
-    bytes[..open.len()].copy_from_slice(open);
-    Some(bytes)
+    Some([open, added.as_bytes(), LINE_END].concat())
 }
 
 #[cfg(test)]

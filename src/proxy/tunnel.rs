@@ -8,6 +8,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::Instant;
 
+use super::stream::Stream;
 use crate::socket::Socket;
 
 /// Most WebSockets are quiet, so a buffer starts small, and grows while reads fill it.
@@ -18,20 +19,20 @@ const CLOSE_GRACE: Duration = Duration::from_secs(5);
 
 /// The backend's end, after its 101.
 pub(crate) struct Tunnel {
-    backend: Box<dyn Socket>,
+    backend: Stream,
     /// What the backend sent right behind the 101.
     early: Bytes,
 }
 
 impl Tunnel {
-    pub(super) fn new(backend: Box<dyn Socket>, early: Bytes) -> Self {
+    pub(super) fn new(backend: Stream, early: Bytes) -> Self {
         Self { backend, early }
     }
 
     /// Runs until both sides have closed, either fails, or nothing has moved for `idle`.
-    pub(crate) async fn join(self, client: impl Socket, idle: Duration) {
+    pub(crate) async fn join(mut self, client: impl Socket, idle: Duration) {
         let (client_read, client_write) = tokio::io::split(client);
-        let (backend_read, backend_write) = tokio::io::split(self.backend);
+        let (backend_read, backend_write) = tokio::io::split(self.backend.socket());
         let (moved, patience) = (Cell::new(Instant::now()), Cell::new(idle));
         let half_closed = tokio::sync::Notify::new();
         let up = async {

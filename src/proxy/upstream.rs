@@ -13,8 +13,9 @@ use http::{Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 use tokio::time::Instant;
 
+use super::codec::Codec;
 use super::connect::Connector;
-use super::download::Stream;
+use super::download::Inflow;
 use super::link::Link;
 use super::upload::State;
 use super::{Download, Progress, ProxyError, Upload, head};
@@ -28,6 +29,9 @@ pub(crate) struct Upstream {
     connector: Connector,
     /// Oldest first, each with when it went idle. The newest is the least likely to be closed.
     idle: RefCell<VecDeque<(Box<Link>, Instant)>>,
+    /// The last is the likeliest to be in the CPU's cache.
+    #[expect(clippy::vec_box, reason = "a codec is large, and moves with every request")]
+    codecs: RefCell<Vec<Box<Codec>>>,
     host: HeaderValue,
     own_host: bool,
     timeout: Duration,
@@ -46,6 +50,7 @@ impl Upstream {
         let upstream = Rc::new(Self {
             connector: Connector::new(backend)?,
             idle: RefCell::default(),
+            codecs: RefCell::default(),
             host: host.unwrap_or(HeaderValue::from_static("localhost")),
             own_host: backend.own_host,
             timeout: backend.timeout,
@@ -71,6 +76,7 @@ impl Upstream {
         let websocket = head::is_websocket(request.headers());
         let upload = request.body().progress();
         let repeatable = request.method().is_idempotent() && request.body().is_end_stream();
+        let plain = repeatable && !websocket && !request.headers().contains_key(header::CONTENT_LENGTH);
         let now = Instant::now();
         let mut pooled = self.checkout(now);
         loop {
@@ -79,12 +85,25 @@ impl Upstream {
                 Some(link) => (link, now),
                 None => (self.connect().await?, Instant::now()),
             };
-            link.outbox.borrow_mut().expect_head(added);
-            let mut response = pin!(link.sender.try_send_request(std::mem::take(request)));
+            if plain {
+                link.outbox.take_head(request, added);
+                if !poll_fn(|cx| link.poll_answer(cx, now + self.timeout)).await {
+                    return Err(ProxyError::Timeout);
+                }
+            } else {
+                link.outbox.expect_head(added);
+            }
+            let spare = self.codecs.borrow_mut().pop();
+            let mut codec = match spare {
+                Some(codec) => codec,
+                None => Box::pin(Codec::new()).await?,
+            };
+            codec.plug(link);
+            let mut response = pin!(codec.sender.try_send_request(std::mem::take(request)));
             let mut wanted = |cx: &mut Context<'_>| response.as_mut().poll(cx).map_err(Box::new);
             let deadline = || self.deadline(upload.as_deref(), now);
-            let error = match poll_fn(|cx| link.drive(cx, &mut wanted, deadline)).await {
-                Some(Ok(response)) => return self.relay(response, link, upload, websocket),
+            let error = match poll_fn(|cx| codec.drive(cx, &mut wanted, deadline)).await {
+                Some(Ok(response)) => return self.relay(response, codec, upload, websocket),
                 failure => failure.and_then(Result::err),
             };
             let error = blame(error, upload.as_deref())?;
@@ -92,7 +111,7 @@ impl Upstream {
             if !reused {
                 return Err(error.into_error().into());
             }
-            (*request, added) = link.recover(*error, repeatable)?;
+            (*request, added) = codec.recover(*error, repeatable)?;
         }
     }
 
@@ -122,18 +141,18 @@ impl Upstream {
     fn relay(
         self: &Rc<Self>,
         response: Response<Incoming>,
-        link: Box<Link>,
+        codec: Box<Codec>,
         upload: Option<Rc<Progress>>,
         websocket: bool,
     ) -> Result<Response<Download>, ProxyError> {
-        link.outbox.borrow_mut().answered();
+        codec.answered();
         let (mut parts, body) = response.into_parts();
         let agreed = websocket && head::is_websocket(&parts.headers);
         head::strip_response(&mut parts.headers)?;
         parts.version = Version::HTTP_11;
         if parts.status == StatusCode::SWITCHING_PROTOCOLS {
             std::hint::cold_path();
-            let tunnel = link.into_tunnel().filter(|_| agreed);
+            let tunnel = codec.into_tunnel().filter(|_| agreed);
             let tunnel = tunnel.ok_or_else(|| ProxyError::Protocol("a 101 that was not asked for".into()))?;
             head::offer_websocket(&mut parts.headers);
             return Ok(Response::from_parts(parts, Download::Tunnel(tunnel)));
@@ -141,50 +160,52 @@ impl Upstream {
         let kind = parts.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
         let events = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
         let patience = if events { self.stream_idle_timeout } else { self.stall_timeout };
-        let stream = Stream {
+        let inflow = Inflow {
             body,
-            link: Some(link),
+            codec: Some(codec),
             upstream: self.clone(),
             upload,
             patience,
             waiting_since: None,
             ended: false,
         };
-        Ok(Response::from_parts(parts, Download::Backend(stream)))
+        Ok(Response::from_parts(parts, Download::Backend(inflow)))
     }
 
     #[cold]
     fn connect(&self) -> Pin<Box<dyn Future<Output = Result<Box<Link>, ProxyError>> + '_>> {
-        Box::pin(async {
-            Ok(Link::open(self.connector.connect().await.map_err(ProxyError::Connect)?).await?)
-        })
+        Box::pin(async { self.connector.connect().await.map(Link::new).map_err(ProxyError::Connect) })
     }
 
     fn checkout(&self, now: Instant) -> Option<Box<Link>> {
         loop {
-            let (mut link, since) = self.idle.borrow_mut().pop_back()?;
-            if now < since + self.idle_timeout && now < link.opened_at + MAX_LINK_AGE && link.is_idle() {
+            let (link, since) = self.idle.borrow_mut().pop_back()?;
+            if now < since + self.idle_timeout
+                && now < link.opened_at + MAX_LINK_AGE
+                && link.stream.is_silent()
+            {
                 return Some(link);
             }
         }
     }
 
-    /// Takes back a link whose response has ended.
-    pub(super) fn release(self: &Rc<Self>, mut link: Box<Link>, upload: Option<Rc<Progress>>) {
-        if link.is_idle() {
+    /// Takes back a codec and its link, once the response has ended.
+    pub(super) fn release(self: &Rc<Self>, mut codec: Box<Codec>, upload: Option<Rc<Progress>>) {
+        if let Some(link) = codec.unplug() {
             self.idle.borrow_mut().push_back((link, Instant::now()));
-        } else if let Some(upload) = upload.filter(|_| !link.is_closed()) {
-            self.clone().finish_upload(link, upload);
+            self.codecs.borrow_mut().push(codec);
+        } else if let Some(upload) = upload.filter(|_| !codec.is_closed()) {
+            self.clone().finish_upload(codec, upload);
         }
     }
 
     /// The backend answered early, and may still want the rest of the request.
     #[cold]
-    fn finish_upload(self: Rc<Self>, mut link: Box<Link>, upload: Rc<Progress>) {
+    fn finish_upload(self: Rc<Self>, mut codec: Box<Codec>, upload: Rc<Progress>) {
         let now = Instant::now();
         tokio::task::spawn_local(poll_fn(move |cx| {
-            let timed_out = link.drive(cx, |_| Poll::<()>::Pending, || self.deadline(Some(&upload), now));
-            if link.is_closed() || link.sender.is_ready() { Poll::Ready(None) } else { timed_out }
+            let timed_out = codec.drive(cx, |_| Poll::<()>::Pending, || self.deadline(Some(&upload), now));
+            if codec.is_closed() || codec.sender.is_ready() { Poll::Ready(None) } else { timed_out }
         }));
     }
 }
@@ -201,6 +222,7 @@ fn blame<E>(error: Option<E>, upload: Option<&Progress>) -> Result<E, ProxyError
 }
 
 /// Closes idle connections before the backend does, so that no request races its close.
+/// Spare codecs go too: they hold buffers, and cost little to make.
 async fn sweep(upstream: Weak<Upstream>, every: Duration) {
     loop {
         tokio::time::sleep(every).await;
@@ -208,5 +230,6 @@ async fn sweep(upstream: Weak<Upstream>, every: Duration) {
         let mut idle = upstream.idle.borrow_mut();
         let stale = idle.partition_point(|(_, since)| since.elapsed() >= upstream.idle_timeout);
         idle.drain(..stale);
+        upstream.codecs.take();
     }
 }
