@@ -23,6 +23,16 @@ impl Lines {
         }
     }
 
+    /// As [`Self::add`], for one that every request gets. `start` is the name as it is written, and ": ".
+    #[inline(always)]
+    pub(crate) fn add_after(&mut self, start: &'static str, value: &[u8]) {
+        if memchr::memchr2(b'\r', b'\n', value).is_none() {
+            for part in [start.as_bytes(), value, b"\r\n"] {
+                self.0.extend_from_slice(part);
+            }
+        }
+    }
+
     pub(crate) fn append(&mut self, other: &Self) {
         self.0.extend_from_slice(&other.0);
     }

@@ -16,7 +16,7 @@ use crate::tokens::{Token, TokenError, Tokens};
 pub(crate) struct Admission {
     caller: Option<Arc<Caller>>,
     entitled: bool,
-    token: Option<Arc<Token>>,
+    token: Option<Token>,
 }
 
 impl Admission {
@@ -46,7 +46,7 @@ impl Admission {
     }
 
     pub(crate) fn token(&self) -> Option<&Token> {
-        self.token.as_deref()
+        self.token.as_ref()
     }
 
     /// Takes the token of the caller's own installation, if the route gives it one.
@@ -78,7 +78,7 @@ impl Admission {
         }
         if let Some(token) = &self.token {
             added.add(carrier, token.value());
-            added.add(&names::TOKEN_EXPIRES, token.expiry());
+            added.add_after("X-Wixgate-Token-Expires: ", token.expiry());
         }
     }
 }

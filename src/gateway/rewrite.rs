@@ -28,7 +28,7 @@ impl Gateway {
         request.body_mut().screen_trailers(&self.trailer_screen);
         let mut added = Lines::for_request();
         from.announce(request.headers_mut(), &mut added);
-        added.add(&names::REQUEST_ID, exchange.id.as_bytes());
+        added.add_after("X-Request-Id: ", exchange.id.as_bytes());
         if self.overrides_origin {
             added.move_into(request.headers_mut());
         }

@@ -62,7 +62,9 @@ impl Codec {
     /// Gives back the link, if the exchange is over and both can be used again. hyper is ready for
     /// a request only if no byte followed the response, so none can reach another link's.
     pub(super) fn unplug(&mut self) -> Option<Box<Link>> {
-        self.run();
+        if !self.sender.is_ready() {
+            self.run();
+        }
         let sent = self.port.with(|link| link.outbox.is_empty())?;
         (sent && !self.is_closed() && self.sender.is_ready()).then(|| self.port.unplug())?
     }
@@ -77,11 +79,11 @@ impl Codec {
     ) -> Poll<Option<T>> {
         self.relay.task.lock().take();
         loop {
-            self.run();
             if let Poll::Ready(value) = wanted(&mut Context::from_waker(&self.waker)) {
                 return Poll::Ready(Some(value));
             }
             if self.relay.woken.load(SeqCst) {
+                self.run();
                 continue;
             }
             if self.port.with(|link| link.poll_deadline(cx, deadline())) != Some(Poll::Pending) {

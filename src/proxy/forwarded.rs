@@ -105,13 +105,13 @@ impl<'p> Provenance<'p> {
             headers.remove(&names::FORWARDED_FOR);
         }
         let chain = (self.chain.len() > 1).then(|| written(&self.chain));
-        added.add(&names::FORWARDED_FOR, chain.as_ref().unwrap_or(&self.peer.text).as_bytes());
+        added.add_after("X-Forwarded-For: ", chain.as_ref().unwrap_or(&self.peer.text).as_bytes());
         let lacks = |name| !(self.is_trusted() && headers.contains_key(name));
         if lacks(&names::FORWARDED_PROTO) {
-            added.add(&names::FORWARDED_PROTO, if self.peer.tls { b"https" } else { b"http" });
+            added.add_after("X-Forwarded-Proto: ", if self.peer.tls { b"https" } else { b"http" });
         }
         if let Some(host) = headers.get(header::HOST).filter(|_| lacks(&names::FORWARDED_HOST)) {
-            added.add(&names::FORWARDED_HOST, host.as_bytes());
+            added.add_after("X-Forwarded-Host: ", host.as_bytes());
         }
     }
 }

@@ -189,6 +189,11 @@ impl Activity {
         self.blocked_since.get().is_some()
     }
 
+    /// Whether a request is in flight, and no more of it is to be read.
+    pub(super) fn is_answering(&self) -> bool {
+        self.requests.get() > 0 && !self.is_uploading()
+    }
+
     pub(super) fn is_uploading(&self) -> bool {
         self.upload.borrow().upgrade().is_some_and(|upload| !upload.is_complete())
     }

@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http::header::{CONNECTION, HeaderValue};
@@ -17,6 +17,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::activity::Overdue;
 use super::client::{Client, HEAD_SLACK, Outgoing};
+use super::loan::Loan;
 use super::transport::Transport;
 use crate::proxy::{Download, Tunnel, Upload};
 use crate::reply::{Audience, Code, Refusal};
@@ -39,6 +40,7 @@ enum End {
 /// What the requests of one spell tell their connection.
 struct Spell<'c> {
     client: &'c Client,
+    transport: RefCell<Transport>,
     /// With the 101's own body, which keeps the request in flight.
     tunnel: RefCell<Option<Box<(Tunnel, Outgoing)>>>,
     /// The last response came before the end of its request.
@@ -60,26 +62,33 @@ pub(super) async fn serve(client: &Client, mut transport: Transport) {
 }
 
 async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
-    let spell = &Spell { client, tunnel: None.into(), answered_early: false.into() };
+    let spell =
+        Spell { client, transport: transport.into(), tunnel: None.into(), answered_early: false.into() };
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let mut request = request.map(Upload::from_client);
-        Box::pin(async move { Ok::<_, Infallible>(spell.answer(&mut request).await) })
+        let (spell, mut request) = (&spell, request.map(Upload::from_client));
+        async move { Ok::<_, Infallible>(spell.answer(&mut request).await) }
     });
     let head_size = client.config().limits.header_size + HEAD_SLACK;
     let mut connection = Builder::new()
         // `Activity` keeps the time.
         .header_read_timeout(None)
+        // To watch for a close, hyper would take a second read buffer for each request.
+        .half_close(true)
         .title_case_headers(true)
         .max_header_size(head_size)
         .max_buf_size(BUFFER.max(head_size))
-        .serve_connection(TokioIo::new(transport), service);
+        .serve_connection(TokioIo::new(Loan(&spell.transport)), service);
 
     client.activity.buffered.set(true);
-    let end = match client.activity.during(|cx| connection.poll_without_shutdown(cx)).await {
+    let served = client.activity.during(|cx| match Pin::new(&mut connection).poll(cx) {
+        Poll::Pending if spell.is_abandoned(cx) => Poll::Ready(Err(None)),
+        polled => polled.map_err(Some),
+    });
+    let end = match served.await {
         Ok(Ok(())) => {
             spell.tunnel.take().map_or(End::Close { linger: spell.answered_early.get() }, End::Tunnel)
         }
-        Ok(Err(error)) if error.is_parse() => {
+        Ok(Err(Some(error))) if error.is_parse() => {
             // hyper has answered it.
             let code = if error.is_parse_too_large() { Code::HeadersTooLarge } else { Code::BadRequest };
             client.worker.recorder.count_unread(client.listener, code);
@@ -92,7 +101,7 @@ async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
         Err(Overdue::Quiet) => {
             // hyper lets go at once only if it too is between requests.
             Pin::new(&mut connection).graceful_shutdown();
-            match poll_fn(|cx| Poll::Ready(connection.poll_without_shutdown(cx))).await {
+            match poll_fn(|cx| Poll::Ready(Pin::new(&mut connection).poll(cx))).await {
                 Poll::Ready(Ok(())) => End::Rest,
                 _ => End::Close { linger: true },
             }
@@ -100,22 +109,23 @@ async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
     };
     client.activity.buffered.set(false);
     client.activity.old_client.set(false);
-    let parts = connection.into_parts();
-    let mut transport = parts.io.into_inner();
+    let unread = connection.into_parts().read_buf;
+    let mut transport = spell.transport.into_inner();
     // Some clients end a body with a spare line break.
-    transport.unread(if matches!(end, End::Rest) {
-        parts.read_buf.trim_ascii_start()
-    } else {
-        &parts.read_buf
-    });
-    let linger = |linger: bool| linger || !parts.read_buf.is_empty();
-    (
-        transport,
-        if let End::Close { linger: early } = end { End::Close { linger: linger(early) } } else { end },
-    )
+    transport.unread(if matches!(end, End::Rest) { unread.trim_ascii_start() } else { &unread });
+    match end {
+        End::Close { .. } if transport.has_unread() => (transport, End::Close { linger: true }),
+        end => (transport, end),
+    }
 }
 
 impl Spell<'_> {
+    /// Whether the client has gone while it was being answered.
+    fn is_abandoned(&self, cx: &mut Context<'_>) -> bool {
+        self.client.activity.is_answering()
+            && self.transport.borrow_mut().poll_first_bytes(cx) == Poll::Ready(false)
+    }
+
     async fn answer(&self, request: &mut Request<Upload>) -> Response<Outgoing> {
         let old_client = request.version() == Version::HTTP_10;
         self.client.activity.old_client.set(old_client);

@@ -11,6 +11,7 @@ mod control;
 mod files;
 mod http1;
 mod http2;
+mod loan;
 pub(crate) mod local;
 pub(crate) mod tls;
 mod transport;

@@ -54,6 +54,10 @@ impl Transport {
         }
     }
 
+    pub(super) fn has_unread(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
     /// Waits for the client to send something, and holds no buffer meanwhile. False if it has gone.
     pub(super) fn poll_first_bytes(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         if self.unread.is_empty() {
@@ -63,7 +67,7 @@ impl Transport {
                 self.unread(first.filled());
             }
         }
-        Poll::Ready(!self.unread.is_empty())
+        Poll::Ready(self.has_unread())
     }
 
     /// Closing a socket that has unread bytes resets it, and the client may then lose our reply.

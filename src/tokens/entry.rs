@@ -16,10 +16,11 @@ use crate::store::{Cause, Failure, Install, Issued, Version};
 /// The least life that a token is given out with in an outage: enough for one call to Wix.
 const LAST_RESORT: Duration = Duration::from_secs(5);
 
-/// Never changed: a flight replaces the whole entry.
+/// Never changed: a flight replaces the whole entry. A request reads only the token, so that comes first.
 #[derive(Clone, Default)]
+#[repr(C)]
 pub(super) struct Entry {
-    pub token: Option<Arc<Token>>,
+    pub token: Option<Token>,
     pub failure: Option<Failure>,
     pub known: Option<Known>,
 }
@@ -32,17 +33,17 @@ pub(super) struct Known {
 }
 
 impl Entry {
-    pub(super) fn fresh(&self, now: Time) -> Option<&Arc<Token>> {
+    pub(super) fn fresh(&self, now: Time) -> Option<&Token> {
         self.token.as_ref().filter(|token| now <= token.fresh_until)
     }
 
     /// An ageing token stands in while Wix gives no answer, but not once it has said no.
-    pub(super) fn last_resort(&self, now: Time) -> Option<&Arc<Token>> {
+    pub(super) fn last_resort(&self, now: Time) -> Option<&Token> {
         let refused = self.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Refused);
         self.token.as_ref().filter(|token| !refused && now + LAST_RESORT <= token.expires_at)
     }
 
-    pub(super) fn serve(&self, now: Time) -> Result<Arc<Token>, TokenError> {
+    pub(super) fn serve(&self, now: Time) -> Result<Token, TokenError> {
         match (self.fresh(now), &self.failure) {
             (Some(token), _) => Ok(token.clone()),
             (None, Some(failure)) => {
@@ -54,9 +55,10 @@ impl Entry {
 }
 
 /// An access token, ready to be injected.
+#[derive(Clone)]
 pub(crate) struct Token {
     /// The configured prefix, the token, and its expiry in epoch seconds. They are read together.
-    text: Box<str>,
+    text: Arc<str>,
     /// Where in `text` the token is.
     bare: Range<usize>,
     pub expires_at: Time,
@@ -66,21 +68,21 @@ pub(crate) struct Token {
 }
 
 impl Token {
-    pub(super) fn new(id: InstanceId, issued: &Issued, settings: &config::Tokens) -> Option<Arc<Self>> {
+    pub(super) fn new(id: InstanceId, issued: &Issued, settings: &config::Tokens) -> Option<Self> {
         let value = [&settings.prefix, issued.token.expose()].concat();
         HeaderValue::from_str(&value).ok()?;
         let fresh_until = issued.expires_at - settings.min_life;
         // The last quarter to third of its fresh life. The id picks the point, so that tokens
         // obtained together drift apart, and yet all replicas agree.
         let share = 0.25 + f64::from(id.as_bytes()[15]) / 255.0 / 12.0;
-        Some(Arc::new(Self {
+        Some(Self {
             text: format!("{value}{}", issued.expires_at.as_secs()).into(),
             bare: settings.prefix.len()..value.len(),
             expires_at: issued.expires_at,
             obtained_at: issued.obtained_at,
             fresh_until,
             renew_at: fresh_until - issued.obtained_at.until(fresh_until).mul_f64(share),
-        }))
+        })
     }
 
     /// What its header holds.

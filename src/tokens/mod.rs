@@ -87,7 +87,7 @@ impl Tokens {
     }
 
     /// A token with at least `min_life` left, or, while Wix gives no answer, at least 5 seconds.
-    pub(crate) async fn get(self: &Arc<Self>, id: InstanceId) -> Result<Arc<Token>, TokenError> {
+    pub(crate) async fn get(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
         match self.warm(id, self.clock.now()) {
             Some(token) => Ok(token),
             None => {
@@ -99,7 +99,7 @@ impl Tokens {
 
     /// The whole of a warm request's work here: no I/O and no waiting. A token that is used late
     /// in its life is renewed in the background, so one in use never runs out and an idle one does.
-    pub(crate) fn warm(self: &Arc<Self>, id: InstanceId, now: Time) -> Option<Arc<Token>> {
+    pub(crate) fn warm(self: &Arc<Self>, id: InstanceId, now: Time) -> Option<Token> {
         let entry = self.cache.get(&id)?;
         let token = entry.fresh(now)?;
         if now >= token.renew_at && !self.is_cooling(entry.failure.as_ref(), now) {
@@ -110,7 +110,7 @@ impl Tokens {
     }
 
     /// Asks Wix now, whatever is cached, to learn whether it still gives tokens.
-    pub(crate) async fn ask_wix(self: &Arc<Self>, id: InstanceId) -> Result<Arc<Token>, TokenError> {
+    pub(crate) async fn ask_wix(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
         if let Some(earlier) = self.flights.get(&id) {
             earlier.wait().await;
         }
@@ -123,7 +123,7 @@ impl Tokens {
 
     /// Another token in place of one that Wix answered 401 to. A missing permission can get 401
     /// too, so this asks Wix only now and then.
-    pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Arc<Token>> {
+    pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Token> {
         let now = self.clock.now();
         let other = |entry: Arc<Entry>| {
             entry.fresh(self.clock.now()).filter(|token| token.value() != rejected.value()).cloned()
@@ -211,7 +211,7 @@ impl Tokens {
         Ok(())
     }
 
-    async fn fetch(self: &Arc<Self>, id: InstanceId) -> Result<Arc<Token>, TokenError> {
+    async fn fetch(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
         self.misses.inc();
         if let Some(entry) = self.cache.get(&id) {
             let now = self.clock.now();

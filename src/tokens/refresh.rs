@@ -156,7 +156,7 @@ impl Tokens {
         };
         let TokenState { token, failure } = state.readable().cloned().unwrap_or_default();
         let token = token.and_then(|issued| Token::new(id, &issued, &self.settings));
-        let expiry = |token: &Option<Arc<Token>>| token.as_ref().map(|token| token.expires_at);
+        let expiry = |token: &Option<Token>| token.as_ref().map(|token| token.expires_at);
         if expiry(&token) > expiry(&entry.token) {
             (entry.token, entry.failure) = (token, failure);
         } else if expiry(&token) == expiry(&entry.token) {
