@@ -3,44 +3,53 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
-
+use super::{PATIENCE, Tokens};
 use crate::id::InstanceId;
-use crate::store::{Durability, INSTALLS, Store, TOKENS, TokenState, Version};
+use crate::store::{Durability, INSTALLS, TOKENS, TokenState, Version};
 
 /// About 4 KiB each. Beyond it, new tokens wait for the disk.
-const LONGEST: u32 = 20_000;
+const LONGEST: u64 = 20_000;
 
+/// Counts of writes, which end in the order in which they began.
+#[derive(Default)]
 pub(super) struct Backlog {
-    store: Arc<Store>,
-    places: Arc<Semaphore>,
+    begun: u64,
+    ended: u64,
 }
 
-impl Backlog {
-    pub(super) fn new(store: Arc<Store>) -> Self {
-        Self { store, places: Semaphore::new(LONGEST as usize).into() }
-    }
-
-    /// Has `state` written unless the installation's record is no longer at `version`. False if the
-    /// caller must write it and wait: replicas learn of each other's changes by that condition.
-    pub(super) fn take(&self, id: InstanceId, version: &Version, state: &TokenState) -> bool {
-        let place = self.places.clone().try_acquire_owned().ok();
-        let Some(place) = place.filter(|_| self.store.is_up() && !self.store.is_shared()) else {
-            return false;
+impl Tokens {
+    /// Has `state` written if the installation's record is still at `version`, and forgotten if not.
+    /// False if the caller must write it and wait: replicas learn of each other's changes by that.
+    pub(super) fn write_behind(
+        self: &Arc<Self>,
+        id: InstanceId,
+        version: &Version,
+        state: &TokenState,
+    ) -> bool {
+        let begin = |backlog: &mut Backlog| {
+            let room = backlog.begun - backlog.ended < LONGEST;
+            backlog.begun += u64::from(room);
+            room
         };
-        let (store, version, state) = (self.store.clone(), version.clone(), state.clone());
+        if !self.store.is_up() || self.store.is_shared() || !self.backlog.send_if_modified(begin) {
+            return false;
+        }
+        let (tokens, version, state) = (self.clone(), version.clone(), state.clone());
         tokio::spawn(async move {
-            let mut change = store.change();
+            let mut change = tokens.store.change();
             change.expect(INSTALLS, id.as_bytes(), &version).put(TOKENS, id.as_bytes(), &state);
             // A store that fails has logged why.
-            let _ = change.commit(Durability::Lazy).await;
-            drop(place);
+            if let Ok(false) = change.commit(Durability::Lazy).await {
+                tokens.forget(id);
+            }
+            tokens.backlog.send_modify(|backlog| backlog.ended += 1);
         });
         true
     }
 
-    /// Waits for the writes that are under way now.
-    pub(super) async fn written(&self) {
-        drop(self.places.acquire_many(LONGEST).await);
+    /// Waits until the store has every token that has been given out, unless the disk has stalled.
+    pub(crate) async fn written(&self) {
+        let (mut backlog, begun) = (self.backlog.subscribe(), self.backlog.borrow().begun);
+        let _ = tokio::time::timeout(PATIENCE, backlog.wait_for(|backlog| backlog.ended >= begun)).await;
     }
 }

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::watch;
 
 use self::backlog::Backlog;
 use self::entry::Entry;
@@ -41,7 +42,7 @@ pub(crate) struct Tokens {
     /// For each flight under way, whether its installation has changed since it read the store.
     overtaken: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
-    backlog: Backlog,
+    backlog: watch::Sender<Backlog>,
     /// Held by whoever is storing a rotated refresh token. It is fair, so they are stored in order.
     rotations: Arc<tokio::sync::Mutex<()>>,
     /// A failure from before this time may be cured by the config that came then.
@@ -72,7 +73,7 @@ impl Tokens {
             flights: Flights::new(),
             overtaken: Mutex::default(),
             replaced_at: Cache::new(10_000),
-            backlog: Backlog::new(store.clone()),
+            backlog: watch::Sender::default(),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
             settings,
@@ -165,11 +166,6 @@ impl Tokens {
         self.flights.landed().await;
         self.written().await;
         drop(self.rotations.lock().await);
-    }
-
-    /// Waits until the store has every token that has been given out.
-    pub(crate) async fn written(&self) {
-        self.backlog.written().await;
     }
 
     /// Keeps memory in step with what other replicas do. With sled it returns at once.

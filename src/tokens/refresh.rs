@@ -51,7 +51,7 @@ impl Tokens {
     }
 
     /// `None` means "start over".
-    async fn attempt(&self, id: InstanceId, need: Need) -> Option<Entry> {
+    async fn attempt(self: &Arc<Self>, id: InstanceId, need: Need) -> Option<Entry> {
         let (mut entry, stored) = self.load(id).await;
         let now = self.clock.now();
         let throttled = entry.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Throttled);
@@ -91,7 +91,7 @@ impl Tokens {
         let token = entry.token.as_ref().and_then(|token| token.issued());
         let state = TokenState { token, failure: entry.failure.clone() };
         let plain = failures == 0 && state.failure.is_none() && install == known.install;
-        if plain && self.backlog.take(id, &known.version, &state) {
+        if plain && self.write_behind(id, &known.version, &state) {
             return Some(entry);
         }
 

@@ -1,4 +1,4 @@
-//! `kill -9`, the order of writes, and a full disk.
+//! `kill -9`, the order of writes, and a disk that is full or stalled.
 
 use std::cell::RefCell;
 use std::process::Command;
@@ -80,6 +80,27 @@ async fn an_fsync_follows_the_code_exchange_and_another_precedes_the_redirect() 
     let steps = trace.lines().filter_map(|line| Some(marks.iter().find(|(mark, _)| line.contains(mark))?.1));
     let steps: Vec<_> = steps.skip_while(|step| *step != "code").collect();
     assert_eq!(steps, ["code", "fsync", "confirm", "fsync", "redirect"]);
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_stalled_disk_holds_up_no_new_token_and_loses_none() {
+    let mut rig = Rig::stopped(Store::Sled, NO_JOBS).await;
+    let sites = rig.import(3).await;
+    // Every write begins by asking for the disk's free space.
+    let mut strace = Command::new("strace");
+    strace.args(["-Df", "-o", "/dev/null", "-e", "trace=fstatfs", "-e", "inject=fstatfs:delay_enter=150s"]);
+    rig.adopt(
+        Process::serve_by(strace.args([Process::BINARY, "run", "--config"]).arg(rig.config_file())).await,
+    );
+    let tokens = join_all(sites.iter().map(|site| rig.token(site))).await;
+    assert!(rig.record(&sites[0]).await["token_expires_at"].is_null(), "the disk has not stalled");
+
+    let status = std::fs::read_to_string(format!("/proc/{}/status", rig.process().id())).unwrap();
+    let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap().trim();
+    kill_process(Pid::from_raw(tracer.parse().unwrap()).unwrap(), Signal::KILL).unwrap();
+    rig.restart().await;
+    assert_eq!(join_all(sites.iter().map(|site| rig.token(site))).await, tokens);
 }
 
 #[tokio::test]

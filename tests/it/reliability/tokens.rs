@@ -13,6 +13,7 @@ on_both_stores!(
     a_wrong_app_secret_loses_nothing,
     a_removal_during_a_refresh_does_not_bring_the_token_back,
     a_rotated_refresh_token_is_stored,
+    a_token_is_stored_though_its_record_changed_during_the_refresh,
 );
 
 const MISSES: &str = "wixgate_token_cache_lookups_total{result=\"miss\"}";
@@ -79,6 +80,23 @@ async fn a_token_in_use_is_renewed_in_the_background_and_an_idle_one_is_not() {
     gate.release();
     eventually(async || rig.token(&site).await != first).await;
     assert_eq!((rig.sim.calls(Endpoint::Renewal), rig.metric(MISSES).await), (1, 2.0));
+}
+
+async fn a_token_is_stored_though_its_record_changed_during_the_refresh(store: Store) {
+    let (mut rig, site) = installed(store).await;
+    let first = rig.token(&site).await;
+    rig.advance(181 * SECOND);
+    let gate = rig.sim.on(Endpoint::Renewal).hold();
+    rig.token(&site).await;
+    soon(gate.wait_held(1)).await;
+    rig.internal("POST", &format!("/v1/installs/{site}/finish")).fetch().await.expect(200);
+    gate.release();
+    eventually(async || rig.token(&site).await != first).await;
+    // This waits for the write.
+    rig.record(&site).await;
+    let second = rig.token(&site).await;
+    rig.restart().await;
+    assert_eq!(rig.token(&site).await, second);
 }
 
 #[tokio::test]
