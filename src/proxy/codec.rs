@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
 use bytes::Bytes;
-use http::Request;
+use http::{Request, Version};
 use hyper::client::conn::TrySendError;
 use hyper::client::conn::http1::{self, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
@@ -30,6 +30,8 @@ const BUFFER: usize = 128 * 1024;
 
 pub(super) struct Codec {
     pub sender: SendRequest<Upload>,
+    /// After a response in HTTP/1.0, hyper would write requests in that, and drop a body of unknown length.
+    pub downgraded: bool,
     port: Port,
     /// `None` once it has ended.
     connection: Option<Connection<TokioIo<Port>, Upload>>,
@@ -51,7 +53,8 @@ impl Codec {
             .await?;
         let relay = Arc::new(Relay { woken: AtomicBool::new(true), task: Mutex::new(None) });
         let waker = relay.clone().into();
-        Ok(Box::new(Self { sender, port, connection: Some(connection), remains: Bytes::new(), relay, waker }))
+        let (connection, remains) = (Some(connection), Bytes::new());
+        Ok(Box::new(Self { sender, downgraded: false, port, connection, remains, relay, waker }))
     }
 
     pub(super) fn plug(&mut self, link: Box<Link>) {
@@ -98,7 +101,8 @@ impl Codec {
     }
 
     /// The response's head has come.
-    pub(super) fn answered(&self) {
+    pub(super) fn answered(&mut self, version: Version) {
+        self.downgraded = version == Version::HTTP_10;
         self.port.with(|link| link.outbox.answered());
     }
 

@@ -141,11 +141,11 @@ impl Upstream {
     fn relay(
         self: &Rc<Self>,
         response: Response<Incoming>,
-        codec: Box<Codec>,
+        mut codec: Box<Codec>,
         upload: Option<Rc<Progress>>,
         websocket: bool,
     ) -> Result<Response<Download>, ProxyError> {
-        codec.answered();
+        codec.answered(response.version());
         let (mut parts, body) = response.into_parts();
         let agreed = websocket && head::is_websocket(&parts.headers);
         head::strip_response(&mut parts.headers)?;
@@ -193,7 +193,9 @@ impl Upstream {
     pub(super) fn release(self: &Rc<Self>, mut codec: Box<Codec>, upload: Option<Rc<Progress>>) {
         if let Some(link) = codec.unplug() {
             self.idle.borrow_mut().push_back((link, Instant::now()));
-            self.codecs.borrow_mut().push(codec);
+            if !codec.downgraded {
+                self.codecs.borrow_mut().push(codec);
+            }
         } else if let Some(upload) = upload.filter(|_| !codec.is_closed()) {
             self.clone().finish_upload(codec, upload);
         }

@@ -113,10 +113,7 @@ async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
     let mut transport = spell.transport.into_inner();
     // Some clients end a body with a spare line break.
     transport.unread(if matches!(end, End::Rest) { unread.trim_ascii_start() } else { &unread });
-    match end {
-        End::Close { .. } if transport.has_unread() => (transport, End::Close { linger: true }),
-        end => (transport, end),
-    }
+    (transport, end)
 }
 
 impl Spell<'_> {

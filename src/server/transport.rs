@@ -1,5 +1,6 @@
 //! A client's socket, which tells its [`Activity`] how reads and writes are going.
 
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
@@ -54,10 +55,6 @@ impl Transport {
         }
     }
 
-    pub(super) fn has_unread(&self) -> bool {
-        !self.unread.is_empty()
-    }
-
     /// Waits for the client to send something, and holds no buffer meanwhile. False if it has gone.
     pub(super) fn poll_first_bytes(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         if self.unread.is_empty() {
@@ -67,12 +64,14 @@ impl Transport {
                 self.unread(first.filled());
             }
         }
-        Poll::Ready(self.has_unread())
+        Poll::Ready(!self.unread.is_empty())
     }
 
     /// Closing a socket that has unread bytes resets it, and the client may then lose our reply.
-    /// So if more may be coming, that is read and dropped first.
+    /// So if more has come or may be coming, that is read and dropped first.
     pub(super) async fn close(mut self, linger: bool) {
+        let linger =
+            linger || poll_fn(|cx| Poll::Ready(self.poll_first_bytes(cx))).await == Poll::Ready(true);
         let closing = async {
             self.shutdown().await?;
             if linger { tokio::io::copy(&mut self, &mut tokio::io::sink()).await.map(drop) } else { Ok(()) }

@@ -63,9 +63,7 @@ async fn a_post_avoids_a_pooled_connection_that_has_closed_or_spoken_out_of_turn
         let (mut client, mut backend) = pooled(&scene).await;
         backend.send(last_words).await;
         drop(backend);
-        // After this the worker has heard of the close.
-        client.send("GET /_wix/health HTTP/1.1\nHost: a\n\n").await;
-        client.message().await;
+        scene.catch_up().await;
         client.send("POST / HTTP/1.1\nHost: a\nContent-Length: 2\n\nhi").await;
         let mut backend = scene.backend().await;
         assert_eq!(backend.message().await.1, "hi");

@@ -8,4 +8,5 @@ mod limits;
 mod shutdown;
 mod streams;
 mod transparency;
+mod turns;
 mod wire;

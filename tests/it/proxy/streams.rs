@@ -1,9 +1,10 @@
 //! Bodies, event streams and WebSockets, piece by piece.
 
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use wixgate::sim::Role;
 
 use super::wire::*;
+use crate::harness::soon;
 
 const CHUNKED_PUT: &str = "PUT / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked\n\n";
 const CHUNKED_OK: &str = "HTTP/1.1 200 OK\nTransfer-Encoding: chunked\n\n";
@@ -38,6 +39,29 @@ async fn large_bodies_arrive_whole() {
             client.send(&rest).await;
             assert!(client.message().await.1 == body);
         });
+    }
+}
+
+#[tokio::test]
+async fn a_slow_client_gets_all_of_a_reply_that_ended_its_upload() {
+    let scene = Scene::start("").await;
+    // With some of these sizes, the reply ends while the gateway's socket is full.
+    for size in (1 << 20..5 << 20).step_by(60_000) {
+        let request = "PUT / HTTP/1.1\nHost: a\nConnection: close\nContent-Length: 9\n\nhi";
+        let mut client = scene.client(request).await;
+        let reply = format!("HTTP/1.1 200 OK\nConnection: close\nContent-Length: {size}\n\n");
+        let (mut backend, _) = scene.answer(&reply).await;
+        backend.until("hi").await;
+        client.head().await;
+        let (body, mut got) = (vec![b'x'; size], vec![0; size]);
+        let send = async move { backend.0.write_all(&body).await };
+        let read = async {
+            for _ in 0..10 {
+                scene.catch_up().await;
+            }
+            client.0.read_exact(&mut got).await
+        };
+        soon(async { tokio::try_join!(send, read) }).await.unwrap();
     }
 }
 
@@ -121,12 +145,37 @@ async fn an_upload_cut_short_or_malformed_arrives_cut_short() {
 
 #[tokio::test]
 async fn the_backend_learns_that_the_client_has_gone() {
-    let scene = Scene::start("").await;
-    for reply in ["", EVENTS] {
-        let client = scene.client(GET).await;
-        let (mut backend, _) = scene.answer(reply).await;
-        drop(client);
-        assert_eq!(backend.rest().await, "");
+    for tls in ["", TLS] {
+        let scene = Scene::start(tls).await;
+        for (request, end) in [(GET, ""), (CHUNKED_PUT, "2\nhi\n0\n\n")] {
+            for reply in ["", EVENTS] {
+                let mut client = scene.client(request).await;
+                let (mut backend, _) = scene.answer(reply).await;
+                client.send(end).await;
+                backend.until(end).await;
+                drop(client);
+                assert_eq!(backend.rest().await, "");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn requests_sent_while_one_is_being_answered_wait_their_turn() {
+    for tls in ["", TLS] {
+        let scene = Scene::start(tls).await;
+        let (mut client, mut backend) = scene.begin(GET, CHUNKED_OK).await;
+        client.send("GET /second HTTP/1.1\nHost: a\n\nGET /thi").await;
+        backend.send("2\nhi\n").await;
+        client.until("hi\n").await;
+        client.send("rd HTTP/1.1\nHost: a\n\n").await;
+        backend.send("0\n\n").await;
+        client.until("0\n\n").await;
+        for path in ["GET /second ", "GET /third "] {
+            assert!(backend.head().await.starts_with(path));
+            backend.send(OK_KEPT).await;
+            assert_eq!(client.status().await, 200);
+        }
     }
 }
 

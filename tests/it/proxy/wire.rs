@@ -193,6 +193,11 @@ impl Scene {
         (client, backend)
     }
 
+    /// After this the worker has heard what was sent to it before.
+    pub async fn catch_up(&self) {
+        self.rig.get("/_wix/health").await.expect(200);
+    }
+
     /// Also shows that no earlier request is waiting at the backend.
     pub async fn assert_serves(&self) {
         let mut client = self.client("GET /next HTTP/1.1\nHost: a\n\n").await;
