@@ -94,13 +94,19 @@ impl Process {
         let child = command.spawn();
         sched_setaffinity(None, &cores.ours)?;
         let mut process = Self { child: child?, address };
+        process.until_listening(address, log).await?;
+        Ok(process)
+    }
+
+    pub async fn until_listening(&mut self, address: SocketAddr, log: &Path) -> Result {
         while tokio::net::TcpStream::connect(address).await.is_err() {
-            if process.child.try_wait()?.is_some() {
-                return Err(format!("{command:?} ended: {}", fs::read_to_string(log)?).into());
+            if self.child.try_wait()?.is_some() {
+                let said = fs::read_to_string(log)?;
+                return Err(format!("the server for {address} ended: {said}").into());
             }
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
-        Ok(process)
+        Ok(())
     }
 
     /// In user mode and in the kernel, on all its threads.

@@ -87,7 +87,10 @@ impl Home {
     }
 
     pub async fn run(&self, cores: &Cores) -> Result<Process> {
-        Process::start(self.command().arg("run"), self.public, &self.file("log"), cores).await
+        let log = self.file("log");
+        let mut gateway = Process::start(self.command().arg("run"), self.public, &log, cores).await?;
+        gateway.until_listening(self.internal, &log).await?;
+        Ok(gateway)
     }
 
     /// The sample that starts with `name`, labels included.
