@@ -1,4 +1,4 @@
-//! Tokens that are in use while their writes are under way, so that a slow disk holds up no request.
+//! Tokens that are in use while their writes are under way, so that a request need not wait for a slow disk.
 //! A write that is lost costs one call to Wix after a restart.
 
 use std::sync::Arc;

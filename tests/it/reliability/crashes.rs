@@ -84,7 +84,7 @@ async fn an_fsync_follows_the_code_exchange_and_another_precedes_the_redirect() 
 
 #[tokio::test]
 #[ignore = "needs strace"]
-async fn a_stalled_disk_holds_up_no_new_token_and_loses_none() {
+async fn a_stalled_write_holds_up_no_new_token_and_loses_none() {
     let mut rig = Rig::stopped(Store::Sled, NO_JOBS).await;
     let sites = rig.import(3).await;
     // Every write begins by asking for the disk's free space.
