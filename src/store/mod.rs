@@ -3,6 +3,7 @@
 //! An [`Engine`] only keeps bytes in order and commits a conditional batch. What a record is, how it
 //! is sealed, and how jobs and leases work is written once, above it. docs/reliability.md has the format.
 
+mod backlog;
 mod change;
 mod engine;
 mod error;
@@ -23,6 +24,7 @@ use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
 use tokio::sync::broadcast;
 
+use self::backlog::Backlog;
 pub(crate) use self::change::Change;
 pub(crate) use self::engine::{Durability, News, Version};
 use self::engine::{Engine, Key};
@@ -44,6 +46,7 @@ pub(crate) struct Store {
     engine: Box<dyn Engine>,
     keys: ArcSwap<Keyring>,
     up: AtomicBool,
+    backlog: Backlog,
     clock: Clock,
     metrics: Arc<Metrics>,
     /// Jobs as they are committed, so that the runner need not wait for its next look.
@@ -91,6 +94,7 @@ impl Store {
             engine,
             keys: ArcSwap::from_pointee(keys),
             up: AtomicBool::new(true),
+            backlog: Backlog::new(),
             clock,
             metrics,
             scheduled: broadcast::channel(1024).0,
@@ -146,14 +150,20 @@ impl Store {
         Ok(keys.iter().zip(sealed).map(|(key, sealed)| self.read(key, sealed)).collect())
     }
 
-    /// An installation's record and its token, in one trip.
+    /// An installation's record and its token, in one trip. The token may still be on its way to the disk.
     pub(crate) async fn installation(
         &self,
         id: InstanceId,
     ) -> Result<(Read<Install>, Read<TokenState>), StoreError> {
         let (install, token) = (INSTALLS.key(id.as_bytes()), TOKENS.key(id.as_bytes()));
+        let unwritten = self.backlog.get(id);
         let mut sealed = self.fetch(vec![install.clone(), token.clone()]).await?.into_iter();
-        Ok((self.read(&install, sealed.next().flatten()), self.read(&token, sealed.next().flatten())))
+        let install = self.read(&install, sealed.next().flatten());
+        let mut token = self.read(&token, sealed.next().flatten());
+        if let Some(unwritten) = unwritten.filter(|unwritten| unwritten.install == install.version) {
+            token.record = Ok(Some(unwritten.state.clone()));
+        }
+        Ok((install, token))
     }
 
     /// Changes an installation's record, and whatever else `edit` adds, in one durable step. `edit`

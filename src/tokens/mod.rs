@@ -3,7 +3,6 @@
 //! This file decides what a caller gets from memory, and when to go further. `refresh` is the one
 //! flight per installation that goes further.
 
-mod backlog;
 mod entry;
 mod refresh;
 
@@ -16,9 +15,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::watch;
 
-use self::backlog::Backlog;
 use self::entry::Entry;
 pub(crate) use self::entry::{Token, TokenError};
 use self::refresh::Need;
@@ -42,7 +39,6 @@ pub(crate) struct Tokens {
     /// For each flight under way, whether its installation has changed since it read the store.
     overtaken: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
-    backlog: watch::Sender<Backlog>,
     /// Held by whoever is storing a rotated refresh token. It is fair, so they are stored in order.
     rotations: Arc<tokio::sync::Mutex<()>>,
     /// A failure from before this time may be cured by the config that came then.
@@ -73,7 +69,6 @@ impl Tokens {
             flights: Flights::new(),
             overtaken: Mutex::default(),
             replaced_at: Cache::new(10_000),
-            backlog: watch::Sender::default(),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
             settings,
@@ -164,7 +159,6 @@ impl Tokens {
     /// Waits for the refreshes under way, so that their tokens reach the store.
     pub(crate) async fn settle(&self) {
         self.flights.landed().await;
-        self.written().await;
         drop(self.rotations.lock().await);
     }
 

@@ -91,7 +91,8 @@ impl Tokens {
         let token = entry.token.as_ref().and_then(|token| token.issued());
         let state = TokenState { token, failure: entry.failure.clone() };
         let plain = failures == 0 && state.failure.is_none() && install == known.install;
-        if plain && self.write_behind(id, &known.version, &state) {
+        let tokens = self.clone();
+        if plain && self.store.write_behind(id, &known.version, &state, move || tokens.forget(id)) {
             return Some(entry);
         }
 

@@ -23,7 +23,6 @@ pub(super) async fn list(
 }
 
 pub(super) async fn show(services: &Services, id: InstanceId) -> Result<Value, Refusal> {
-    services.tokens.written().await;
     let (install, state) = services.store.installation(id).await?;
     if install.version == Version::ABSENT {
         return Err(unknown(id));

@@ -59,6 +59,7 @@ impl Sled {
         tokio::task::spawn_blocking(task).await.map_err(StoreError::unavailable)?
     }
 
+    /// The order takes its place in the queue at the first poll. [`super::backlog`] depends on that.
     async fn order<T>(
         &self,
         order: impl FnOnce(oneshot::Sender<Result<T, StoreError>>) -> Order,

@@ -84,23 +84,37 @@ async fn an_fsync_follows_the_code_exchange_and_another_precedes_the_redirect() 
 
 #[tokio::test]
 #[ignore = "needs strace"]
-async fn a_stalled_write_holds_up_no_new_token_and_loses_none() {
-    let mut rig = Rig::stopped(Store::Sled, NO_JOBS).await;
-    let sites = rig.import(3).await;
+async fn a_stalled_write_holds_up_no_new_token_loses_none_and_costs_no_second_call() {
+    let mut rig = Rig::stopped(Store::Sled, &format!("{NO_JOBS}[tokens]\ncache_entries = 100")).await;
+    let sites = rig.import(150).await;
     // Every write begins by asking for the disk's free space.
-    let mut strace = Command::new("strace");
-    strace.args(["-Df", "-o", "/dev/null", "-e", "trace=fstatfs", "-e", "inject=fstatfs:delay_enter=150s"]);
+    let (mut strace, trace) = (Command::new("strace"), rig.directory.path().join("trace"));
+    strace.args(["-Df", "-e", "trace=fstatfs", "-e", "inject=fstatfs:delay_enter=150s", "-o"]).arg(&trace);
     rig.adopt(
         Process::serve_by(strace.args([Process::BINARY, "run", "--config"]).arg(rig.config_file())).await,
     );
-    let tokens = join_all(sites.iter().map(|site| rig.token(site))).await;
-    assert!(rig.record(&sites[0]).await["token_expires_at"].is_null(), "the disk has not stalled");
+    let mut tokens = Vec::new();
+    for site in &sites {
+        tokens.push(rig.token(site).await);
+    }
+    let assert_kept = async |rig: &Rig| {
+        for (site, token) in sites.iter().zip(&tokens) {
+            assert_eq!(rig.token(site).await, *token);
+        }
+    };
+    // A third of them are neither in the cache nor on the disk.
+    assert_kept(&rig).await;
+    assert!(rig.record(&sites[0]).await["token_expires_at"].is_string());
+    let traced = || std::fs::read_to_string(&trace).unwrap();
+    eventually(async || traced().contains("fstatfs(")).await;
+    assert!(!traced().contains(" = "), "the disk has not stalled: {}", traced());
 
     let status = std::fs::read_to_string(format!("/proc/{}/status", rig.process().id())).unwrap();
     let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap().trim();
     kill_process(Pid::from_raw(tracer.parse().unwrap()).unwrap(), Signal::KILL).unwrap();
     rig.restart().await;
-    assert_eq!(join_all(sites.iter().map(|site| rig.token(site))).await, tokens);
+    assert_kept(&rig).await;
+    assert_eq!(rig.sim.calls(Endpoint::Any), 150);
 }
 
 #[tokio::test]

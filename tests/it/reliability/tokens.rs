@@ -84,16 +84,17 @@ async fn a_token_in_use_is_renewed_in_the_background_and_an_idle_one_is_not() {
 
 async fn a_token_is_stored_though_its_record_changed_during_the_refresh(store: Store) {
     let (mut rig, site) = installed(store).await;
-    let first = rig.token(&site).await;
+    let (first, expiry) = (rig.token(&site).await, rig.record(&site).await["token_expires_at"].clone());
     rig.advance(181 * SECOND);
     let gate = rig.sim.on(Endpoint::Renewal).hold();
     rig.token(&site).await;
     soon(gate.wait_held(1)).await;
     rig.internal("POST", &format!("/v1/installs/{site}/finish")).fetch().await.expect(200);
     gate.release();
-    eventually(async || rig.token(&site).await != first).await;
-    // This waits for the write.
-    rig.record(&site).await;
+    eventually(async || {
+        rig.token(&site).await != first && rig.record(&site).await["token_expires_at"] != expiry
+    })
+    .await;
     let second = rig.token(&site).await;
     rig.restart().await;
     assert_eq!(rig.token(&site).await, second);
