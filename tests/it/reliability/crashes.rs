@@ -109,9 +109,15 @@ async fn a_stalled_write_holds_up_no_new_token_loses_none_and_costs_no_second_ca
     eventually(async || traced().contains("fstatfs(")).await;
     assert!(!traced().contains(" = "), "the disk has not stalled: {}", traced());
 
-    let status = std::fs::read_to_string(format!("/proc/{}/status", rig.process().id())).unwrap();
-    let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap().trim();
-    kill_process(Pid::from_raw(tracer.parse().unwrap()).unwrap(), Signal::KILL).unwrap();
+    let status = format!("/proc/{}/status", rig.process().id());
+    let tracer = || {
+        let status = std::fs::read_to_string(&status).unwrap();
+        let id = status.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap();
+        Pid::from_raw(id.trim().parse().unwrap())
+    };
+    kill_process(tracer().unwrap(), Signal::KILL).unwrap();
+    // A tracer that is still dying can swallow the SIGTERM.
+    eventually(async || tracer().is_none()).await;
     rig.restart().await;
     assert_kept(&rig).await;
     assert_eq!(rig.sim.calls(Endpoint::Any), 150);
