@@ -33,23 +33,12 @@ mod proxy;
 mod store;
 mod wix;
 
-mod rate;
+mod limits;
 mod telemetry;
 
 mod config;
 
-mod cause;
-mod clock;
-mod flight;
-mod id;
-mod lines;
-mod names;
-mod path;
-mod query;
-mod reply;
-mod secret;
-mod socket;
-mod text;
-mod trust;
+mod types;
+mod web;
 
 pub use cli::main;

@@ -6,10 +6,10 @@ use http::header::{AUTHORIZATION, Entry, HeaderMap, HeaderName};
 
 use super::Caller;
 use crate::config::{Access, Config, Role};
-use crate::lines::Lines;
-use crate::names::{self, reads_as};
-use crate::reply::{Code, Refusal};
+use crate::proxy::lines::Lines;
 use crate::tokens::{Token, TokenError, Tokens};
+use crate::web::names::{self, reads_as};
+use crate::web::reply::{Code, Refusal};
 
 /// A request that may go to the backend, as whom, and with which token.
 #[derive(Default)]

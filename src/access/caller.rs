@@ -5,12 +5,12 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::config::Role;
-use crate::id::InstanceId;
-use crate::lines::Lines;
-use crate::names;
-use crate::reply::{Code, Refusal};
-use crate::secret::KeySet;
+use crate::proxy::lines::Lines;
 use crate::store::Event;
+use crate::types::id::InstanceId;
+use crate::types::secret::KeySet;
+use crate::web::names;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt;
 
 /// Its headers are made once, because one caller is cached for many requests.
@@ -48,7 +48,7 @@ impl Caller {
 
     /// The holder of one of `keys`, acting for the installation in `X-Wix-Instance-Id`.
     pub(crate) fn of_key(keys: &KeySet, headers: &HeaderMap) -> Result<Arc<Self>, Refusal> {
-        let id = tagged_in(headers)?.filter(|_| keys.opens(headers));
+        let id = tagged_in(headers)?.filter(|_| keys.contains(headers.get(&names::KEY)));
         let id =
             id.ok_or_else(|| Refusal::new(Code::BadRequest, "Name the installation in X-Wix-Instance-Id."))?;
         Ok(Self::new(Some(id), Role::Service, &[]))

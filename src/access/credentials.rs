@@ -9,10 +9,11 @@ use http::{Method, Request};
 use super::caller::{conflict, tagged_in};
 use super::instances::Instances;
 use super::{Caller, FrontendTokens, Pass, Signer};
-use crate::clock::Time;
 use crate::config::{Access, Config, Role};
-use crate::reply::{Code, Refusal};
-use crate::{names, query, wix};
+use crate::types::clock::Time;
+use crate::web::reply::{Code, Refusal};
+use crate::web::{names, query};
+use crate::wix;
 
 /// One worker's means of checking credentials, under one config.
 pub(crate) struct Credentials {
@@ -136,7 +137,7 @@ impl Credentials {
             if !headers.contains_key(&names::KEY) {
                 return Ok(false);
             }
-            if !callers.tag_keys.opens(headers) {
+            if !callers.tag_keys.contains(headers.get(&names::KEY)) {
                 let tagged = headers.contains_key(&names::INSTANCE_ID) || in_query().next().is_some();
                 let refusal =
                     || Refusal::new(Code::InvalidKey, "X-Wixgate-Key is not one of access.tag_keys.");

@@ -11,14 +11,14 @@ use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 
 use super::Caller;
-use crate::clock::{MINUTE, Time};
 use crate::config::Role;
-use crate::flight::Flights;
-use crate::names;
-use crate::rate::Errand;
-use crate::reply::{Code, Refusal};
-use crate::secret::{AccessToken, fingerprint};
+use crate::limits::flight::Flights;
+use crate::limits::rate::Errand;
 use crate::services::Services;
+use crate::types::clock::{MINUTE, Time};
+use crate::types::secret::{AccessToken, fingerprint};
+use crate::web::names;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::{Fault, Lane, Subject, TokenInfo};
 
 /// How long a token that Wix has since revoked can go on being accepted.

@@ -7,12 +7,12 @@ use std::time::Duration;
 use quick_cache::unsync::Cache;
 
 use super::Caller;
-use crate::clock::{DAY, SKEW, Time};
 use crate::config::{Config, Role};
-use crate::reply::{Code, Refusal};
-use crate::secret::same;
+use crate::types::clock::{DAY, SKEW, Time};
+use crate::types::secret::same;
+use crate::web::reply::{Code, Refusal};
+use crate::web::{names, query};
 use crate::wix::instance::{Instance, Verifier};
-use crate::{names, query};
 
 /// About 8 MiB when full. A miss costs one HMAC and one parse.
 const REMEMBERED: usize = 10_000;

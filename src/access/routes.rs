@@ -1,8 +1,8 @@
 //! Which route a path is on.
 
 use crate::config::{Config, Route};
-use crate::path::{self, is_under};
-use crate::reply::{Code, Refusal};
+use crate::web::path::{self, is_under};
+use crate::web::reply::{Code, Refusal};
 
 pub(crate) struct Routes {
     /// Longest first.

@@ -9,11 +9,11 @@ use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use crate::clock::{HOUR, MINUTE, Time};
 use crate::config::{App, Flow};
-use crate::id::InstanceId;
-use crate::reply::{Code, Refusal};
-use crate::secret::random;
+use crate::types::clock::{HOUR, MINUTE, Time};
+use crate::types::id::InstanceId;
+use crate::types::secret::random;
+use crate::web::reply::{Code, Refusal};
 
 pub(crate) const PASS_LIFE: Duration = MINUTE.saturating_mul(30);
 /// The app's own state rides inside ours, through a URL of Wix's.
@@ -104,7 +104,7 @@ impl Keys {
     fn new(app: &App, kind: &str) -> Self {
         // Wix signs only base64 with the secret, so no signature of its own is one of these keys.
         let label = format!("wixgate {kind} for {}", app.id.to_ascii_lowercase());
-        let derive = |secret: &crate::secret::Secret| {
+        let derive = |secret: &crate::types::secret::Secret| {
             let root = hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes());
             hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&root, label.as_bytes()).as_ref())
         };

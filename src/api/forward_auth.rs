@@ -11,11 +11,11 @@ use super::bad;
 use crate::access::is_reserved;
 use crate::config::Config;
 use crate::gateway::{Gateway, Reply};
-use crate::lines::Lines;
-use crate::names;
+use crate::proxy::lines::Lines;
 use crate::proxy::{Download, Peer, Provenance};
-use crate::reply::{Code, Refusal};
 use crate::telemetry::Exchange;
+use crate::web::names;
+use crate::web::reply::{Code, Refusal};
 
 pub(super) async fn answer(
     gateway: &Gateway,

@@ -13,12 +13,12 @@ use http::{Method, Request, StatusCode};
 use self::admin::Command;
 use self::outbound::Outbound;
 use crate::gateway::{Gateway, Reply};
-use crate::id::InstanceId;
 use crate::proxy::{Download, Peer, Upload, head};
-use crate::query;
-use crate::reply::{self, Code, Refusal};
 use crate::store::JobId;
 use crate::telemetry::Exchange;
+use crate::types::id::InstanceId;
+use crate::web::reply::{self, Code, Refusal};
+use crate::web::{names, query};
 
 const DEFAULT_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
@@ -51,7 +51,7 @@ impl Api {
             .internal
             .as_ref()
             .map(|internal| &internal.keys)
-            .filter(|keys| keys.opens(request.headers()));
+            .filter(|keys| keys.contains(request.headers().get(&names::KEY)));
         let keys = keys
             .ok_or_else(|| Refusal::new(Code::InvalidKey, "Send X-Wixgate-Key with one of internal.keys."))?;
 

@@ -10,17 +10,17 @@ use hyper::body::Body;
 
 use super::bad;
 use crate::access::{Admission, Caller};
+use crate::config::trust::Roots;
 use crate::config::{Access, Backend, Config, Role, Target};
 use crate::gateway::Reply;
-use crate::lines::Lines;
+use crate::proxy::lines::Lines;
 use crate::proxy::{Upload, Upstream, head, is_forwarding};
-use crate::reply::{Code, Refusal};
-use crate::secret::KeySet;
 use crate::services::Services;
 use crate::telemetry::Exchange;
 use crate::tokens::Token;
-use crate::trust::Roots;
-use crate::{names, path};
+use crate::types::secret::KeySet;
+use crate::web::reply::{Code, Refusal};
+use crate::web::{names, path};
 
 /// Well inside the minute for which load balancers keep a connection.
 const IDLE: Duration = Duration::from_secs(15);

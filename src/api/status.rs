@@ -6,10 +6,10 @@ use bytes::Bytes;
 use http::{Response, StatusCode};
 use serde_json::json;
 
-use crate::reply;
 use crate::services::Services;
 use crate::store::{EVENTS, FAILED, INSTALLS, StoreError};
 use crate::telemetry::Metrics;
+use crate::web::reply;
 
 /// A scrape must be answered even while the database hangs.
 const COUNT_TIME: Duration = Duration::from_secs(2);

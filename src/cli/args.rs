@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand, ValueEnum};
 
-use crate::id::InstanceId;
 use crate::store::JobId;
+use crate::types::id::InstanceId;
 
 /// A reverse proxy that runs a Wix app's install flow, keeps each installation's tokens, and hands
 /// the app's backend a fresh access token with every request.

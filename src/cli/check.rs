@@ -10,7 +10,7 @@ use super::{Failure, Outcome};
 use crate::access::Admission;
 use crate::api::admin::Command;
 use crate::config::{Access, Config, Delivery, Flow, Route};
-use crate::lines::Lines;
+use crate::proxy::lines::Lines;
 use crate::proxy::{Upload, Upstream};
 use crate::server::tls::Certificates;
 

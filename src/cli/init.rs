@@ -12,7 +12,7 @@ use super::args::Init;
 use super::check::print_wix_urls;
 use super::{Failure, Outcome};
 use crate::config::Config;
-use crate::secret::random;
+use crate::types::secret::random;
 
 pub(super) fn init(file: &Path, options: &Init) -> Outcome {
     let text = format!(

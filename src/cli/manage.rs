@@ -8,8 +8,8 @@ use super::session::{IfAbsent, Session};
 use super::{Failure, Outcome};
 use crate::api::admin::Command;
 use crate::config::Config;
-use crate::id::InstanceId;
 use crate::store::Store;
+use crate::types::id::InstanceId;
 
 const PAGE: usize = 1000;
 

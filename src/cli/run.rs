@@ -6,10 +6,10 @@ use std::path::Path;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::{Failure, Outcome};
-use crate::clock::Clock;
 use crate::config::Config;
 use crate::server::{Launch, Server, StartError};
 use crate::telemetry::log;
+use crate::types::clock::Clock;
 
 pub(super) async fn run(file: &Path, config: Config) -> Outcome {
     let signals = Signals::new()?;

@@ -11,12 +11,12 @@ use tracing::level_filters::LevelFilter;
 
 use super::{Failure, Outcome};
 use crate::api::admin::{self, Command};
-use crate::clock::Clock;
 use crate::config::{Config, Place};
 use crate::server::local::Line;
 use crate::services::{OpenError, Services};
 use crate::store::{self, StoreError};
 use crate::telemetry::log;
+use crate::types::clock::Clock;
 
 /// For a server that is starting or stopping, or another command that has the store.
 const PATIENCE: Duration = Duration::from_secs(10);

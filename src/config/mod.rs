@@ -1,4 +1,4 @@
-//! Typed settings, read from one TOML file. Uses only the shared types.
+//! Typed settings, read from one TOML file. Uses only `web` and `types`.
 //!
 //! The types are here. `read` holds each key with its default, `values` the syntax of each kind of
 //! value, `document` the walk over the file that collects every problem, and `review` the
@@ -9,6 +9,8 @@ mod expand;
 mod read;
 mod review;
 mod route;
+pub(crate) mod text;
+pub(crate) mod trust;
 mod values;
 
 use std::net::SocketAddr;
@@ -26,8 +28,8 @@ pub(crate) use self::document::ConfigError;
 #[cfg(test)]
 pub(crate) use self::read::tests::sample;
 pub(crate) use self::route::{Access, Delivery, Role, Route};
-use crate::secret::{KeySet, Secret};
-use crate::trust::Roots;
+use crate::config::trust::Roots;
+use crate::types::secret::{KeySet, Secret};
 
 /// The config in force, which a reload replaces.
 pub(crate) type Live = tokio::sync::watch::Receiver<Arc<Config>>;

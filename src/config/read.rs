@@ -7,7 +7,7 @@ use tracing::level_filters::LevelFilter;
 use super::document::Section;
 use super::values::{self as v, duration, flag, number, one_of, rate, secret, size};
 use super::*;
-use crate::{names, path};
+use crate::web::{names, path};
 
 pub(super) fn config(root: Section<'_>) -> Option<Config> {
     let (routes, app_table) = (routes(&root), root.table("app"));

@@ -1,7 +1,7 @@
 //! Judgements on a valid config: what is risky, and what a reload cannot change.
 
 use super::{Access, Config, Flow, Place, Role, Target, Then};
-use crate::path;
+use crate::web::path;
 
 /// 16 random characters are beyond guessing over a network.
 const SHORT_KEY: usize = 16;

@@ -17,8 +17,8 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 use url::{Host, Position, Url};
 
 use super::{BaseUrl, StoreKey, Target};
-use crate::secret::Secret;
-use crate::{names, path};
+use crate::types::secret::Secret;
+use crate::web::{names, path};
 
 pub(super) type Parsed<T> = Result<T, String>;
 
@@ -39,7 +39,7 @@ pub(super) fn file_text(file: &Path) -> Parsed<String> {
         // The path is not shown: it may be a secret that was put in the wrong key.
         format!("cannot be read: {error}; a relative path starts at the config file")
     })?;
-    crate::text::decode(&bytes).map_err(|error| format!("cannot be read: {error}"))
+    crate::config::text::decode(&bytes).map_err(|error| format!("cannot be read: {error}"))
 }
 
 pub(super) fn one_of<T: Clone>(choices: &[(&str, T)]) -> impl Fn(&str) -> Parsed<T> {

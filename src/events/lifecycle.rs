@@ -6,12 +6,12 @@
 use std::error::Error;
 use std::time::Duration;
 
-use crate::clock::{DAY, HOUR, MINUTE};
 use crate::config::{Flow, Then};
-use crate::id::InstanceId;
 use crate::jobs::Outcome;
 use crate::services::Services;
 use crate::store::{INSTALLS, Install, Job, Source, StoreError, Work};
+use crate::types::clock::{DAY, HOUR, MINUTE};
+use crate::types::id::InstanceId;
 use crate::wix::jwt::Webhook;
 
 /// Wix may send `AppRemoved` before it stops giving tokens. It is asked again after each of these.

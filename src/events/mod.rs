@@ -15,10 +15,10 @@ use http::{Method, Request};
 pub(crate) use self::lifecycle::{installed, observe, purge, recheck};
 pub(crate) use self::queue::{Queue, deliver};
 pub(crate) use self::room::Room;
-use crate::clock::Time;
 use crate::config::{Access, Config, Limits, Route};
 use crate::proxy::{ProxyError, Upload};
-use crate::reply::{Code, Refusal};
+use crate::types::clock::Time;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt::{self, Call, Invalid};
 
 /// Reads and verifies a request to a webhook or plugin route. Returns what Wix signed, and the

@@ -10,17 +10,17 @@ use http_body_util::{BodyExt, Limited};
 use parking_lot::Mutex;
 
 use crate::access::{Admission, Caller};
-use crate::clock::MINUTE;
 use crate::config::{Access, Route};
 use crate::jobs::Outcome;
-use crate::lines::Lines;
+use crate::proxy::lines::Lines;
 use crate::proxy::{Upload, Upstream};
-use crate::reply::{Code, Refusal};
-use crate::secret::fingerprint;
 use crate::services::Services;
 use crate::store::{
     Durability, EVENTS, Event, Expiring, FAILED, Job, JobId, SEEN, StoreError, Version, Work,
 };
+use crate::types::clock::MINUTE;
+use crate::types::secret::fingerprint;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt::{RETRY_WINDOW, Webhook};
 
 /// Counting is slow in PostgreSQL, so between counts the queue only adds up what it has taken.

@@ -1,10 +1,10 @@
 //! Telling Wix that an installation's setup has ended. Until then it shows "Setup Incomplete".
 
-use crate::id::InstanceId;
 use crate::jobs::Outcome;
 use crate::services::Services;
 use crate::store::{INSTALLS, Job, StoreError, Work};
 use crate::tokens::TokenError;
+use crate::types::id::InstanceId;
 use crate::wix::{Fault, WixError};
 
 /// About a week of tries, which outlasts an outage or a wrong app secret.

@@ -7,8 +7,8 @@ use crate::access::Caller;
 use crate::config::{Delivery, Route};
 use crate::events;
 use crate::proxy::{Download, Provenance, Upload};
-use crate::reply;
 use crate::telemetry::Exchange;
+use crate::web::reply;
 use crate::wix::jwt::Call;
 
 impl Gateway {

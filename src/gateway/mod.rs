@@ -21,11 +21,11 @@ use crate::access::{Admission, Caller, Credentials, FrontendTokens, Routes, is_p
 use crate::config::{Access, Config, Route};
 use crate::events::{Queue, Room};
 use crate::install::{Codes, Step, Visit};
-use crate::names;
 use crate::proxy::{Download, Peer, Provenance, ProxyError, Screen, Upload, Upstream, head};
-use crate::reply::{self, Refusal};
 use crate::services::Services;
 use crate::telemetry::Exchange;
+use crate::web::names;
+use crate::web::reply::{self, Refusal};
 
 pub(crate) type Reply = Result<Response<Download>, Refusal>;
 

@@ -8,10 +8,10 @@ use http::{HeaderMap, HeaderName, Request};
 use super::Gateway;
 use crate::access::is_reserved;
 use crate::config::Config;
-use crate::lines::Lines;
-use crate::names::{self, reads_as};
+use crate::proxy::lines::Lines;
 use crate::proxy::{Provenance, Screen, Upload, head, is_forwarding};
 use crate::telemetry::{Exchange, RequestId};
+use crate::web::names::{self, reads_as};
 
 const LONGEST_REQUEST_ID: usize = 128;
 

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::confirm::{RECEIPT_LIFE, confirm};
-use crate::clock::Time;
-use crate::flight::Flights;
-use crate::id::InstanceId;
-use crate::reply::{Code, Refusal};
+use crate::limits::flight::Flights;
 use crate::services::Services;
 use crate::store::{Durability, Issued, JOBS, Job, JobId, Pending, RECEIPTS, Receipt, Verdict, Work};
+use crate::types::clock::Time;
+use crate::types::id::InstanceId;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::{Fault, Grant, Lane};
 
 /// The callback confirms the id itself. The job is for when it could not, so it starts later.

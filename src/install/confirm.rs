@@ -3,16 +3,16 @@
 
 use std::time::Duration;
 
-use crate::clock::{HOUR, MINUTE};
 use crate::config::Then;
-use crate::id::InstanceId;
 use crate::jobs::Outcome;
-use crate::secret::AccessToken;
 use crate::services::Services;
 use crate::store::{
     Due, Durability, INSTALLS, Install, Issued, Job, JobId, Pending, RECEIPTS, Receipt, Source, StoreError,
     TOKENS, TokenState, Verdict, Work,
 };
+use crate::types::clock::{HOUR, MINUTE};
+use crate::types::id::InstanceId;
+use crate::types::secret::AccessToken;
 use crate::wix::{Fault, Grant, Lane, WixError};
 
 /// As long as the callback's `state` is good.

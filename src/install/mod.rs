@@ -16,15 +16,15 @@ use http::{Method, Request, Response, StatusCode};
 pub(crate) use self::codes::Codes;
 pub(crate) use self::confirm::confirm_later;
 use crate::access::{Credentials, MAX_APP_STATE, Pass};
-use crate::clock::MINUTE;
 use crate::config::{self, Config, Flow, Then};
 use crate::events::setup;
-use crate::id::InstanceId;
-use crate::rate::Errand;
-use crate::reply::{self, Code, Link, Page, Refusal};
+use crate::limits::rate::Errand;
 use crate::services::Services;
+use crate::types::clock::MINUTE;
+use crate::types::id::InstanceId;
+use crate::web::reply::{self, Code, Link, Page, Refusal};
+use crate::web::{names, query};
 use crate::wix::urls;
-use crate::{names, query};
 
 /// A callback's redirect carries a token or a pass. It is given again to a double click or a quick
 /// reload, but not to whoever finds the URL later in a history or a log.

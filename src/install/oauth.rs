@@ -2,13 +2,13 @@
 
 use super::{Reply, Visit};
 use crate::access::{PASS_LIFE, Pass};
-use crate::clock::SKEW;
 use crate::config::{Flow, Role, Then};
 use crate::events::{self, setup};
-use crate::id::InstanceId;
-use crate::query;
-use crate::reply::{Code, Refusal};
 use crate::store::Source;
+use crate::types::clock::SKEW;
+use crate::types::id::InstanceId;
+use crate::web::query;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::instance::Verifier;
 
 impl Visit<'_> {

@@ -3,8 +3,8 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use crate::id::InstanceId;
 use crate::store::{Due, JobId};
+use crate::types::id::InstanceId;
 
 const SLOTS: usize = 64;
 const SLOTS_PER_INSTALLATION: usize = 4;

@@ -13,9 +13,9 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use self::lanes::Lanes;
-use crate::clock::{Clock, MINUTE, backoff};
 use crate::store::{Due, Durability, FAILED, Job, JobId, Store, StoreError};
 use crate::telemetry::Metrics;
+use crate::types::clock::{Clock, MINUTE, backoff};
 
 /// How often the store is searched for retries, and for other replicas' jobs.
 const LOOK_EVERY: Duration = Duration::from_millis(250);

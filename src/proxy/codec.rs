@@ -22,7 +22,7 @@ use tokio::time::Instant;
 use super::link::Link;
 use super::port::Port;
 use super::{Tunnel, Upload};
-use crate::lines::Lines;
+use crate::proxy::lines::Lines;
 
 /// The most that is read ahead of a slow client, or queued for a slow backend, on one connection.
 /// It bounds the response's head too.

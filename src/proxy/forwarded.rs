@@ -6,8 +6,8 @@ use http::header::{self, HeaderMap};
 
 use super::head::items;
 use crate::config::Networks;
-use crate::lines::Lines;
-use crate::names::{self, reads_as, starts_as};
+use crate::proxy::lines::Lines;
+use crate::web::names::{self, reads_as, starts_as};
 
 /// Stands for a client whose address a trusted proxy gave in no form that we know. It must not be
 /// taken for the proxy itself, which may be trusted with more.

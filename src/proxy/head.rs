@@ -6,7 +6,7 @@ use http::{Method, Request, Uri, Version};
 
 use super::ProxyError;
 use crate::config::Limits;
-use crate::reply::{Code, Refusal};
+use crate::web::reply::{Code, Refusal};
 
 /// Refuses what is too large or ambiguous, and leaves the rest with one valid `Host`, an
 /// origin-form target and one `Cookie` line, whichever protocol brought it.

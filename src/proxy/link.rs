@@ -10,7 +10,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::outbox::Outbox;
 use super::stream::Stream;
-use crate::socket::{Socket, write_slices};
+use crate::proxy::socket::{Socket, write_slices};
 
 pub(super) struct Link {
     pub stream: Stream,

@@ -1,4 +1,4 @@
-//! HTTP forwarding, which knows nothing of Wix. Uses config and the shared types.
+//! HTTP forwarding, which knows nothing of Wix. Uses config and `web` and `types`.
 //!
 //! Everything here belongs to one thread. A connection to the backend has no task of its own: the
 //! request that holds it drives it (see `codec`), so forwarding wakes no second task.
@@ -8,9 +8,11 @@ mod connect;
 mod download;
 mod forwarded;
 pub(crate) mod head;
+pub(crate) mod lines;
 mod link;
 mod outbox;
 mod port;
+pub(crate) mod socket;
 mod stream;
 mod tunnel;
 mod upload;
@@ -21,7 +23,7 @@ pub(crate) use self::forwarded::{Peer, Provenance, is_forwarding};
 pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::upload::{Progress, Screen, Upload};
 pub(crate) use self::upstream::Upstream;
-use crate::reply::{Code, Refusal};
+use crate::web::reply::{Code, Refusal};
 
 /// Why a request got no response, by who is at fault.
 #[derive(Debug, thiserror::Error)]
@@ -48,7 +50,7 @@ impl ProxyError {
 
 impl From<hyper::Error> for ProxyError {
     fn from(error: hyper::Error) -> Self {
-        Self::Protocol(crate::cause::root(&error))
+        Self::Protocol(crate::telemetry::cause::root(&error))
     }
 }
 

@@ -11,7 +11,7 @@ use std::task::{Poll, ready};
 use http::{Method, Request, Uri};
 
 use super::Upload;
-use crate::lines::{self, Lines};
+use crate::proxy::lines::{self, Lines};
 
 const LINE_END: &[u8] = b"\r\n";
 const HEAD_END: &[u8] = b"\r\n\r\n";
@@ -153,7 +153,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::names;
+    use crate::web::names;
 
     const HEAD: &[u8] = b"POST /a?b HTTP/1.1\r\nHost: app\r\n\r\n";
 

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::client::TlsStream;
 
-use crate::socket::Socket;
+use crate::proxy::socket::Socket;
 
 pub(super) enum Stream {
     Tcp(TcpStream),

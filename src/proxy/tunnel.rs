@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::Instant;
 
 use super::stream::Stream;
-use crate::socket::Socket;
+use crate::proxy::socket::Socket;
 
 /// Most WebSockets are quiet, so a buffer starts small, and grows while reads fill it.
 const FIRST_BUFFER: usize = 1024;

@@ -20,7 +20,7 @@ use super::link::Link;
 use super::upload::State;
 use super::{Download, Progress, ProxyError, Upload, head};
 use crate::config::{Backend, Limits, Target};
-use crate::lines::Lines;
+use crate::proxy::lines::Lines;
 
 /// Busy connections never go idle, so this is how a backend's new address comes into use.
 const MAX_LINK_AGE: Duration = Duration::from_secs(30);

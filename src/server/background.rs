@@ -8,7 +8,6 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::tls::Certificates;
-use crate::clock::MINUTE;
 use crate::config::Config;
 use crate::events::{self, setup};
 use crate::install;
@@ -16,6 +15,7 @@ use crate::jobs::{Outcome, Runner};
 use crate::proxy::Upstream;
 use crate::services::Services;
 use crate::store::{Job, JobId, Work};
+use crate::types::clock::MINUTE;
 
 const TICK: Duration = Duration::from_millis(500);
 const EVICT_EVERY: Duration = Duration::from_secs(10);

@@ -19,8 +19,8 @@ use super::worker::{Seat, Worker};
 use super::{http1, http2};
 use crate::config::Config;
 use crate::proxy::{Download, Peer, ProxyError, Tunnel, Upload};
-use crate::reply::{Audience, Refusal};
 use crate::telemetry::{Exchange, Listener};
+use crate::web::reply::{Audience, Refusal};
 
 /// hyper refuses an oversized head with a bare status. It is given this much more than the limit,
 /// so that the usual excess gets our own reply.

@@ -20,7 +20,7 @@ use super::client::{Client, HEAD_SLACK, Outgoing};
 use super::loan::Loan;
 use super::transport::Transport;
 use crate::proxy::{Download, Tunnel, Upload};
-use crate::reply::{Audience, Code, Refusal};
+use crate::web::reply::{Audience, Code, Refusal};
 
 /// The most that is read ahead of a slow backend, or queued for a slow client.
 const BUFFER: usize = 128 * 1024;

@@ -23,10 +23,10 @@ use std::path::PathBuf;
 
 use tokio::sync::{mpsc, oneshot};
 
-use crate::clock::Clock;
 use crate::config::Config;
 use crate::services::OpenError;
 use crate::store::StoreError;
+use crate::types::clock::Clock;
 
 /// A running gateway. Dropping it starts a drain, and does not wait for it.
 pub struct Server {

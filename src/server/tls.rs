@@ -14,8 +14,8 @@ use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::Tls;
-use crate::secret::fingerprint;
-use crate::trust::provider;
+use crate::config::trust::provider;
+use crate::types::secret::fingerprint;
 
 #[derive(Debug, thiserror::Error)]
 #[error("`server.tls` cannot be used: {0}")]
@@ -86,5 +86,5 @@ fn parse(cert: &str, key: &str) -> Result<CertifiedKey, BadCertificate> {
 fn text(file: &Path) -> Result<String, BadCertificate> {
     let bytes =
         std::fs::read(file).map_err(|error| BadCertificate(format!("{}: {error}", file.display())))?;
-    Ok(crate::text::decode_lossy(&bytes).into())
+    Ok(crate::config::text::decode_lossy(&bytes).into())
 }

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
 use super::activity::Activity;
-use crate::socket::{Socket, write_slices};
+use crate::proxy::socket::{Socket, write_slices};
 
 /// How long a closing connection goes on reading, so that the client can read our last reply.
 const LINGER: Duration = Duration::from_secs(5);

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{Durability, INSTALLS, Store, TOKENS, TokenState, Version};
-use crate::id::InstanceId;
+use crate::types::id::InstanceId;
 
 /// About 4 KiB each. Beyond it, new tokens wait for the disk.
 const LONGEST: usize = 20_000;
@@ -87,10 +87,10 @@ mod tests {
     use tokio::sync::oneshot;
 
     use super::*;
-    use crate::clock::{Clock, Time};
     use crate::config::Config;
     use crate::store::{Install, Issued, Source};
     use crate::telemetry::Metrics;
+    use crate::types::clock::{Clock, Time};
 
     const CONFIG: &str = "[app]\nid = '0c2f5b1e-7d43-4a86-9b10-3e5f6a7c8d90'\nsecret = 'secret'\n\
         [server]\npublic_url = 'https://app.example'\n[backend]\nurl = 'http://127.0.0.1:1'";

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::engine::{Batch, Key};
 use super::seal::Keyring;
 use super::{DUE, Due, Durability, INSTALLS, Install, Job, JobId, Store, StoreError, TOKENS, Table, Version};
-use crate::id::InstanceId;
+use crate::types::id::InstanceId;
 
 pub(crate) struct Change<'s> {
     store: &'s Store,

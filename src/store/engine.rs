@@ -8,7 +8,7 @@ use tokio::sync::broadcast;
 use super::StoreError;
 use super::manifest::Manifest;
 use super::seal::{HEADER_LEN, KeyId};
-use crate::id::InstanceId;
+use crate::types::id::InstanceId;
 
 #[async_trait]
 pub(super) trait Engine: Send + Sync {

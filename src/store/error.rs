@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::id::InstanceId;
+use crate::types::id::InstanceId;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StoreError {
@@ -38,14 +38,14 @@ pub(crate) enum StoreError {
 
 impl StoreError {
     pub(super) fn unavailable(error: impl std::error::Error + 'static) -> Self {
-        Self::Unavailable(crate::cause::root(&error))
+        Self::Unavailable(crate::telemetry::cause::root(&error))
     }
 }
 
 /// The cause is in the log: it may name hosts and paths.
-impl From<StoreError> for crate::reply::Refusal {
+impl From<StoreError> for crate::web::reply::Refusal {
     fn from(error: StoreError) -> Self {
-        use crate::reply::Code;
+        use crate::web::reply::Code;
         match error {
             StoreError::Unreadable(_) => Self::new(Code::RecordUnreadable, error.to_string()),
             _ => Self::new(Code::StoreUnavailable, "The gateway's store is unavailable."),

@@ -1,4 +1,4 @@
-//! Sealed records in sled or PostgreSQL. Uses config, telemetry and the shared types.
+//! Sealed records in sled or PostgreSQL. Uses config, telemetry and `web` and `types`.
 //!
 //! An [`Engine`] only keeps bytes in order and commits a conditional batch. What a record is, how it
 //! is sealed, and how jobs and leases work is written once, above it. docs/reliability.md has the format.
@@ -33,11 +33,11 @@ pub(crate) use self::records::*;
 pub(crate) use self::schedule::{Due, JobId};
 use self::seal::Keyring;
 pub(crate) use self::sled::owner as sled_owner;
-use crate::clock::{Clock, Time};
 use crate::config::{Config, Place, StoreKey};
-use crate::id::InstanceId;
-use crate::secret::hex;
 use crate::telemetry::Metrics;
+use crate::types::clock::{Clock, Time};
+use crate::types::id::InstanceId;
+use crate::types::secret::hex;
 
 /// Records read at a time by whatever walks a table.
 pub(crate) const PAGE: usize = 500;

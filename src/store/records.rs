@@ -6,9 +6,9 @@ use std::marker::PhantomData;
 use serde::{Deserialize, Serialize};
 
 use super::engine::Key;
-use crate::clock::{DAY, Time};
-use crate::id::InstanceId;
-use crate::secret::{AccessToken, RefreshToken};
+use crate::types::clock::{DAY, Time};
+use crate::types::id::InstanceId;
+use crate::types::secret::{AccessToken, RefreshToken};
 
 /// By instance id.
 pub(crate) const INSTALLS: Table<Install> = Table::new(1);

@@ -8,9 +8,9 @@ use tokio::sync::broadcast;
 use uuid::Uuid;
 
 use super::{DUE, Durability, EVENTS, JOBS, Job, PAGE, Store, StoreError, Table, Version, Work};
-use crate::clock::Time;
-use crate::id::InstanceId;
-use crate::secret::{fingerprint, random};
+use crate::types::clock::Time;
+use crate::types::id::InstanceId;
+use crate::types::secret::{fingerprint, random};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct JobId(Uuid);

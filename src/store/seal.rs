@@ -9,7 +9,7 @@ use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, Unbou
 use super::StoreError;
 use super::engine::Key;
 use crate::config::StoreKey;
-use crate::secret::{fingerprint, hex, random};
+use crate::types::secret::{fingerprint, hex, random};
 
 const ID_LEN: usize = 8;
 pub(super) const HEADER_LEN: usize = ID_LEN + NONCE_LEN;

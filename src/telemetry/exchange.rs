@@ -14,8 +14,8 @@ use self::target::Target;
 use super::requests::Shard;
 use super::{Metrics, log};
 use crate::config::{self, Role};
-use crate::id::InstanceId;
-use crate::reply::Code;
+use crate::types::id::InstanceId;
+use crate::web::reply::Code;
 
 mod line;
 mod target;

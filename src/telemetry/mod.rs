@@ -1,5 +1,6 @@
-//! Logs and metrics. Uses only the shared types. Nothing here makes a request wait.
+//! Logs and metrics. Uses only `web` and `types`. Nothing here makes a request wait.
 
+pub(crate) mod cause;
 mod exchange;
 pub(crate) mod log;
 mod metrics;

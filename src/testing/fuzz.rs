@@ -11,12 +11,13 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::access::{Routes, Signer};
 use crate::cli::import::read::{Columns, read};
-use crate::clock::Time;
+use crate::config::text;
 use crate::config::{Access, Config, Role};
-use crate::secret::RefreshToken;
+use crate::types::clock::Time;
+use crate::types::secret::RefreshToken;
+use crate::web::path;
 use crate::wix::instance::Verifier;
 use crate::wix::jwt;
-use crate::{path, text};
 
 /// Each by name, with an input that gets deep into it.
 pub const TARGETS: [Target; 6] = [

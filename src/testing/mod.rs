@@ -4,10 +4,10 @@ pub mod fuzz;
 
 use std::path::Path;
 
-pub use crate::clock::Clock;
 use crate::config::Config;
 use crate::server::Launch;
 pub use crate::server::Server;
+pub use crate::types::clock::Clock;
 
 /// Starts the real gateway in this process, on a clock that the caller can move.
 pub async fn start(file: &Path, clock: Clock) -> Result<Server, String> {

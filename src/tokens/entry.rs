@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
-use crate::clock::Time;
 use crate::config;
-use crate::id::InstanceId;
-use crate::reply::{Code, Refusal};
-use crate::secret::AccessToken;
 use crate::store::{Cause, Failure, Install, Issued, Version};
+use crate::types::clock::Time;
+use crate::types::id::InstanceId;
+use crate::types::secret::AccessToken;
+use crate::web::reply::{Code, Refusal};
 
 /// The least life that a token is given out with in an outage: enough for one call to Wix.
 const LAST_RESORT: Duration = Duration::from_secs(5);

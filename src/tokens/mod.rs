@@ -19,13 +19,13 @@ use tokio::sync::broadcast::error::RecvError;
 use self::entry::Entry;
 pub(crate) use self::entry::{Token, TokenError};
 use self::refresh::Need;
-use crate::clock::{Clock, Time};
 use crate::config;
-use crate::flight::{Flights, Ticket};
-use crate::id::InstanceId;
-use crate::rate::Rates;
+use crate::limits::flight::{Flights, Ticket};
+use crate::limits::rate::Rates;
 use crate::store::{Cause, Failure, News, PAGE, Store, StoreError};
 use crate::telemetry::Metrics;
+use crate::types::clock::{Clock, Time};
+use crate::types::id::InstanceId;
 use crate::wix;
 
 /// How long a request waits for Wix when it could go ahead with a token below `min_life`.

@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use super::Tokens;
 use super::entry::{Entry, Known, Token};
-use crate::clock::{MINUTE, backoff};
 use crate::config::Flow;
-use crate::id::InstanceId;
-use crate::rate::Errand;
-use crate::secret::RefreshToken;
+use crate::limits::rate::Errand;
 use crate::store::{
     Cause, Durability, Failure, INSTALLS, Install, Issued, Source, StoreError, TOKENS, TokenState,
     Unreadable, Version,
 };
+use crate::types::clock::{MINUTE, backoff};
+use crate::types::id::InstanceId;
+use crate::types::secret::RefreshToken;
 use crate::wix::{Fault, Grant, Granted, Lane, WixError};
 
 /// How often a replica looks whether the one that holds the lease has finished.

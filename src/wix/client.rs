@@ -9,12 +9,12 @@ use tokio::sync::Semaphore;
 
 use super::error::{self, Fault, WixError};
 use super::lenient;
-use crate::clock::{Clock, Time};
+use crate::config::trust::Roots;
 use crate::config::{self, Config};
-use crate::id::InstanceId;
-use crate::secret::{AccessToken, RefreshToken};
 use crate::telemetry::Metrics;
-use crate::trust::Roots;
+use crate::types::clock::{Clock, Time};
+use crate::types::id::InstanceId;
+use crate::types::secret::{AccessToken, RefreshToken};
 
 /// Calls at once in each lane: over a thousand a second at Wix's usual latency.
 const LANE_WIDTH: usize = 256;

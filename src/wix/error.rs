@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::{HeaderMap, StatusCode, header};
 use serde_json::Value;
 
-use crate::clock::{HOUR, MINUTE};
+use crate::types::clock::{HOUR, MINUTE};
 
 #[derive(Clone, Debug)]
 pub(crate) struct WixError {
@@ -62,7 +62,10 @@ impl WixError {
         if error.is_timeout() {
             return Self::unavailable("Wix did not answer in time");
         }
-        Self::unavailable(format!("Wix could not be reached: {}", crate::cause::root(&error.without_url())))
+        Self::unavailable(format!(
+            "Wix could not be reached: {}",
+            crate::telemetry::cause::root(&error.without_url())
+        ))
     }
 }
 

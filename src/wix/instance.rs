@@ -6,9 +6,9 @@ use base64::engine::general_purpose::URL_SAFE_PAD_INDIFFERENT;
 use serde_json::Value;
 
 use super::lenient;
-use crate::clock::Time;
 use crate::config::{App, Role};
-use crate::id::InstanceId;
+use crate::types::clock::Time;
+use crate::types::id::InstanceId;
 
 /// What a correctly signed instance says. Its dates are not yet judged.
 #[derive(Debug)]

@@ -8,10 +8,10 @@ use jsonwebtoken::{Algorithm, Validation};
 use serde_json::Value;
 
 use super::lenient;
-use crate::clock::{HOUR, SKEW, Time};
 use crate::config::App;
-use crate::id::InstanceId;
-use crate::secret::{fingerprint, hex};
+use crate::types::clock::{HOUR, SKEW, Time};
+use crate::types::id::InstanceId;
+use crate::types::secret::{fingerprint, hex};
 
 /// Wix retries a webhook for about 47 hours, and may not sign it afresh.
 pub(crate) const RETRY_WINDOW: Duration = HOUR.saturating_mul(49);

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::clock::Time;
+use crate::types::clock::Time;
 
 pub(super) fn text(value: &Value) -> Option<&str> {
     value.as_str().filter(|text| !text.is_empty())

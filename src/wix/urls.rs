@@ -1,9 +1,9 @@
 //! The pages of Wix's site that the install flows send a browser to.
 
 use crate::config::Config;
-use crate::id::InstanceId;
-use crate::query::{append, encode};
-use crate::secret::AccessToken;
+use crate::types::id::InstanceId;
+use crate::types::secret::AccessToken;
+use crate::web::query::{append, encode};
 
 /// The legacy flow's consent page. `token` is the App Market's, if the install began there.
 pub(crate) fn installer(config: &Config, token: Option<&str>, state: &str) -> String {

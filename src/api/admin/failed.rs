@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use crate::reply::{Code, Refusal};
 use crate::services::Services;
 use crate::store::{Durability, FAILED, Job, JobId, PAGE, Read, Unreadable, Version, Work};
+use crate::web::reply::{Code, Refusal};
 
 pub(super) async fn list(services: &Services, after: Option<JobId>, limit: usize) -> Result<Value, Refusal> {
     let rows = services.store.page(FAILED, after.as_ref().map_or(&[], |id| id.as_bytes()), limit).await?;

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::clock::Time;
 use crate::events::setup::{self, Unreported};
-use crate::id::InstanceId;
-use crate::reply::{Code, Refusal};
 use crate::services::Services;
 use crate::store::{Durability, INSTALLS, Install, Read, TOKENS, Unreadable, Version, Work};
+use crate::types::clock::Time;
+use crate::types::id::InstanceId;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::{Fault, WixError};
 
 pub(super) async fn list(

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 pub(crate) use self::transfer::{Cursor, Exported, Imported, Line, Overwrite};
-use crate::id::InstanceId;
-use crate::reply::{Code, Refusal};
 use crate::services::Services;
 use crate::store::JobId;
+use crate::types::id::InstanceId;
+use crate::web::reply::{Code, Refusal};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Command {

@@ -3,13 +3,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::id::InstanceId;
-use crate::reply::Refusal;
-use crate::secret::hex;
 use crate::services::Services;
 use crate::store::{
     Durability, EVENTS, FAILED, INSTALLS, Install, JOBS, Job, JobId, PAGE, Read, Version, Work,
 };
+use crate::types::id::InstanceId;
+use crate::types::secret::hex;
+use crate::web::reply::Refusal;
 
 /// One line of an export, less the two fields that every line has.
 #[derive(Clone, Serialize, Deserialize)]

@@ -14,11 +14,11 @@ use super::init::quoted;
 use super::output::table;
 use super::run::{Signals, start};
 use super::{Failure, Outcome};
-use crate::clock::Clock;
 use crate::config::Config;
 use crate::server::Launch;
 use crate::sim::{self, AppUrls, Sim};
 use crate::telemetry::log;
+use crate::types::clock::Clock;
 
 /// The same in every run, so that an app under development can keep them in its own settings.
 /// They open nothing but the simulator.

@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use crate::trust::Roots;
+use crate::config::trust::Roots;
 
 pub(super) const ROUTES: &str = r#"
 [[route]]

@@ -10,9 +10,9 @@ use super::Stage;
 use super::sample::loopback_client;
 use crate::cli::{Failure, Outcome};
 use crate::config::{Flow, Then};
-use crate::reply::Code;
 use crate::sim::Role;
-use crate::{names, query};
+use crate::web::reply::Code;
+use crate::web::{names, query};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -169,11 +169,9 @@ impl Walk<'_> {
     }
 
     async fn get(&self, url: &str) -> Outcome<Response> {
-        self.browser
-            .get(url)
-            .send()
-            .await
-            .map_err(|error| Failure::Failed(format!("{}: {}", bare(url), crate::cause::root(&error))))
+        self.browser.get(url).send().await.map_err(|error| {
+            Failure::Failed(format!("{}: {}", bare(url), crate::telemetry::cause::root(&error)))
+        })
     }
 }
 

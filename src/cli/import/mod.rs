@@ -17,10 +17,10 @@ use super::output::counted;
 use super::session::{IfAbsent, Session};
 use super::{Failure, Outcome};
 use crate::api::admin::{Command, Imported, Line, Overwrite};
-use crate::clock::Clock;
 use crate::config::Config;
-use crate::id::InstanceId;
 use crate::store::{Install, Source};
+use crate::types::clock::Clock;
+use crate::types::id::InstanceId;
 
 /// Lines to a commit. Each commit is an fsync, and makes a running server's own writes wait.
 const BATCH: usize = 1000;

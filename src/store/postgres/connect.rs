@@ -15,10 +15,11 @@ use tokio_postgres::{AsyncMessage, Client, Notification};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{TIMEOUT, in_time};
-use crate::secret::Secret;
+use crate::config::trust::{self, Roots};
 use crate::store::StoreError;
-use crate::trust::{self, Roots};
-use crate::{cause, query};
+use crate::telemetry::cause;
+use crate::types::secret::Secret;
+use crate::web::query;
 
 pub(super) struct Connector {
     pub config: tokio_postgres::Config,
@@ -94,7 +95,7 @@ impl Connector {
 fn read_roots(file: &str) -> Result<Roots, StoreError> {
     let bytes =
         std::fs::read(file).map_err(|error| invalid(&format!("sslrootcert cannot be read: {error}")))?;
-    let pem = crate::text::decode(&bytes).map_err(|error| error.to_string());
+    let pem = crate::config::text::decode(&bytes).map_err(|error| error.to_string());
     pem.and_then(|pem| Roots::from_pem(&pem)).map_err(|problem| invalid(&format!("sslrootcert {problem}")))
 }
 

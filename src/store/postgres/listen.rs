@@ -8,8 +8,8 @@ use tokio_postgres::{Client, Notification};
 
 use super::connect::Connector;
 use super::in_time;
-use crate::id::InstanceId;
 use crate::store::{News, StoreError};
+use crate::types::id::InstanceId;
 
 /// A payload may hold 8000 bytes.
 const IDS_PER_PAYLOAD: usize = 200;

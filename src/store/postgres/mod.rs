@@ -18,8 +18,8 @@ use super::engine::{Batch, Engine, Key};
 use super::manifest::Manifest;
 use super::seal::{KeyId, Keyring};
 use super::{Durability, INSTALLS, News, StoreError};
-use crate::id::InstanceId;
-use crate::secret::{Secret, hex, random};
+use crate::types::id::InstanceId;
+use crate::types::secret::{Secret, hex, random};
 
 /// Small enough that several replicas fit in PostgreSQL's default of 100 connections.
 const POOL_SIZE: usize = 12;
@@ -189,5 +189,8 @@ async fn in_time<T, E: std::error::Error + 'static>(
 }
 
 fn failed(error: impl std::error::Error + 'static) -> StoreError {
-    StoreError::Unavailable(format!("PostgreSQL: {}", crate::cause::root(&error).replace('\n', "; ")))
+    StoreError::Unavailable(format!(
+        "PostgreSQL: {}",
+        crate::telemetry::cause::root(&error).replace('\n', "; ")
+    ))
 }

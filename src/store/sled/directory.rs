@@ -13,10 +13,10 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::config::StoreKey;
-use crate::secret::random;
 use crate::store::StoreError;
 use crate::store::manifest::Manifest;
 use crate::store::seal::Keyring;
+use crate::types::secret::random;
 
 const MANIFEST: &str = "manifest.json";
 const KEY: &str = "store.key";
@@ -171,7 +171,7 @@ impl Directory {
     fn text(&self, name: &str) -> Result<Option<String>, StoreError> {
         let file = self.path.join(name);
         match fs::read(&file) {
-            Ok(bytes) => crate::text::decode(&bytes).map(Some).map_err(|error| invalid(&file, error)),
+            Ok(bytes) => crate::config::text::decode(&bytes).map(Some).map_err(|error| invalid(&file, error)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(invalid(&file, error)),
         }

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::clock::Time;
+use crate::types::clock::Time;
 
 #[derive(Default)]
 pub(super) struct Line {

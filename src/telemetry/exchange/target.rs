@@ -4,7 +4,7 @@
 use http::Request;
 
 use super::line::escape;
-use crate::query;
+use crate::web::query;
 
 /// Every Wix credential is longer than this, wherever it hides and whatever it is called.
 const LONGEST_SHOWN: usize = 24;

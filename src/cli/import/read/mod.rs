@@ -89,7 +89,7 @@ pub(crate) enum ReadError {
 pub(crate) fn read(bytes: &[u8], columns: &Columns) -> Result<Parsed, ReadError> {
     let selection = Selection::new(columns)?;
     refuse_binary(bytes)?;
-    let text = crate::text::decode_lossy(bytes);
+    let text = crate::config::text::decode_lossy(bytes);
     // DOS tools end a file with Ctrl-Z.
     let text = unfence(text.trim_end_matches('\u{1a}'));
     if text.trim().is_empty() {

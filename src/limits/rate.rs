@@ -10,9 +10,9 @@ use governor::middleware::NoOpMiddleware;
 use governor::state::keyed::DashMapStateStore;
 use governor::{Quota, RateLimiter};
 
-use crate::clock::Clock;
 use crate::config;
-use crate::id::InstanceId;
+use crate::types::clock::Clock;
+use crate::types::id::InstanceId;
 
 /// Every rate limit of the process. An `Err` holds how long to wait.
 pub(crate) struct Rates {
@@ -131,7 +131,7 @@ impl<K: Clone + Eq + Hash> Limit<K> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clock::MINUTE;
+    use crate::types::clock::MINUTE;
 
     fn rates(limits: &str) -> (Rates, Clock) {
         let clock = Clock::default();

@@ -89,7 +89,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::names;
+    use crate::web::names;
 
     #[test]
     fn a_value_cannot_add_a_line() {

@@ -1,5 +1,5 @@
 //! The gateway's own replies. Every failure becomes a [`Refusal`], and this is the one place that
-//! turns it into a response. Uses only the shared types.
+//! turns it into a response. Uses only `web` and `types`.
 
 mod code;
 mod page;
@@ -14,7 +14,7 @@ use http::{Response, StatusCode};
 
 pub(crate) use self::code::Code;
 pub(crate) use self::page::{Link, Page};
-use crate::names;
+use crate::web::names;
 
 /// How long a caller is asked to wait when nothing better is known.
 const DEFAULT_RETRY: Duration = Duration::from_secs(5);
@@ -159,7 +159,7 @@ mod tests {
 
     #[test]
     fn the_manual_lists_every_code_with_its_status() {
-        let rows = include_str!("../../docs/errors.md").lines().filter(|row| row.starts_with("| `"));
+        let rows = include_str!("../../../docs/errors.md").lines().filter(|row| row.starts_with("| `"));
         let listed: Vec<_> = rows.map(|row| row.split('|').skip(1).take(2).collect::<String>()).collect();
         let codes: Vec<_> =
             Code::ALL.iter().map(|code| format!(" `{}`  {} ", code.name(), code.status().as_u16())).collect();

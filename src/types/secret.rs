@@ -48,12 +48,10 @@ impl KeySet {
         &self.0
     }
 
-    /// Whether `X-Wixgate-Key` holds one of them. It is compared in constant time, and with every
-    /// key, so only a key's length can be learned.
-    pub(crate) fn opens(&self, headers: &http::HeaderMap) -> bool {
-        let Some(offered) = headers.get(&crate::names::KEY).map(http::HeaderValue::as_bytes) else {
-            return false;
-        };
+    /// Whether `offered` is one of them. It is compared in constant time, and with every key, so
+    /// only a key's length can be learned.
+    pub(crate) fn contains(&self, offered: Option<&http::HeaderValue>) -> bool {
+        let Some(offered) = offered.map(http::HeaderValue::as_bytes) else { return false };
         self.0.iter().fold(false, |found, key| found | same(key.expose().as_bytes(), offered))
     }
 }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::clock::Clock;
 use crate::config::{self, Config};
-use crate::rate::Rates;
+use crate::limits::rate::Rates;
 use crate::store::{Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::tokens::Tokens;
+use crate::types::clock::Clock;
 use crate::wix;
 
 pub(crate) struct Services {
