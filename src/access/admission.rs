@@ -6,7 +6,6 @@ use http::header::{AUTHORIZATION, Entry, HeaderMap, HeaderName};
 
 use super::Caller;
 use crate::config::{Access, Config, Role};
-use crate::proxy::lines::Lines;
 use crate::tokens::{Token, TokenError, Tokens};
 use crate::web::names::{self, reads_as};
 use crate::web::reply::{Code, Refusal};
@@ -58,7 +57,7 @@ impl Admission {
     }
 
     /// Adds the gateway's headers, after those that [`is_reserved`] names have gone.
-    pub(crate) fn stamp(&self, config: &Config, headers: &mut HeaderMap, added: &mut Lines) {
+    pub(crate) fn stamp(&self, config: &Config, headers: &mut HeaderMap) {
         let carrier = &config.tokens.header;
         // With no caller, `Authorization` is the app's own business.
         if (self.caller.is_some() || carrier != AUTHORIZATION)
@@ -74,11 +73,11 @@ impl Admission {
             headers.insert(name, value.clone());
         }
         if let Some(caller) = &self.caller {
-            added.append(caller.lines());
+            caller.headers().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
         }
         if let Some(token) = &self.token {
-            added.add(carrier, token.value());
-            added.add_after("X-Wixgate-Token-Expires: ", token.expiry());
+            headers.insert(carrier, token.header().clone());
+            headers.insert(&names::TOKEN_EXPIRES, token.expiry_header().clone());
         }
     }
 }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::config::Role;
-use crate::proxy::lines::Lines;
 use crate::store::Event;
 use crate::types::id::InstanceId;
 use crate::types::secret::KeySet;
@@ -17,7 +16,7 @@ use crate::wix::jwt;
 pub(crate) struct Caller {
     instance: Option<InstanceId>,
     role: Role,
-    lines: Lines,
+    headers: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl Caller {
@@ -60,21 +59,15 @@ impl Caller {
         role: Role,
         details: &[(&HeaderName, Option<&str>)],
     ) -> Arc<Self> {
-        let mut lines = Lines::default();
-        if let Some(id) = instance {
-            lines.add(&names::INSTANCE_ID, id.encode(&mut [0; 36]).as_bytes());
-        }
-        lines.add(&names::ROLE, role.name().as_bytes());
-        for (name, value) in details {
-            if let Some(Ok(value)) = value.map(HeaderValue::from_str) {
-                lines.add(name, value.as_bytes());
-            }
-        }
-        Arc::new(Self { instance, role, lines })
+        let id = instance.map(|id| id.to_string());
+        let identity = [(&names::INSTANCE_ID, id.as_deref()), (&names::ROLE, Some(role.name()))];
+        let headers = identity.iter().chain(details);
+        let headers = headers.filter_map(|(name, value)| Some(((*name).clone(), (*value)?.parse().ok()?)));
+        Arc::new(Self { instance, role, headers: headers.collect() })
     }
 
-    pub(super) fn lines(&self) -> &Lines {
-        &self.lines
+    pub(super) fn headers(&self) -> impl Iterator<Item = &(HeaderName, HeaderValue)> {
+        self.headers.iter()
     }
 
     fn of_webhook(instance: Option<InstanceId>, event_type: &str, event_id: &str) -> Arc<Self> {

@@ -11,7 +11,6 @@ use super::bad;
 use crate::access::is_reserved;
 use crate::config::Config;
 use crate::gateway::{Gateway, Reply};
-use crate::proxy::lines::Lines;
 use crate::proxy::{Download, Peer, Provenance};
 use crate::telemetry::Exchange;
 use crate::web::names;
@@ -49,10 +48,8 @@ pub(super) async fn answer(
     let theirs =
         request.headers().iter().filter(|(name, _)| *name == AUTHORIZATION || *name == config.tokens.header);
     response.headers_mut().extend(theirs.map(|(name, value)| (name.clone(), value.clone())));
-    let mut added = Lines::for_request();
-    admission.stamp(config, response.headers_mut(), &mut added);
-    added.add(&names::REQUEST_ID, exchange.id.as_bytes());
-    added.move_into(response.headers_mut());
+    admission.stamp(config, response.headers_mut());
+    response.headers_mut().insert(&names::REQUEST_ID, exchange.id.clone());
     response.headers_mut().insert("cache-control", http::HeaderValue::from_static("no-store"));
     Ok(response)
 }

@@ -13,7 +13,6 @@ use crate::access::{Admission, Caller};
 use crate::config::trust::Roots;
 use crate::config::{Access, Backend, Config, Role, Target};
 use crate::gateway::Reply;
-use crate::proxy::lines::Lines;
 use crate::proxy::{Upload, Upstream, head, is_forwarding};
 use crate::services::Services;
 use crate::telemetry::Exchange;
@@ -101,10 +100,9 @@ impl Outbound {
     }
 
     async fn send(&self, mut request: Request<Upload>, token: &Token) -> Reply {
-        request.headers_mut().remove(AUTHORIZATION);
-        let mut added = Lines::for_request();
-        added.add(&AUTHORIZATION, token.access_token()?.expose().as_bytes());
-        self.wix.send(&mut request, added).await.map_err(|error| match error.is_clients_fault() {
+        let bare = token.access_token()?.expose().parse().map_err(|_| bad("The token is malformed."))?;
+        request.headers_mut().insert(AUTHORIZATION, bare);
+        self.wix.send(&mut request).await.map_err(|error| match error.is_clients_fault() {
             true => error.into(),
             false => Refusal::new(Code::WixUnavailable, format!("The call to Wix failed: {error}.")),
         })

@@ -10,7 +10,6 @@ use super::{Failure, Outcome};
 use crate::access::Admission;
 use crate::api::admin::Command;
 use crate::config::{Access, Config, Delivery, Flow, Route};
-use crate::proxy::lines::Lines;
 use crate::proxy::{Upload, Upstream};
 use crate::server::tls::Certificates;
 
@@ -108,13 +107,10 @@ async fn try_backend(config: &Config) -> Outcome<String> {
             .ok()
             .map(|host| (header::HOST, host)),
     );
-    let mut added = Lines::for_request();
-    Admission::default().stamp(config, request.headers_mut(), &mut added);
+    Admission::default().stamp(config, request.headers_mut());
     let backend = Upstream::new(&config.backend, &config.limits).map_err(Failure::of)?;
-    let response = backend
-        .send(&mut request, added)
-        .await
-        .map_err(|error| Failure::Failed(format!("{target}: {error}")))?;
+    let response =
+        backend.send(&mut request).await.map_err(|error| Failure::Failed(format!("{target}: {error}")))?;
     Ok(format!("{target} answered GET / with {}", response.status().as_u16()))
 }
 

@@ -12,7 +12,6 @@ use parking_lot::Mutex;
 use crate::access::{Admission, Caller};
 use crate::config::{Access, Route};
 use crate::jobs::Outcome;
-use crate::proxy::lines::Lines;
 use crate::proxy::{Upload, Upstream};
 use crate::services::Services;
 use crate::store::{
@@ -119,12 +118,9 @@ pub(crate) async fn deliver(
         }
         let mut request =
             rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
-        let mut added = Lines::for_request();
-        admission.stamp(&config, request.headers_mut(), &mut added);
-        let response = backend
-            .send(&mut request, added)
-            .await
-            .map_err(|error| format!("the backend failed: {error}"))?;
+        admission.stamp(&config, request.headers_mut());
+        let response =
+            backend.send(&mut request).await.map_err(|error| format!("the backend failed: {error}"))?;
         let status = response.status();
         let _ =
             tokio::time::timeout(REPLY_TIME, Limited::new(response.into_body(), REPLY_SIZE).collect()).await;

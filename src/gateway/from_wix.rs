@@ -23,9 +23,7 @@ impl Gateway {
             events::verify(&self.config, &self.shared.room, route, request, self.services.clock.now())
                 .await?;
         let mut admission = self.judge(route.access, Some(Caller::of_call(&call)), exchange)?;
-        // The queue stores the headers.
-        let mut added = self.rewrite(request, from, exchange);
-        added.move_into(request.headers_mut());
+        self.rewrite(request, from, exchange);
 
         if let Call::Webhook(webhook) = &call {
             events::observe(&self.services, webhook).await?;
@@ -40,7 +38,7 @@ impl Gateway {
         if let Err(error) = admission.take_token(&self.services.tokens).await {
             tracing::debug!(request_id = exchange.id(), "a call from Wix goes on without a token: {error}");
         }
-        admission.stamp(&self.config, request.headers_mut(), &mut added);
-        self.backend.send(request, added).await.map_err(|error| self.failed(error, exchange))
+        admission.stamp(&self.config, request.headers_mut());
+        self.backend.send(request).await.map_err(|error| self.failed(error, exchange))
     }
 }

@@ -61,7 +61,6 @@ pub(crate) struct Gateway {
     credentials: Credentials,
     backend: Rc<Upstream>,
     trailer_screen: Screen,
-    overrides_origin: bool,
     frames: Frames,
 }
 
@@ -72,7 +71,6 @@ impl Gateway {
             credentials: Credentials::new(config.clone(), shared.frontend.clone()),
             backend: Upstream::new(&config.backend, &config.limits)?,
             trailer_screen: rewrite::trailer_screen(config.clone()),
-            overrides_origin: rewrite::overrides_origin(&config),
             frames: Frames::new(&config),
             services: shared.services.clone(),
             shared,
@@ -106,11 +104,10 @@ impl Gateway {
         let admission = self.admit(route, request, exchange).await?;
         let framed = admission.caller().is_some() && Frames::may_be_framed(request.headers());
 
-        let mut added = self.rewrite(request, &from, exchange);
-        admission.stamp(&self.config, request.headers_mut(), &mut added);
+        self.rewrite(request, &from, exchange);
+        admission.stamp(&self.config, request.headers_mut());
         drop(admission);
-        let mut response =
-            self.backend.send(request, added).await.map_err(|error| self.failed(error, exchange))?;
+        let mut response = self.backend.send(request).await.map_err(|error| self.failed(error, exchange))?;
         self.frames.review(route, framed, response.headers_mut(), &self.shared.warned_of_frames);
         Ok(response)
     }

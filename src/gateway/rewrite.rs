@@ -8,38 +8,21 @@ use http::{HeaderMap, HeaderName, Request};
 use super::Gateway;
 use crate::access::is_reserved;
 use crate::config::Config;
-use crate::proxy::lines::Lines;
 use crate::proxy::{Provenance, Screen, Upload, head, is_forwarding};
-use crate::telemetry::{Exchange, RequestId};
+use crate::telemetry::Exchange;
 use crate::web::names::{self, reads_as};
 
 const LONGEST_REQUEST_ID: usize = 128;
 
 impl Gateway {
-    /// Returns the lines to add. They, and all that is added afterwards, are beyond the reach of the
+    /// The headers that this adds, and all that are added afterwards, are beyond the reach of the
     /// client's `Connection` header.
-    pub(super) fn rewrite(
-        &self,
-        request: &mut Request<Upload>,
-        from: &Provenance<'_>,
-        exchange: &Exchange,
-    ) -> Lines {
+    pub(super) fn rewrite(&self, request: &mut Request<Upload>, from: &Provenance<'_>, exchange: &Exchange) {
         head::strip_request(request, |name| is_ours(&self.config, name) || from.disowns(name.as_str()));
         request.body_mut().screen_trailers(&self.trailer_screen);
-        let mut added = Lines::for_request();
-        from.announce(request.headers_mut(), &mut added);
-        added.add_after("X-Request-Id: ", exchange.id.as_bytes());
-        if self.overrides_origin {
-            added.move_into(request.headers_mut());
-        }
-        added
+        from.announce(request.headers_mut());
+        request.headers_mut().insert(&names::REQUEST_ID, exchange.id.clone());
     }
-}
-
-/// Whether the config sets a header that [`Gateway::rewrite`] may add too, and so must replace it.
-pub(super) fn overrides_origin(config: &Config) -> bool {
-    let mut set = config.backend.headers.iter().map(|(name, _)| name).chain([&config.tokens.header]);
-    set.any(|name| name == names::REQUEST_ID || is_forwarding(name.as_str()))
 }
 
 /// Notes the client's address, and takes over a trusted proxy's request id.
@@ -50,7 +33,7 @@ pub(super) fn note_origin(from: &Provenance<'_>, headers: &HeaderMap, exchange: 
         && (1..=LONGEST_REQUEST_ID).contains(&id.len())
         && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=/+".contains(byte))
     {
-        exchange.id = RequestId::Given(id.clone());
+        exchange.id = id.clone();
     }
 }
 

@@ -2,11 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderValue};
 
 use super::head::items;
 use crate::config::Networks;
-use crate::proxy::lines::Lines;
 use crate::web::names::{self, reads_as, starts_as};
 
 /// Stands for a client whose address a trusted proxy gave in no form that we know. It must not be
@@ -37,7 +36,7 @@ const CLIENT_HEADERS: [&str; 17] = [
 /// The other end of a connection.
 pub(crate) struct Peer {
     pub address: IpAddr,
-    text: String,
+    text: HeaderValue,
     tls: bool,
 }
 
@@ -100,18 +99,13 @@ impl<'p> Provenance<'p> {
 
     /// Adds `X-Forwarded-For`, and `-Proto` and `-Host` unless a trusted proxy has. The disowned
     /// headers must have gone.
-    pub(crate) fn announce(&self, headers: &mut HeaderMap, added: &mut Lines) {
-        if self.is_trusted() {
-            headers.remove(&names::FORWARDED_FOR);
-        }
-        let chain = (self.chain.len() > 1).then(|| written(&self.chain));
-        added.add_after("X-Forwarded-For: ", chain.as_ref().unwrap_or(&self.peer.text).as_bytes());
-        let lacks = |name| !(self.is_trusted() && headers.contains_key(name));
-        if lacks(&names::FORWARDED_PROTO) {
-            added.add_after("X-Forwarded-Proto: ", if self.peer.tls { b"https" } else { b"http" });
-        }
-        if let Some(host) = headers.get(header::HOST).filter(|_| lacks(&names::FORWARDED_HOST)) {
-            added.add_after("X-Forwarded-Host: ", host.as_bytes());
+    pub(crate) fn announce(&self, headers: &mut HeaderMap) {
+        let chain = if self.chain.len() > 1 { written(&self.chain) } else { self.peer.text.clone() };
+        headers.insert(&names::FORWARDED_FOR, chain);
+        let scheme = HeaderValue::from_static(if self.peer.tls { "https" } else { "http" });
+        headers.entry(&names::FORWARDED_PROTO).or_insert(scheme);
+        if let Some(host) = headers.get(header::HOST).cloned() {
+            headers.entry(&names::FORWARDED_HOST).or_insert(host);
         }
     }
 }
@@ -133,6 +127,7 @@ fn address(text: &str) -> Option<IpAddr> {
         .map(|address| address.to_canonical())
 }
 
-fn written(chain: &[IpAddr]) -> String {
-    chain.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(", ")
+fn written(chain: &[IpAddr]) -> HeaderValue {
+    let text = chain.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(", ");
+    text.try_into().unwrap_or(HeaderValue::from_static("unknown"))
 }

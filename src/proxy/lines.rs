@@ -4,43 +4,16 @@
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 
-/// Room for the gateway's usual lines and a token.
-const USUAL: usize = 1024;
-
 /// Whole lines only: no value can end its line early, or end the head. They may hold a token.
 #[derive(Default)]
 pub(crate) struct Lines(Vec<u8>);
 
 impl Lines {
-    pub(crate) fn for_request() -> Self {
-        Self(Vec::with_capacity(USUAL))
-    }
-
+    #[cfg(test)]
     /// The name is written in `Title-Case`. A value that holds a line break is left out.
     pub(crate) fn add(&mut self, name: &HeaderName, value: &[u8]) {
         if memchr::memchr2(b'\r', b'\n', value).is_none() {
             write(&mut self.0, name, value);
-        }
-    }
-
-    /// As [`Self::add`], for one that every request gets. `start` is the name as it is written, and ": ".
-    #[inline(always)]
-    pub(crate) fn add_after(&mut self, start: &'static str, value: &[u8]) {
-        if memchr::memchr2(b'\r', b'\n', value).is_none() {
-            for part in [start.as_bytes(), value, b"\r\n"] {
-                self.0.extend_from_slice(part);
-            }
-        }
-    }
-
-    pub(crate) fn append(&mut self, other: &Self) {
-        self.0.extend_from_slice(&other.0);
-    }
-
-    /// For where headers must be read or stored. Each replaces any of its name.
-    pub(crate) fn move_into(&mut self, headers: &mut HeaderMap) {
-        for (name, value) in read(&std::mem::take(&mut self.0)) {
-            headers.insert(name, value);
         }
     }
 

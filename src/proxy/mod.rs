@@ -8,7 +8,7 @@ mod connect;
 mod download;
 mod forwarded;
 pub(crate) mod head;
-pub(crate) mod lines;
+mod lines;
 mod link;
 mod outbox;
 mod port;

@@ -63,15 +63,14 @@ impl Upstream {
     }
 
     /// Sends a request that has been through [`head::strip_request`], and returns the response's head.
-    /// The `added` lines follow the request's own headers, which must have none of their names.
     ///
     /// The request is used up. It comes by reference, here and all down the pipeline, because each
     /// `async fn` that took it by value would keep room for it twice in every request's future.
     pub(crate) async fn send(
         self: &Rc<Self>,
         request: &mut Request<Upload>,
-        mut added: Lines,
     ) -> Result<Response<Download>, ProxyError> {
+        let mut added = Lines::default();
         self.address(request);
         let websocket = head::is_websocket(request.headers());
         let upload = request.body().progress();

@@ -70,7 +70,7 @@ impl Recorder {
             started: Instant::now(),
             target: self.settings.get().access.then(|| Target::of(request)),
             answered: None,
-            id: RequestId::new(),
+            id: new_request_id(),
             client: peer,
             instance: None,
             role: None,
@@ -88,7 +88,7 @@ pub(crate) struct Exchange {
     /// Kept only if the request is to be logged.
     target: Option<Target>,
     answered: Option<(u16, Duration)>,
-    pub id: RequestId,
+    pub id: HeaderValue,
     pub client: IpAddr,
     pub instance: Option<InstanceId>,
     pub role: Option<Role>,
@@ -151,24 +151,9 @@ impl Drop for Exchange {
     }
 }
 
-pub(crate) enum RequestId {
-    /// Hex digits. They tell requests apart and guard nothing.
-    Own([u8; Simple::LENGTH]),
-    /// By a trusted proxy.
-    Given(HeaderValue),
-}
-
-impl RequestId {
-    fn new() -> Self {
-        let mut text = [0; Simple::LENGTH];
-        Uuid::from_u128(fastrand::u128(..)).simple().encode_lower(&mut text);
-        Self::Own(text)
-    }
-
-    pub(crate) fn as_bytes(&self) -> &[u8] {
-        match self {
-            Self::Own(text) => text,
-            Self::Given(value) => value.as_bytes(),
-        }
-    }
+/// 32 hex digits. They tell requests apart and guard nothing.
+fn new_request_id() -> HeaderValue {
+    let mut text = [0; Simple::LENGTH];
+    Uuid::from_u128(fastrand::u128(..)).simple().encode_lower(&mut text);
+    HeaderValue::from_bytes(&text).unwrap_or(HeaderValue::from_static("0"))
 }

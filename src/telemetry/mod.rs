@@ -6,5 +6,5 @@ pub(crate) mod log;
 mod metrics;
 mod requests;
 
-pub(crate) use self::exchange::{Exchange, Listener, Recorder, RequestId};
+pub(crate) use self::exchange::{Exchange, Listener, Recorder};
 pub(crate) use self::metrics::Metrics;

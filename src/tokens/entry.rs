@@ -1,7 +1,5 @@
 //! What memory holds for one installation, and which token it may give out.
 
-use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -16,9 +14,8 @@ use crate::web::reply::{Code, Refusal};
 /// The least life that a token is given out with in an outage: enough for one call to Wix.
 const LAST_RESORT: Duration = Duration::from_secs(5);
 
-/// Never changed: a flight replaces the whole entry. A request reads only the token, so that comes first.
+/// Never changed: a flight replaces the whole entry.
 #[derive(Clone, Default)]
-#[repr(C)]
 pub(super) struct Entry {
     pub token: Option<Token>,
     pub failure: Option<Failure>,
@@ -57,10 +54,10 @@ impl Entry {
 /// An access token, ready to be injected.
 #[derive(Clone)]
 pub(crate) struct Token {
-    /// The configured prefix, the token, and its expiry in epoch seconds. They are read together.
-    text: Arc<str>,
-    /// Where in `text` the token is.
-    bare: Range<usize>,
+    /// The configured prefix, then the token.
+    header: HeaderValue,
+    prefix_len: usize,
+    expiry_header: HeaderValue,
     pub expires_at: Time,
     obtained_at: Time,
     fresh_until: Time,
@@ -69,15 +66,16 @@ pub(crate) struct Token {
 
 impl Token {
     pub(super) fn new(id: InstanceId, issued: &Issued, settings: &config::Tokens) -> Option<Self> {
-        let value = [&settings.prefix, issued.token.expose()].concat();
-        HeaderValue::from_str(&value).ok()?;
+        let mut header = HeaderValue::try_from([&settings.prefix, issued.token.expose()].concat()).ok()?;
+        header.set_sensitive(true);
         let fresh_until = issued.expires_at - settings.min_life;
         // The last quarter to third of its fresh life. The id picks the point, so that tokens
         // obtained together drift apart, and yet all replicas agree.
         let share = 0.25 + f64::from(id.as_bytes()[15]) / 255.0 / 12.0;
         Some(Self {
-            text: format!("{value}{}", issued.expires_at.as_secs()).into(),
-            bare: settings.prefix.len()..value.len(),
+            header,
+            prefix_len: settings.prefix.len(),
+            expiry_header: issued.expires_at.as_secs().into(),
             expires_at: issued.expires_at,
             obtained_at: issued.obtained_at,
             fresh_until,
@@ -86,18 +84,18 @@ impl Token {
     }
 
     /// What its header holds.
-    pub(crate) fn value(&self) -> &[u8] {
-        self.text.as_bytes().get(..self.bare.end).unwrap_or_default()
+    pub(crate) fn header(&self) -> &HeaderValue {
+        &self.header
     }
 
     /// What `X-Wixgate-Token-Expires` holds.
-    pub(crate) fn expiry(&self) -> &[u8] {
-        self.text.as_bytes().get(self.bare.end..).unwrap_or_default()
+    pub(crate) fn expiry_header(&self) -> &HeaderValue {
+        &self.expiry_header
     }
 
     /// The bare token, as Wix takes it.
     pub(crate) fn access_token(&self) -> Result<AccessToken, TokenError> {
-        let bare = self.text.get(self.bare.clone()).unwrap_or_default();
+        let bare = self.header.to_str().ok().and_then(|text| text.get(self.prefix_len..)).unwrap_or_default();
         bare.to_owned().try_into().map_err(|_| TokenError::unavailable("the cached token is malformed"))
     }
 

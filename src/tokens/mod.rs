@@ -122,7 +122,7 @@ impl Tokens {
     pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Token> {
         let now = self.clock.now();
         let other = |entry: Arc<Entry>| {
-            entry.fresh(self.clock.now()).filter(|token| token.value() != rejected.value()).cloned()
+            entry.fresh(self.clock.now()).filter(|token| token.header() != rejected.header()).cloned()
         };
         if let Some(token) = self.cache.get(&id).and_then(other) {
             return Some(token);
