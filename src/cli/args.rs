@@ -4,9 +4,6 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand, ValueEnum};
 
-use crate::store::JobId;
-use crate::types::id::InstanceId;
-
 /// A reverse proxy that runs a Wix app's install flow, keeps each installation's tokens, and hands
 /// the app's backend a fresh access token with every request.
 #[derive(Parser)]
@@ -14,16 +11,9 @@ use crate::types::id::InstanceId;
 #[command(after_help = "Commands that use the store work whether or not the server is running.\n\
                         Exit status: 0 on success, 1 on failure, 2 on bad usage or a bad config.")]
 pub(super) struct Args {
-    /// The config file
-    #[arg(
-        long,
-        short,
-        global = true,
-        value_name = "FILE",
-        default_value = "config.toml",
-        display_order = 100
-    )]
-    pub config: PathBuf,
+    /// The config file [default: config.toml]
+    #[arg(long, short, global = true, value_name = "FILE", display_order = 100)]
+    pub config: Option<PathBuf>,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -36,121 +26,18 @@ pub(super) enum Command {
     /// Write a short config with generated keys, and print the URLs to give to Wix
     Init(Init),
     /// Validate the config, print its routes, and warn of risky settings
-    Check {
-        /// Also send a request to the backend, and ask Wix for one stored installation's token
-        #[arg(long)]
-        online: bool,
-    },
+    Check(super::check::Options),
     /// Serve until SIGTERM or SIGINT; SIGHUP reloads the config
-    Run,
-    /// List, inspect and remove installations
-    Installs {
-        #[command(subcommand)]
-        action: Installs,
-        /// Print JSON, for scripts
-        #[arg(long, global = true)]
-        json: bool,
-    },
-    /// Print a fresh access token for an installation
-    Token {
-        /// The installation's instance id
-        id: InstanceId,
-        /// Print JSON, with the token's expiry in epoch seconds
-        #[arg(long)]
-        json: bool,
-    },
-    /// List, replay and discard queued webhooks that used up their attempts
-    Webhooks {
-        #[command(subcommand)]
-        action: Webhooks,
-        /// Print JSON, for scripts
-        #[arg(long, global = true)]
-        json: bool,
-    },
+    Run(super::run::Options),
+    #[command(flatten)]
+    Store(super::store::Command),
     /// Add instance ids and refresh tokens from CSV, JSON, JSON Lines or an export
-    Import(Import),
-    /// Write every installation and unfinished job as JSON Lines, refresh tokens in the clear
-    Export {
-        /// The file to create, with mode 0600 [default: standard output]
-        file: Option<PathBuf>,
-        /// Replace the file if it exists
-        #[arg(long)]
-        force: bool,
-    },
-    /// Seal every record with the first of store.keys, so that the others can be dropped
-    Rekey,
+    Import(super::import::Import),
     /// Print a script that completes wixgate's commands in a shell
     Completions {
         /// The shell to complete in
         shell: clap_complete::Shell,
     },
-}
-
-#[derive(Subcommand)]
-pub(super) enum Installs {
-    /// List every installation
-    List,
-    /// Show one installation and, if it has no token, why
-    Show {
-        /// The installation's instance id
-        id: InstanceId,
-    },
-    /// Delete an installation's record and refresh token; the app stays installed at Wix
-    Remove {
-        /// The installation's instance id
-        id: InstanceId,
-    },
-    /// Tell Wix that an installation's setup has ended
-    Finish {
-        /// The installation's instance id
-        id: InstanceId,
-    },
-}
-
-#[derive(Subcommand)]
-pub(super) enum Webhooks {
-    /// List the failed webhooks
-    List,
-    /// Show one failed webhook, with its body
-    Show {
-        /// Its id, from the list
-        id: JobId,
-    },
-    /// Put failed webhooks back in the queue
-    Replay(Which),
-    /// Delete failed webhooks
-    Discard(Which),
-}
-
-#[derive(clap::Args)]
-#[group(required = true, multiple = false)]
-pub(super) struct Which {
-    /// One webhook's id, from the list
-    pub id: Option<JobId>,
-    /// Every failed webhook
-    #[arg(long)]
-    all: bool,
-}
-
-#[derive(clap::Args)]
-pub(super) struct Import {
-    /// The file to read, or - for standard input
-    pub file: PathBuf,
-    /// Report what would change, and write nothing
-    #[arg(long)]
-    pub dry_run: bool,
-    /// Import the good rows even if some are bad
-    #[arg(long)]
-    pub skip_invalid: bool,
-    /// Replace a stored refresh token that differs from the file's; from an export, the whole record
-    #[arg(long)]
-    pub overwrite: bool,
-    /// The column of instance ids: its name, its dotted path in JSON, or its number from 1
-    #[arg(long, value_name = "COLUMN")]
-    pub id_column: Option<String>,
-    /// The column of refresh tokens, likewise; "none" imports the ids alone
-    #[arg(long, value_name = "COLUMN")]
-    pub token_column: Option<String>,
 }
 
 #[derive(clap::Args)]

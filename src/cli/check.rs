@@ -6,14 +6,22 @@ use http::{HeaderValue, Request, header};
 
 use super::output::{cell, counted, table};
 use super::session::{IfAbsent, Session};
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, settings};
 use crate::access::Admission;
 use crate::api::admin::Command;
 use crate::config::{Access, Config, Delivery, Flow, Route};
 use crate::proxy::{Upload, Upstream};
 use crate::server::tls::Certificates;
 
-pub(super) async fn check(file: &Path, config: Config, online: bool) -> Outcome {
+#[derive(clap::Args)]
+pub(super) struct Options {
+    /// Also send a request to the backend, and ask Wix for one stored installation's token
+    #[arg(long)]
+    online: bool,
+}
+
+pub(super) async fn check(named: Option<&Path>, Options { online }: Options) -> Outcome {
+    let (file, config) = (settings::file(named), settings::load(named)?);
     config
         .server
         .tls

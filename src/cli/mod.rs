@@ -7,12 +7,12 @@ mod args;
 mod check;
 #[cfg(feature = "demo")]
 mod demo;
-mod export;
 pub(crate) mod import;
 mod init;
-mod manage;
 mod run;
 mod session;
+mod settings;
+mod store;
 
 use std::io;
 use std::process::ExitCode;
@@ -20,7 +20,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use self::args::{Args, Command};
-use crate::config::{Config, ConfigError};
+use crate::config::ConfigError;
 use crate::telemetry::log;
 
 /// Runs the command that the process's arguments name.
@@ -35,6 +35,7 @@ pub fn main() -> ExitCode {
     log::flush();
     let (code, message) = match outcome {
         Ok(()) | Err(Failure::ReaderLeft) => return ExitCode::SUCCESS,
+        Err(Failure::Exit(code)) => return ExitCode::from(code),
         Err(Failure::Failed(message)) => (1, message),
         Err(Failure::Usage(message)) => (2, message),
     };
@@ -43,19 +44,15 @@ pub fn main() -> ExitCode {
 }
 
 async fn dispatch(Args { config: file, command }: Args) -> Outcome {
-    let config = || Config::load(&file);
+    let file = file.as_deref();
     match command {
-        Command::Run => run::run(&file, config()?).await,
-        Command::Check { online } => check::check(&file, config()?, online).await,
-        Command::Init(options) => init::init(&file, &options),
+        Command::Run(options) => run::run(file, options).await,
+        Command::Check(options) => check::check(file, options).await,
+        Command::Init(options) => init::init(settings::file(file), &options),
         #[cfg(feature = "demo")]
         Command::Demo(options) => demo::demo(options).await,
-        Command::Installs { action, json } => manage::installs(config()?, action, json).await,
-        Command::Token { id, json } => manage::token(config()?, id, json).await,
-        Command::Webhooks { action, json } => manage::webhooks(config()?, action, json).await,
-        Command::Import(options) => import::import(config()?, options).await,
-        Command::Export { file, force } => export::export(config()?, file.as_deref(), force).await,
-        Command::Rekey => manage::rekey(config()?).await,
+        Command::Store(command) => store::execute(settings::load(file)?, command).await,
+        Command::Import(options) => import::import(settings::load(file)?, options).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "wixgate", &mut script);
@@ -73,6 +70,9 @@ enum Failure {
     Failed(String),
     /// Standard output was closed, as `head` does when it has enough.
     ReaderLeft,
+    /// Exit with this status. The reason has been logged.
+    #[allow(dead_code)]
+    Exit(u8),
 }
 
 impl Failure {

@@ -5,13 +5,16 @@ use std::path::Path;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Failure, Outcome};
-use crate::config::Config;
+use super::{Failure, Outcome, settings};
 use crate::server::{Launch, Server, StartError};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
 
-pub(super) async fn run(file: &Path, config: Config) -> Outcome {
+#[derive(clap::Args)]
+pub(super) struct Options {}
+
+pub(super) async fn run(named: Option<&Path>, _: Options) -> Outcome {
+    let (file, config) = (settings::file(named), settings::load(named)?);
     let signals = Signals::new()?;
     log::start(config.log.level, config.log.json)?;
     let (warnings, backend) = (config.warnings(), config.backend.target.to_string());

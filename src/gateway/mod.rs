@@ -25,7 +25,7 @@ use crate::proxy::{Download, Peer, Provenance, ProxyError, Screen, Upload, Upstr
 use crate::services::Services;
 use crate::telemetry::Exchange;
 use crate::web::names;
-use crate::web::reply::{self, Refusal};
+use crate::web::reply::{self, Audience, Refusal};
 
 pub(crate) type Reply = Result<Response<Download>, Refusal>;
 
@@ -110,6 +110,18 @@ impl Gateway {
         let mut response = self.backend.send(request).await.map_err(|error| self.failed(error, exchange))?;
         self.frames.review(route, framed, response.headers_mut(), &self.shared.warned_of_frames);
         Ok(response)
+    }
+
+    /// The one place where a refusal becomes a reply.
+    pub(crate) fn refuse(
+        &self,
+        refusal: &Refusal,
+        audience: &Audience,
+        exchange: &mut Exchange,
+    ) -> Response<Download> {
+        tracing::debug!(request_id = exchange.id(), error = refusal.code.name(), "{}", refusal.message);
+        exchange.refusal = Some(refusal.code);
+        refusal.respond(audience, exchange.id()).map(Download::Own)
     }
 
     pub(crate) fn limit_client(&self, client: IpAddr) -> Result<(), Refusal> {

@@ -16,6 +16,9 @@ pub(crate) enum Download {
     /// One of the gateway's own replies.
     Own(Bytes),
     Backend(Inflow),
+    /// A backend's body behind one of the gateway's filters.
+    #[allow(dead_code)]
+    Filtered(Box<dyn Body<Data = Bytes, Error = ProxyError> + Unpin>),
     /// The backend said 101. There is no body, and the server is to join the two connections.
     Tunnel(Box<Tunnel>),
 }
@@ -69,6 +72,7 @@ impl Body for Download {
     ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         match self.get_mut() {
             Self::Backend(stream) => stream.poll_frame(cx),
+            Self::Filtered(body) => Pin::new(body).poll_frame(cx),
             Self::Own(bytes) if !bytes.is_empty() => {
                 Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
             }
@@ -79,6 +83,7 @@ impl Body for Download {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Backend(stream) => stream.body.is_end_stream(),
+            Self::Filtered(body) => body.is_end_stream(),
             Self::Own(bytes) => bytes.is_empty(),
             Self::Tunnel(_) => true,
         }
@@ -87,6 +92,7 @@ impl Body for Download {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Backend(stream) => stream.body.size_hint(),
+            Self::Filtered(body) => body.size_hint(),
             Self::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Tunnel(_) => SizeHint::with_exact(0),
         }

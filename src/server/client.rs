@@ -20,7 +20,7 @@ use super::{http1, http2};
 use crate::config::Config;
 use crate::proxy::{Download, Peer, ProxyError, Tunnel, Upload};
 use crate::telemetry::{Exchange, Listener};
-use crate::web::reply::{Audience, Refusal};
+use crate::web::reply::Audience;
 
 /// hyper refuses an oversized head with a bare status. It is given this much more than the limit,
 /// so that the usual excess gets our own reply.
@@ -89,7 +89,8 @@ impl Client {
                 }
                 None => handlers.gateway.serve(&self.peer, request, &mut exchange).await,
             };
-            let mut response = served.unwrap_or_else(|refusal| refuse(&refusal, &audience, &mut exchange));
+            let mut response =
+                served.unwrap_or_else(|refusal| handlers.gateway.refuse(&refusal, &audience, &mut exchange));
             // On HTTP/2 hyper would send the body.
             if head_only && let Download::Own(body) = response.body_mut() {
                 let length = std::mem::take(body).len();
@@ -104,13 +105,6 @@ impl Client {
             })
         }
     }
-}
-
-#[cold]
-fn refuse(refusal: &Refusal, audience: &Audience, exchange: &mut Exchange) -> Response<Download> {
-    tracing::debug!(request_id = exchange.id(), error = refusal.code.name(), "{}", refusal.message);
-    exchange.refusal = Some(refusal.code);
-    refusal.respond(audience, exchange.id()).map(Download::Own)
 }
 
 struct InFlight(Rc<Activity>);

@@ -15,6 +15,7 @@ mod rekey;
 mod schedule;
 mod seal;
 mod sled;
+mod tables;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -33,6 +34,7 @@ pub(crate) use self::records::*;
 pub(crate) use self::schedule::{Due, JobId};
 use self::seal::Keyring;
 pub(crate) use self::sled::owner as sled_owner;
+pub(crate) use self::tables::*;
 use crate::config::{Config, Place, StoreKey};
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, Time};

@@ -154,7 +154,7 @@ fn merge(
         return Some(given.clone());
     };
     if overwrite == Overwrite::Record {
-        let kept = stored.refresh_token.clone().filter(|_| given.removed_at.is_none());
+        let kept = stored.refresh_token.clone().filter(|_| !given.is_removed());
         let whole = Install { refresh_token: given.refresh_token.clone().or(kept), ..given.clone() };
         *(if whole == *stored { &mut tally.unchanged } else { &mut tally.updated }) += 1;
         return (whole != *stored).then_some(whole);

@@ -1,5 +1,6 @@
 //! `wixgate import`. The whole file is read and judged before anything is written.
 
+mod args;
 pub(crate) mod read;
 
 use std::collections::HashMap;
@@ -10,11 +11,11 @@ use std::time::{Duration, Instant};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+pub(super) use self::args::Import;
 use self::read::{BadRow, Columns, Parsed, ReadError};
-use super::args::Import;
-use super::export::{FORMAT, Labelled};
 use super::output::counted;
 use super::session::{IfAbsent, Session};
+use super::store::export::{FORMAT, Labelled};
 use super::{Failure, Outcome};
 use crate::api::admin::{Command, Imported, Line, Overwrite};
 use crate::config::Config;

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::args::{Installs, Webhooks};
-use super::output::{cell, counted, table};
-use super::session::{IfAbsent, Session};
-use super::{Failure, Outcome};
 use crate::api::admin::Command;
+use crate::cli::output::{cell, counted, table};
+use crate::cli::session::{IfAbsent, Session};
+use crate::cli::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::Store;
 use crate::types::id::InstanceId;

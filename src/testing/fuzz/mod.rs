@@ -2,6 +2,8 @@
 //! broken. tests/fuzz drives them with libFuzzer, and a seeded test keeps them running.
 #![allow(clippy::unwrap_used)]
 
+mod import;
+
 use std::path::Path;
 use std::sync::LazyLock;
 
@@ -10,11 +12,9 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::access::{Routes, Signer};
-use crate::cli::import::read::{Columns, read};
 use crate::config::text;
 use crate::config::{Access, Config, Role};
 use crate::types::clock::Time;
-use crate::types::secret::RefreshToken;
 use crate::web::path;
 use crate::wix::instance::Verifier;
 use crate::wix::jwt;
@@ -44,7 +44,7 @@ pub const TARGETS: [Target; 6] = [
     },
     Target {
         name: "import",
-        run: import,
+        run: import::run,
         seed: "sep=;\nInstance ID;refresh_token\n3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d58;\"OAUTH2.a\"\n[{\"instanceId\":\"3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d59\",\"refreshToken\":null}]",
     },
 ];
@@ -125,17 +125,5 @@ fn config(bytes: &[u8]) {
     match Config::draft(Path::new(""), &format!("{REQUIRED}{more}")) {
         Ok(config) => drop((config.warnings(), Routes::new(&config))),
         Err(error) => assert!(error.to_string().contains('\n') && !error.to_string().contains(SECRET)),
-    }
-}
-
-/// Every row that is taken can be stored, and no id is taken twice.
-fn import(bytes: &[u8]) {
-    let numbered = Columns { id: Some("1".into()), token: Some("2".into()) };
-    for parsed in [Columns::default(), numbered].iter().filter_map(|columns| read(bytes, columns).ok()) {
-        let mut ids = std::collections::HashSet::new();
-        for row in parsed.rows {
-            assert!(ids.insert(row.id) && row.line > 0);
-            assert!(row.refresh_token.is_none_or(|token| RefreshToken::try_from(token).is_ok()));
-        }
     }
 }

@@ -6,18 +6,18 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::output::counted;
-use super::session::{IfAbsent, Session};
-use super::{Failure, Outcome};
 use crate::api::admin::{Command, Cursor, Exported, Line};
+use crate::cli::output::counted;
+use crate::cli::session::{IfAbsent, Session};
+use crate::cli::{Failure, Outcome};
 use crate::config::Config;
 
 /// Of the lines, not of the store.
-pub(super) const FORMAT: u32 = 1;
+pub(in crate::cli) const FORMAT: u32 = 1;
 
 /// Every line says what it is, so that a file can be split, filtered or joined and still be read.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Labelled {
+pub(in crate::cli) struct Labelled {
     pub wixgate: u32,
     pub app_id: String,
     #[serde(flatten)]

@@ -1,0 +1,92 @@
+//! The commands that work on the store. These comments are the text of `--help`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use crate::store::JobId;
+use crate::types::id::InstanceId;
+
+#[derive(Subcommand)]
+pub(in crate::cli) enum Command {
+    /// List, inspect and remove installations
+    Installs {
+        #[command(subcommand)]
+        action: Installs,
+        /// Print JSON, for scripts
+        #[arg(long, global = true)]
+        json: bool,
+    },
+    /// Print a fresh access token for an installation
+    Token {
+        /// The installation's instance id
+        id: InstanceId,
+        /// Print JSON, with the token's expiry in epoch seconds
+        #[arg(long)]
+        json: bool,
+    },
+    /// List, replay and discard queued webhooks that used up their attempts
+    Webhooks {
+        #[command(subcommand)]
+        action: Webhooks,
+        /// Print JSON, for scripts
+        #[arg(long, global = true)]
+        json: bool,
+    },
+    /// Write every installation and unfinished job as JSON Lines, refresh tokens in the clear
+    Export {
+        /// The file to create, with mode 0600 [default: standard output]
+        file: Option<PathBuf>,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Seal every record with the first of store.keys, so that the others can be dropped
+    Rekey,
+}
+
+#[derive(Subcommand)]
+pub(in crate::cli) enum Installs {
+    /// List every installation
+    List,
+    /// Show one installation and, if it has no token, why
+    Show {
+        /// The installation's instance id
+        id: InstanceId,
+    },
+    /// Delete an installation's record and refresh token; the app stays installed at Wix
+    Remove {
+        /// The installation's instance id
+        id: InstanceId,
+    },
+    /// Tell Wix that an installation's setup has ended
+    Finish {
+        /// The installation's instance id
+        id: InstanceId,
+    },
+}
+
+#[derive(Subcommand)]
+pub(in crate::cli) enum Webhooks {
+    /// List the failed webhooks
+    List,
+    /// Show one failed webhook, with its body
+    Show {
+        /// Its id, from the list
+        id: JobId,
+    },
+    /// Put failed webhooks back in the queue
+    Replay(Which),
+    /// Delete failed webhooks
+    Discard(Which),
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+pub(in crate::cli) struct Which {
+    /// One webhook's id, from the list
+    pub id: Option<JobId>,
+    /// Every failed webhook
+    #[arg(long)]
+    all: bool,
+}

@@ -1,0 +1,19 @@
+//! The commands that work on the store, whether or not the server is running.
+
+mod args;
+pub(super) mod export;
+mod manage;
+
+pub(super) use self::args::Command;
+use super::Outcome;
+use crate::config::Config;
+
+pub(super) async fn execute(config: Config, command: Command) -> Outcome {
+    match command {
+        Command::Installs { action, json } => manage::installs(config, action, json).await,
+        Command::Token { id, json } => manage::token(config, id, json).await,
+        Command::Webhooks { action, json } => manage::webhooks(config, action, json).await,
+        Command::Export { file, force } => export::export(config, file.as_deref(), force).await,
+        Command::Rekey => manage::rekey(config).await,
+    }
+}
