@@ -3,7 +3,7 @@
 
 use super::engine::Key;
 use super::seal::KeyId;
-use super::{DUE, Durability, INSTALLS, PAGE, Store, StoreError};
+use super::{DUE, Durability, INSTALLS, PAGE, SETTINGS, Store, StoreError};
 use crate::config::StoreKey;
 
 /// A pass misses a batch whose record changed under it. More than this means a writer on an old key.
@@ -44,11 +44,13 @@ impl Store {
     async fn rekey_pass(&self, first: KeyId, total: &mut Rekeyed) -> Result<bool, StoreError> {
         let (mut after, mut found): (Key, _) = (INSTALLS.key(&[]), false);
         loop {
-            let rows = self.scan(after, Some(DUE.key(&[])), PAGE).await?;
+            let rows = self.scan(after, Some(Key::new(SETTINGS.tag + 1, &[])), PAGE).await?;
             let Some((last, _)) = rows.last() else { return Ok(found) };
             after = last.clone();
             let (mut change, mut resealed) = (self.change(), 0);
-            for (key, sealed) in rows.into_iter().filter(|(_, sealed)| !first.sealed(sealed)) {
+            for (key, sealed) in
+                rows.into_iter().filter(|(key, sealed)| key.table() != DUE.tag && !first.sealed(sealed))
+            {
                 if change.reseal(key, sealed) { resealed += 1 } else { total.unreadable += 1 }
             }
             found |= resealed > 0;

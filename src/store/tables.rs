@@ -22,9 +22,14 @@ pub(crate) const RECEIPTS: Table<Receipt> = Table::new(7);
 pub(super) const LEASES: Table<Expiring> = Table::new(8);
 /// The jobs in the order that they fall due. It has only keys, so it is the one table not sealed.
 pub(super) const DUE: Table<()> = Table::new(9);
+/// Small records of the gateway's own, by name. They never expire.
+#[allow(dead_code)]
+pub(crate) const SETTINGS: Table<serde_json::Value> = Table::new(10);
 
 pub(super) fn table_name(tag: u8) -> &'static str {
-    let names = ["", "installs", "tokens", "jobs", "events", "failed", "seen", "receipts", "leases", "due"];
+    let names = [
+        "", "installs", "tokens", "jobs", "events", "failed", "seen", "receipts", "leases", "due", "settings",
+    ];
     names.get(usize::from(tag)).copied().unwrap_or_default()
 }
 
