@@ -1,9 +1,12 @@
 //! Turns the bytes of a text file into text, however an editor, a shell or a spreadsheet saved it.
 //!
-//! UTF-8, UTF-16 and UTF-32 are read in either byte order, with or without a byte-order mark, and
-//! every line ends in LF afterwards. The files may hold secrets, so no error quotes them.
+//! UTF-8, UTF-16 and UTF-32 are read in either byte order, with or without a byte-order mark.
+//! CRLF and CR become LF. The files may hold secrets, so no error quotes them.
 
 use std::borrow::Cow;
+use std::io::{self, BufRead, Cursor, Read};
+
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 
 /// Why a file is not text.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -14,127 +17,190 @@ pub(crate) enum DecodeError {
     Nul { line: usize },
 }
 
-/// Decodes a file in which every character matters.
+/// Decodes a file in which every character matters, and refuses it if any is invalid.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
-    let (encoding, body) = detect(bytes);
-    let (text, first_fault) = encoding.decode(body);
-    let line_of = |offset: usize| unify_newlines(Cow::Borrowed(&text[..offset])).matches('\n').count() + 1;
-    if let Some(offset) = first_fault {
-        return Err(DecodeError::Invalid { line: line_of(offset), encoding: encoding.name() });
+    let (encoding, body) = Encoding::detect(bytes);
+    let mut decoder = Decoder::new(encoding);
+    let text = decoder.decode(body, true);
+    let line_of = |character| text.split_once(character).map(|(above, _)| above.matches('\n').count() + 1);
+    if decoder.found_invalid {
+        let line = line_of(char::REPLACEMENT_CHARACTER).unwrap_or(1);
+        return Err(DecodeError::Invalid { line, encoding: encoding.name() });
     }
-    if let Some(offset) = text.find('\0') {
-        return Err(DecodeError::Nul { line: line_of(offset) });
+    match line_of('\0') {
+        Some(line) => Err(DecodeError::Nul { line }),
+        None => Ok(text),
     }
-    Ok(unify_newlines(text).into_owned())
 }
 
 /// Decodes a file of which only the ASCII parts matter. Whatever is invalid, such as a letter in a
-/// legacy code page, becomes U+FFFD. Clean UTF-8 is borrowed, since these files can be large.
+/// legacy code page, becomes U+FFFD.
 pub(crate) fn decode_lossy(bytes: &[u8]) -> Cow<'_, str> {
-    let (encoding, body) = detect(bytes);
-    unify_newlines(encoding.decode(body).0)
+    let (encoding, body) = Encoding::detect(bytes);
+    Decoder::new(encoding).decode(body, true).into()
 }
 
-#[derive(Clone, Copy)]
+/// Decodes as [`decode_lossy`] does, but a chunk at a time, for files too large to hold in memory.
+pub(crate) struct LossyReader<R> {
+    input: R,
+    decoder: Decoder,
+    decoded: Cursor<String>,
+    at_end: bool,
+}
+
+/// A multiple of four, so that no chunk ends inside a UTF-32 character.
+const CHUNK_BYTES: usize = 64 * 1024;
+
+impl<R: Read> LossyReader<R> {
+    pub(crate) fn new(mut input: R) -> io::Result<Self> {
+        let (chunk, at_end) = read_chunk(&mut input)?;
+        let (encoding, body) = Encoding::detect(&chunk);
+        let mut decoder = Decoder::new(encoding);
+        let decoded = Cursor::new(decoder.decode(body, at_end));
+        Ok(Self { input, decoder, decoded, at_end })
+    }
+}
+
+impl<R: Read> BufRead for LossyReader<R> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.decoded.fill_buf()?.is_empty() && !self.at_end {
+            let (chunk, at_end) = read_chunk(&mut self.input)?;
+            self.decoded = Cursor::new(self.decoder.decode(&chunk, at_end));
+            self.at_end = at_end;
+        }
+        self.decoded.fill_buf()
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.decoded.consume(count);
+    }
+}
+
+impl<R: Read> Read for LossyReader<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fill_buf()?;
+        self.decoded.read(buffer)
+    }
+}
+
+/// Returns the next chunk, and whether it is the last.
+fn read_chunk(input: impl Read) -> io::Result<(Vec<u8>, bool)> {
+    let mut chunk = Vec::with_capacity(CHUNK_BYTES);
+    let length = input.take(CHUNK_BYTES as u64).read_to_end(&mut chunk)?;
+    Ok((chunk, length < CHUNK_BYTES))
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Encoding {
     Utf8,
-    Utf16(fn([u8; 2]) -> u16),
-    Utf32(fn([u8; 4]) -> u32),
+    Utf16Le,
+    Utf16Be,
+    Utf32Le,
+    Utf32Be,
 }
 
 /// UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-const MARKS: [(&[u8], Encoding); 5] = [
-    (b"\xFF\xFE\0\0", Encoding::Utf32(u32::from_le_bytes)),
-    (b"\0\0\xFE\xFF", Encoding::Utf32(u32::from_be_bytes)),
-    (b"\xFF\xFE", Encoding::Utf16(u16::from_le_bytes)),
-    (b"\xFE\xFF", Encoding::Utf16(u16::from_be_bytes)),
-    (b"\xEF\xBB\xBF", Encoding::Utf8),
+const BYTE_ORDER_MARKS: [(Encoding, &[u8]); 5] = [
+    (Encoding::Utf32Le, b"\xFF\xFE\0\0"),
+    (Encoding::Utf32Be, b"\0\0\xFE\xFF"),
+    (Encoding::Utf16Le, b"\xFF\xFE"),
+    (Encoding::Utf16Be, b"\xFE\xFF"),
+    (Encoding::Utf8, b"\xEF\xBB\xBF"),
 ];
 
-/// Enough of an unmarked file to get past a title or comment in a script other than Latin.
+/// How much of a file without a mark is examined: enough to get past a title in a non-Latin script.
 const SAMPLE_BYTES: usize = 4096;
 
-/// Returns the encoding, and the bytes after the byte-order mark.
-fn detect(bytes: &[u8]) -> (Encoding, &[u8]) {
-    for (mark, encoding) in MARKS {
-        if let Some(mut body) = bytes.strip_prefix(mark) {
-            // A tool that took the mark for text writes it back after its own.
-            while let Some(rest) = body.strip_prefix(mark) {
-                body = rest;
-            }
-            return (encoding, body);
-        }
-    }
-    // Unmarked, a wide encoding shows in the zero bytes that pad its ASCII characters.
-    let sample = &bytes[..bytes.len().min(SAMPLE_BYTES)];
-    let ascii = |unit: u32| (1..0x80).contains(&unit);
-    let common = |count: usize, width: usize| count * width * 4 > sample.len();
-    let wide = MARKS.into_iter().map(|(_, encoding)| encoding).find(|encoding| match encoding {
-        Encoding::Utf8 => false,
-        Encoding::Utf16(unit) => {
-            common(sample.as_chunks().0.iter().filter(|pair| ascii(unit(**pair).into())).count(), 2)
-        }
-        Encoding::Utf32(unit) => {
-            common(sample.as_chunks().0.iter().filter(|quad| ascii(unit(**quad))).count(), 4)
-        }
-    });
-    (wide.unwrap_or(Encoding::Utf8), bytes)
-}
-
 impl Encoding {
+    /// Returns the encoding, and the bytes after the byte-order mark.
+    fn detect(bytes: &[u8]) -> (Self, &[u8]) {
+        for (encoding, mark) in BYTE_ORDER_MARKS {
+            if let Some(mut body) = bytes.strip_prefix(mark) {
+                // A tool that took the mark for text writes it back after its own.
+                while let Some(rest) = body.strip_prefix(mark) {
+                    body = rest;
+                }
+                return (encoding, body);
+            }
+        }
+        // Without a mark, UTF-16 and UTF-32 show in the zero bytes that pad their ASCII characters.
+        let sample = &bytes[..bytes.len().min(SAMPLE_BYTES)];
+        let is_common = |width: usize, is_ascii: fn(&[u8]) -> bool| {
+            sample.chunks(width).filter(|unit| is_ascii(unit)).count() * width > sample.len() / 4
+        };
+        let encoding = if is_common(4, |unit| matches!(unit, [1..0x80, 0, 0, 0])) {
+            Self::Utf32Le
+        } else if is_common(4, |unit| matches!(unit, [0, 0, 0, 1..0x80])) {
+            Self::Utf32Be
+        } else if is_common(2, |unit| matches!(unit, [1..0x80, 0])) {
+            Self::Utf16Le
+        } else if is_common(2, |unit| matches!(unit, [0, 1..0x80])) {
+            Self::Utf16Be
+        } else {
+            Self::Utf8
+        };
+        (encoding, bytes)
+    }
+
     fn name(self) -> &'static str {
         match self {
             Self::Utf8 => "UTF-8",
-            Self::Utf16(_) => "UTF-16",
-            Self::Utf32(_) => "UTF-32",
-        }
-    }
-
-    /// Returns the text with U+FFFD for each fault, and the offset in it of the first one.
-    fn decode(self, bytes: &[u8]) -> (Cow<'_, str>, Option<usize>) {
-        match self {
-            Self::Utf8 => match std::str::from_utf8(bytes) {
-                Ok(text) => (Cow::Borrowed(text), None),
-                Err(error) => (String::from_utf8_lossy(bytes), Some(error.valid_up_to())),
-            },
-            Self::Utf16(unit) => {
-                let (pairs, rest) = bytes.as_chunks();
-                collect(char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok), rest)
-            }
-            Self::Utf32(unit) => {
-                let (quads, rest) = bytes.as_chunks();
-                collect(quads.iter().copied().map(unit).map(char::from_u32), rest)
-            }
+            Self::Utf16Le | Self::Utf16Be => "UTF-16",
+            Self::Utf32Le | Self::Utf32Be => "UTF-32",
         }
     }
 }
 
-fn collect(chars: impl Iterator<Item = Option<char>>, leftover: &[u8]) -> (Cow<'static, str>, Option<usize>) {
-    let mut text = String::new();
-    let mut first_fault = None;
-    for decoded in chars.chain((!leftover.is_empty()).then_some(None)) {
-        if decoded.is_none() {
-            first_fault.get_or_insert(text.len());
-        }
-        text.push(decoded.unwrap_or(char::REPLACEMENT_CHARACTER));
-    }
-    (Cow::Owned(text), first_fault)
+/// Decodes the consecutive chunks of one file.
+struct Decoder {
+    characters: CharacterDecoder,
+    /// Whether anything so far was invalid, and was replaced with U+FFFD.
+    found_invalid: bool,
+    /// Whether the last chunk ended in CR, whose LF may start the next one.
+    ended_in_cr: bool,
 }
 
-fn unify_newlines(text: Cow<'_, str>) -> Cow<'_, str> {
-    if !text.contains('\r') {
-        return text;
+enum CharacterDecoder {
+    EncodingRs(encoding_rs::Decoder),
+    /// `encoding_rs` has no UTF-32, which PowerShell can write.
+    Utf32(fn([u8; 4]) -> u32),
+}
+
+impl Decoder {
+    fn new(encoding: Encoding) -> Self {
+        let characters = match encoding {
+            Encoding::Utf8 => CharacterDecoder::EncodingRs(UTF_8.new_decoder_without_bom_handling()),
+            Encoding::Utf16Le => CharacterDecoder::EncodingRs(UTF_16LE.new_decoder_without_bom_handling()),
+            Encoding::Utf16Be => CharacterDecoder::EncodingRs(UTF_16BE.new_decoder_without_bom_handling()),
+            Encoding::Utf32Le => CharacterDecoder::Utf32(u32::from_le_bytes),
+            Encoding::Utf32Be => CharacterDecoder::Utf32(u32::from_be_bytes),
+        };
+        Self { characters, found_invalid: false, ended_in_cr: false }
     }
-    let mut unified = String::with_capacity(text.len());
-    let mut pieces = text.split('\r');
-    unified.extend(pieces.next());
-    for piece in pieces {
-        if !piece.starts_with('\n') {
-            unified.push('\n');
+
+    fn decode(&mut self, chunk: &[u8], is_last: bool) -> String {
+        let mut text = String::new();
+        match &mut self.characters {
+            CharacterDecoder::EncodingRs(decoder) => {
+                // With room for the worst case, one call takes the whole chunk.
+                text.reserve(decoder.max_utf8_buffer_length(chunk.len()).unwrap_or_default());
+                let (_, _, replaced) = decoder.decode_to_string(chunk, &mut text, is_last);
+                self.found_invalid |= replaced;
+            }
+            CharacterDecoder::Utf32(code_point) => {
+                for unit in chunk.chunks(4) {
+                    let character = unit.try_into().ok().map(*code_point).and_then(char::from_u32);
+                    self.found_invalid |= character.is_none();
+                    text.push(character.unwrap_or(char::REPLACEMENT_CHARACTER));
+                }
+            }
         }
-        unified.push_str(piece);
+        if self.ended_in_cr && text.starts_with('\n') {
+            text.remove(0);
+        }
+        self.ended_in_cr = text.ends_with('\r');
+        if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text }
     }
-    Cow::Owned(unified)
 }
 
 #[cfg(test)]
@@ -161,6 +227,17 @@ mod tests {
                         assert_eq!(decode_lossy(&bytes), clean, "{bytes:?}");
                     }
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn a_character_or_a_line_ending_may_straddle_two_chunks() {
+        for padding in 0..7 {
+            let clean = format!("{}{}", "a".repeat(padding), "b🦀\n".repeat(CHUNK_BYTES / 4));
+            for bytes in encodings(&format!("\u{feff}{}", clean.replace('\n', "\r\n"))) {
+                let text = io::read_to_string(LossyReader::new(&bytes[..]).unwrap()).unwrap();
+                assert!(text == clean, "with {padding} bytes of padding");
             }
         }
     }
