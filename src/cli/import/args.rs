@@ -9,6 +9,9 @@ pub(in crate::cli) struct Import {
     /// Report what would change, and write nothing
     #[arg(long)]
     pub dry_run: bool,
+    /// First try a sample of the refresh tokens with Wix, and write nothing if they do not work
+    #[arg(long)]
+    pub verify: bool,
     /// Import the good rows even if some are bad
     #[arg(long)]
     pub skip_invalid: bool,
@@ -18,7 +21,7 @@ pub(in crate::cli) struct Import {
     /// The column of instance ids: its name, its dotted path in JSON, or its number from 1
     #[arg(long, value_name = "COLUMN")]
     pub id_column: Option<String>,
-    /// The column of refresh tokens, likewise; "none" imports the ids alone
+    /// The column of refresh tokens, given in the same way; "none" imports the ids alone
     #[arg(long, value_name = "COLUMN")]
     pub token_column: Option<String>,
 }

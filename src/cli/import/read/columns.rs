@@ -3,47 +3,24 @@
 //! A wrong guess would store a useless token without a word, so vague names such as `id` and
 //! `token` are never matched unless a flag gives them.
 
-use super::{Columns, ReadError};
+use super::types::{Columns, Field, ReadError};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Field {
-    Id,
-    Token,
-}
-
-impl Field {
-    pub(super) fn flag(self) -> &'static str {
-        match self {
-            Self::Id => "--id-column",
-            Self::Token => "--token-column",
-        }
-    }
-
-    pub(super) fn noun(self) -> &'static str {
-        match self {
-            Self::Id => "instance id",
-            Self::Token => "refresh token",
-        }
-    }
-
-    /// The names recognised without a flag, folded, the surest first.
-    fn usual_names(self) -> &'static [&'static str] {
-        match self {
-            Self::Id => &["instanceid", "instanceuuid", "instanceguid", "instance"],
-            Self::Token => &["refreshtoken", "refresh"],
-        }
-    }
-}
+/// The names that are recognised without a flag, normalised, with the most certain first.
+const ID_NAMES: &[&str] = &["instanceid", "instanceuuid", "instanceguid", "instance"];
+const TOKEN_NAMES: &[&str] = &["refreshtoken", "refresh"];
 
 /// Words that may precede a usual name without changing its meaning, as in `wix_instance_id` or
 /// `tokens.refreshToken`, and unlike `originInstanceId` or `google_refresh_token`.
 const QUALIFIERS: [&str; 11] =
     ["wix", "app", "oauth2", "oauth", "auth", "tokens", "credentials", "data", "item", "fields", "instance"];
 
-/// Longer text is data, and not worth folding.
+/// Columns beyond this are ignored. It is the most that Excel allows.
+pub(super) const MAX_COLUMNS: usize = 16_384;
+
+/// Longer text is taken for data, and matches a flag only exactly.
 pub(super) const MAX_NAME_BYTES: usize = 200;
 
-/// The parsed flags.
+/// Which columns to read, according to the flags.
 pub(super) struct Selection {
     pub id: Selector,
     /// Absent under `--token-column none`.
@@ -53,14 +30,11 @@ pub(super) struct Selection {
 impl Selection {
     pub(super) fn new(columns: &Columns) -> Result<Self, ReadError> {
         let id = Selector::new(Field::Id, columns.id.as_deref())?;
-        let token = match columns.token.as_deref() {
-            Some(flag) if flag.trim().eq_ignore_ascii_case("none") => None,
-            flag => Some(Selector::new(Field::Token, flag)?),
-        };
-        Ok(Self { id, token })
+        let token = (!columns.ids_only()).then(|| Selector::new(Field::Token, columns.token.as_deref()));
+        Ok(Self { id, token: token.transpose()? })
     }
 
-    /// Finds the token among `names`, given where the id is.
+    /// Finds the token's column among `names`. `id` is the index of the id's column.
     pub(super) fn find_token(&self, names: &[Name], id: Option<usize>) -> Result<Option<usize>, ReadError> {
         let Some(selector) = &self.token else { return Ok(None) };
         match selector.find(names)? {
@@ -73,7 +47,7 @@ impl Selection {
     }
 }
 
-/// Looks for one field.
+/// Finds the column of one field.
 pub(super) struct Selector {
     field: Field,
     wanted: Wanted,
@@ -125,8 +99,8 @@ impl Selector {
         }
     }
 
-    /// How to speak of the column that `find` returned. One picked by number is never quoted,
-    /// because its supposed name may be a token.
+    /// Names the column that `find` returned, for a message. A column that was picked by number is
+    /// never quoted, because the file may have no header and the "name" may be a token.
     pub(super) fn label(&self, names: &[Name], index: usize) -> String {
         match names.get(index) {
             Some(name) if self.index().is_none() => format!("{:?}", name.text),
@@ -143,16 +117,19 @@ impl Selector {
         }
     }
 
-    /// Lower is better.
+    /// How well a name fits, if it does at all. Lower is better.
     fn rank(&self, name: &Name) -> Option<usize> {
         match &self.wanted {
-            Wanted::Usual => self
-                .field
-                .usual_names()
-                .iter()
-                .position(|usual| name.folded.strip_suffix(usual).is_some_and(only_qualifiers)),
+            Wanted::Usual => {
+                let usual = if self.field == Field::Id { ID_NAMES } else { TOKEN_NAMES };
+                usual
+                    .iter()
+                    .position(|usual| name.normalised.strip_suffix(usual).is_some_and(only_qualifiers))
+            }
             Wanted::Named(wanted) if wanted.text == name.text => Some(0),
-            Wanted::Named(wanted) if wanted.folded == name.folded && !name.folded.is_empty() => Some(1),
+            Wanted::Named(wanted) if wanted.normalised == name.normalised && !name.normalised.is_empty() => {
+                Some(1)
+            }
             _ => None,
         }
     }
@@ -162,27 +139,27 @@ impl Selector {
 pub(super) struct Name {
     pub text: String,
     /// In lower case and without separators.
-    folded: String,
+    normalised: String,
 }
 
 impl Name {
     pub(super) fn new(text: String) -> Self {
-        let foldable = if text.len() <= MAX_NAME_BYTES { text.as_str() } else { "" };
-        let folded = foldable.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
-        Self { text, folded }
+        let short = if text.len() <= MAX_NAME_BYTES { text.as_str() } else { "" };
+        let normalised = short.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+        Self { text, normalised }
     }
 
     pub(super) fn is_access_token(&self) -> bool {
-        (self.folded.contains("accesstoken") || self.folded.ends_with("access"))
-            && !self.folded.contains("refresh")
+        (self.normalised.contains("accesstoken") || self.normalised.ends_with("access"))
+            && !self.normalised.contains("refresh")
     }
 }
 
-fn only_qualifiers(mut folded: &str) -> bool {
-    while let Some(rest) = QUALIFIERS.iter().find_map(|word| folded.strip_prefix(word)) {
-        folded = rest;
+fn only_qualifiers(mut normalised: &str) -> bool {
+    while let Some(rest) = QUALIFIERS.iter().find_map(|word| normalised.strip_prefix(word)) {
+        normalised = rest;
     }
-    folded.is_empty()
+    normalised.is_empty()
 }
 
 /// The sentence that tells the user how the file was understood.

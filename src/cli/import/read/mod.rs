@@ -1,110 +1,62 @@
-//! Reads instance ids and refresh tokens out of whatever a database or a spreadsheet exported.
+//! Finds instance ids and refresh tokens in whatever a database or a spreadsheet exported.
 //!
-//! Pure parsing, which uses only `text`. `table` and `json` find the records, `columns` picks their
-//! two fields, `value` judges those, and `rows` gathers the result. Any cell may be a token, so
-//! messages are made of fixed words, positions and recognised column names only.
+//! The file is read once, as a stream. Its start decides the format. `table` or `json` then finds
+//! the records, `columns` picks their two fields, and `value` checks those. Any cell may hold a
+//! token, so messages contain only fixed words, positions and recognised column names.
 
 mod columns;
+mod delimited;
 mod json;
-mod rows;
-mod split;
+mod json_syntax;
 mod table;
-#[cfg(test)]
-mod tests;
-mod value;
+mod types;
+pub(super) mod value;
 
-use std::fmt;
+use std::io::{BufRead, Read};
 
-use uuid::Uuid;
+use self::columns::Selection;
+pub(crate) use self::types::{Columns, ReadError, Record, Sink, Summary};
+use crate::config::text::LossyReader;
 
-use self::columns::{Field, Selection};
+/// How much of the text is examined to find the format and the header.
+const PREVIEW_BYTES: usize = 1024 * 1024;
 
-/// `--id-column` and `--token-column`: a name, a dotted path into JSON, or a number counted from 1.
-/// The token column may also be `none`.
-#[derive(Debug, Default)]
-pub(crate) struct Columns {
-    pub id: Option<String>,
-    pub token: Option<String>,
-}
-
-/// What a file holds. Each list is in the order of the file.
-pub(crate) struct Parsed {
-    /// One for each instance id.
-    pub rows: Vec<Row>,
-    /// Records written by `wixgate export`, each as its line and its unexamined JSON.
-    pub native: Vec<(u64, String)>,
-    pub bad: Vec<BadRow>,
-    /// How many rows were dropped because another says the same.
-    pub repeated: usize,
-    /// How the file was understood, for the user to check.
-    pub description: String,
-}
-
-pub(crate) struct Row {
-    pub line: u64,
-    pub id: Uuid,
-    pub refresh_token: Option<String>,
-}
-
-#[derive(Debug)]
-pub(crate) struct BadRow {
-    pub line: u64,
-    pub reason: String,
-}
-
-/// Why the file as a whole cannot be read.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum ReadError {
-    #[error("the file is empty; check that the export succeeded")]
-    Empty,
-    #[error("this is {kind}, not CSV or JSON; {fix}")]
-    NotText { kind: &'static str, fix: &'static str },
-    #[error("line {line}, column {column}: {problem}")]
-    Json { problem: &'static str, line: usize, column: usize },
-    #[error("the JSON has separate lists of installations at lines {0} and {1}; put each in its own file")]
-    SeveralLists(u64, u64),
-    #[error(
-        "found no instance id column; give its name, its dotted path in JSON or its number with \
-         --id-column (a file with no header needs numbers for both --id-column and --token-column)"
-    )]
-    NoIdColumn,
-    #[error(
-        "found no refresh token column; give its name, its dotted path in JSON or its number with \
-         --token-column, or import the ids alone with --token-column none"
-    )]
-    NoTokenColumn,
-    #[error("found no {} in the column that {} names; check it against the file", .0.noun(), .0.flag())]
-    NoSuchColumn(Field),
-    #[error("{first} and {second} could each be the {}; choose one with {}", .field.noun(), .field.flag())]
-    Ambiguous { field: Field, first: String, second: String },
-    #[error("--token-column names a column of access tokens; name the refresh tokens, or give none")]
-    AccessTokenColumn,
-    #[error("ids and tokens cannot share a column; check --id-column and --token-column")]
-    SameColumn,
-    #[error("{} takes a column's name, or its number counted from 1", .0.flag())]
-    BadFlag(Field),
-}
-
-/// Reads a whole file.
-pub(crate) fn read(bytes: &[u8], columns: &Columns) -> Result<Parsed, ReadError> {
+/// Reads a whole file, and gives each record to `sink`.
+pub(crate) fn read(mut input: impl Read, columns: &Columns, sink: Sink<'_>) -> Result<Summary, ReadError> {
     let selection = Selection::new(columns)?;
-    refuse_binary(bytes)?;
-    let text = crate::config::text::decode_lossy(bytes);
-    // DOS tools end a file with Ctrl-Z.
-    let text = unfence(text.trim_end_matches('\u{1a}'));
-    if text.trim().is_empty() {
+    let mut signature = Vec::new();
+    input.by_ref().take(16).read_to_end(&mut signature)?;
+    refuse_binary(&signature)?;
+
+    let mut text = LossyReader::new(signature.chain(input))?;
+    let mut preview = Vec::new();
+    text.by_ref().take(PREVIEW_BYTES as u64).read_to_end(&mut preview)?;
+    // The limit may have cut a character in two, so its remaining bytes are taken as well.
+    while let Some(&byte @ 0x80..0xC0) = text.fill_buf()?.first() {
+        preview.push(byte);
+        text.consume(1);
+    }
+    let is_whole_file = text.fill_buf()?.is_empty();
+    let preview = String::from_utf8_lossy(&preview);
+    let preview = if is_whole_file { without_markdown_fence(&preview) } else { &preview };
+
+    let text = preview.as_bytes().chain(text);
+    if is_whole_file && value::trim(preview).is_empty() {
         Err(ReadError::Empty)
-    } else if json::is_json(text) {
-        json::read(text, &selection)
+    } else if let Some(layout) = json_syntax::detect(preview, is_whole_file) {
+        json::read(text, layout, &selection, sink)
     } else {
-        table::read(text, &selection)
+        table::read(text, preview, &selection, sink)
     }
 }
 
-/// Drops the Markdown fence around text copied from a chat. Its line break stays, so lines keep their numbers.
-fn unfence(text: &str) -> &str {
-    let inside = text.strip_prefix("```").and_then(|rest| rest.trim_end().strip_suffix("```"));
-    inside.and_then(|inside| inside.find('\n').map(|end| &inside[end..])).unwrap_or(text)
+/// Drops the ``` lines around text copied from a chat. The other lines keep their numbers.
+fn without_markdown_fence(text: &str) -> &str {
+    let inside = text.strip_prefix("```").and_then(|rest| value::trim(rest).strip_suffix("```"));
+    match (inside, text.find('\n'), text.rfind("```")) {
+        (Some(_), Some(start), Some(end)) if start < end => &text[start..end],
+        _ => text,
+    }
 }
 
 fn refuse_binary(bytes: &[u8]) -> Result<(), ReadError> {
@@ -120,19 +72,7 @@ fn refuse_binary(bytes: &[u8]) -> Result<(), ReadError> {
         (b"PGDMP", "a PostgreSQL dump", EXPORT),
     ];
     match SIGNATURES.into_iter().find(|(signature, ..)| bytes.starts_with(signature)) {
-        Some((_, kind, fix)) => Err(ReadError::NotText { kind, fix }),
+        Some((_, kind, fix)) => Err(ReadError::WrongFormat { kind, fix }),
         None => Ok(()),
-    }
-}
-
-impl fmt::Debug for Parsed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Parsed").field("rows", &self.rows).field("bad", &self.bad).finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for Row {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Row").field("line", &self.line).field("id", &self.id).finish_non_exhaustive()
     }
 }

@@ -1,11 +1,9 @@
-//! Judges one cell as an instance id or a refresh token.
+//! Checks one cell as an instance id or a refresh token.
 
 use uuid::Uuid;
 
-/// Why a row is bad. Being fixed text, it cannot quote a token.
-pub(super) type Fault = &'static str;
-
-const MAX_TOKEN_BYTES: usize = 16 * 1024;
+use super::types::Reason;
+use crate::types::secret::MAX_TOKEN_LEN;
 
 /// Wix's tokens run to hundreds of characters; words, numbers and dates stay under this.
 const TOKEN_LIKE_BYTES: usize = 32;
@@ -33,7 +31,11 @@ const NULLS: [&str; 16] = [
 /// What viewers and log filters leave in place of a whole value.
 const MASKS: [&str; 6] = ["redacted", "filtered", "hidden", "masked", "encrypted", "truncated"];
 
-pub(super) fn id(cell: &str) -> Result<Uuid, Fault> {
+/// How the output of OpenSSL and CryptoJS, Fernet, Laravel, Vault, bcrypt and Argon2 starts.
+const CIPHERTEXT_PREFIXES: [&str; 8] =
+    ["U2FsdGVkX1", "gAAAAA", "eyJpdiI6", "vault:v", "$2a$", "$2b$", "$2y$", "$argon2"];
+
+pub(in crate::cli::import) fn id(cell: &str) -> Result<Uuid, Reason> {
     let text = clean(cell);
     match Uuid::try_parse(between(text, "{", "}").unwrap_or(text)) {
         Ok(id) if id.is_nil() => Err("the instance id is all zeros"),
@@ -43,14 +45,17 @@ pub(super) fn id(cell: &str) -> Result<Uuid, Fault> {
     }
 }
 
-pub(super) fn token(cell: &str) -> Result<Option<String>, Fault> {
+/// Returns `None` for a cell that says "no value".
+pub(in crate::cli::import) fn token(cell: &str) -> Result<Option<String>, Reason> {
     let text = clean(cell);
     if is_null(text) {
         Ok(None)
-    } else if text.len() > MAX_TOKEN_BYTES {
+    } else if text.len() > MAX_TOKEN_LEN {
         Err("the refresh token is longer than 16 KiB")
     } else if is_masked(text) {
         Err("the refresh token was cut short or masked; export the full value")
+    } else if let Some(reason) = other_kind_of_value(text) {
+        Err(reason)
     } else if !is_visible_ascii(text) {
         Err("the refresh token holds a space, a control character or a character outside ASCII")
     } else if text.starts_with('"') || text.ends_with('"') {
@@ -76,9 +81,30 @@ pub(super) fn is_token_like(cell: &str) -> bool {
     text.len() >= TOKEN_LIKE_BYTES && is_visible_ascii(text)
 }
 
-/// Joining files leaves byte-order marks inside, and pasting from a page leaves zero-width spaces.
+/// Also trims the byte-order marks that joining files leaves, the zero-width spaces that pasting from
+/// a page leaves, and the Ctrl-Z with which DOS tools end a file.
 pub(super) fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'))
+    text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}'))
+}
+
+/// Recognises values that are certainly not a token as Wix issued it.
+fn other_kind_of_value(text: &str) -> Option<Reason> {
+    let starts_with_any = |prefixes: &[&str]| prefixes.iter().any(|prefix| text.starts_with(prefix));
+    let is_hex = |digits: &str| digits.trim_end_matches('\'').bytes().all(|byte| byte.is_ascii_hexdigit());
+    if ["\\x", "\\\\x", "0x", "0X", "X'", "x'"]
+        .iter()
+        .any(|prefix| text.strip_prefix(prefix).is_some_and(is_hex))
+    {
+        Some("the refresh token is binary data in hexadecimal; decrypt the column or convert it to text")
+    } else if starts_with_any(&["b'", "b\"", "bytearray(", "<memory", "<Buffer", "[B@", "System.Byte[]"]) {
+        Some("the refresh token is a printed byte string, such as Python's b'...'; decode it to text")
+    } else if starts_with_any(&CIPHERTEXT_PREFIXES) {
+        Some("the refresh token is encrypted or hashed; export the plain token with your app's own code")
+    } else if starts_with_any(&["{\"", "{'", "{\\", "{ ", "{}", "[\"", "['", "[{", "[]"]) {
+        Some("the refresh token is JSON text; export only the field that holds the token")
+    } else {
+        None
+    }
 }
 
 fn is_masked(text: &str) -> bool {

@@ -1,5 +1,10 @@
-//! `import` and `export`. The reader of CSV and JSON has its own tests beside it.
+//! `import` and `export`. The reader of CSV and JSON also has unit tests, in `src/cli/import`.
 
+mod programs;
+mod verify;
+mod warnings;
+
+use std::collections::BTreeMap;
 use std::os::unix::fs::PermissionsExt;
 
 use serde_json::{Value, json};
@@ -14,6 +19,17 @@ on_both_stores!(
 
 async fn import(rig: &Rig, text: &str, flags: &[&str]) -> Output {
     rig.command_with_input(&[&["import", "-"], flags].concat(), text.as_bytes()).await
+}
+
+fn has_store(rig: &Rig) -> bool {
+    rig.directory.path().join("wixgate-data").exists()
+}
+
+async fn stored_tokens(rig: &Rig) -> BTreeMap<String, String> {
+    let export = lines(&rig.command(&["export"]).await.expect(0).stdout);
+    let pair =
+        |line: &Value| Some((line["instance_id"].as_str()?.into(), line["refresh_token"].as_str()?.into()));
+    export.iter().filter_map(pair).collect()
 }
 
 fn lines(export: &str) -> Vec<Value> {
@@ -84,7 +100,7 @@ async fn bad_rows_are_named_by_line_without_their_tokens_and_stop_the_import() {
     let refused =
         import(&rig, &csv, &[]).await.expect(1).says("line 3: ").says("line 4: ").says("nothing was written");
     assert!(!refused.stderr.contains(&lost) && !refused.stderr.contains("two words"));
-    assert!(!rig.directory.path().join("wixgate-data").exists());
+    assert!(!has_store(&rig));
     import(&rig, &csv, &["--skip-invalid"]).await.expect(0).says("1 added").says("2 bad rows skipped");
 
     rig.command(&["import", "missing.csv"]).await.expect(1).says("missing.csv: No such file");
@@ -156,4 +172,14 @@ async fn a_second_export_brings_its_removals_with_overwrite() {
         .expect(0)
         .says("1 updated, 1 unchanged");
     assert_eq!(new.command(&["installs", "show", &site, "--json"]).await.json()["status"], "removed");
+}
+
+#[tokio::test]
+async fn tokens_beyond_what_is_kept_in_memory_arrive_whole() {
+    let rig = Rig::stopped(Store::Sled, "").await;
+    let token = |n: u32| format!("OAUTH2.{n}.{}", "t".repeat(16_000));
+    let expected: BTreeMap<_, _> = (0..1100).map(|n| (rig.sim.bulk_id(n), token(n))).collect();
+    let rows: String = expected.iter().rev().map(|(id, token)| format!("{id},{token}\n")).collect();
+    import(&rig, &format!("instance_id,refresh_token\n{rows}"), &[]).await.expect(0).says("1100 added");
+    assert!(stored_tokens(&rig).await == expected);
 }

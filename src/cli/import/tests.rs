@@ -1,11 +1,56 @@
+//! Tests of the reader and the plan together: from a file's bytes to the rows that would be written.
+
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
+use uuid::Uuid;
 
-use super::*;
+use super::plan::{BadRow, Plan};
+use super::read::{Columns, ReadError, Record, value};
 
 const A: &str = "5b1c0f6e-8a53-4c1d-9e07-3f2a6d4b7c10";
 const B: &str = "c94e2a71-06bd-47f8-a3c5-81d0e9f6b224";
 const SECRET: &str = "Zq7Secret";
+
+/// What a file holds. Each list is in the order of the file.
+struct Parsed {
+    rows: Vec<Row>,
+    exported: Vec<(u64, String)>,
+    bad: Vec<BadRow>,
+    repeated: u64,
+    description: String,
+    warnings: Vec<String>,
+}
+
+struct Row {
+    line: u64,
+    id: String,
+    refresh_token: Option<String>,
+}
+
+/// Shows what a user would be told.
+impl std::fmt::Debug for Parsed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:?} {} {:?}", self.bad, self.description, self.warnings)
+    }
+}
+
+fn read(bytes: &[u8], columns: &Columns) -> Result<Parsed, ReadError> {
+    let (mut plan, mut exported) = (Plan::new("")?, Vec::new());
+    let summary = super::read::read(bytes, columns, &mut |line, record| {
+        let Record::Exported(json) = record else { return plan.add(line, record) };
+        exported.push((line, json.to_owned()));
+        Ok(())
+    })?;
+    plan.finish()?;
+    let mut rows = Vec::new();
+    for entry in plan.entries.clone() {
+        let refresh_token = plan.token(entry)?.map(|token| token.expose().to_owned());
+        rows.push(Row { line: entry.line, id: entry.id.unwrap().to_string(), refresh_token });
+    }
+    rows.sort_by_key(|row| row.line);
+    let (description, warnings) = (summary.description, summary.warnings);
+    Ok(Parsed { rows, exported, bad: plan.bad.listed, repeated: plan.repeated, description, warnings })
+}
 
 /// Fills in `@A` and `@B`, the ids, and `@1` and `@2`, two tokens.
 fn expand(template: &str) -> String {
@@ -131,7 +176,7 @@ fn json_is_read_as_tools_export_it() {
 fn exported_records_pass_through_unexamined() {
     let parsed = parse("{\"wixgate\":1, \"instance_id\":7}\n\n{\"wixgate\":\n{\"wixgate\":2}\n", "").unwrap();
     let expected = [(1, r#"{"wixgate":1, "instance_id":7}"#.to_owned()), (4, r#"{"wixgate":2}"#.to_owned())];
-    assert_eq!(parsed.native, expected);
+    assert_eq!(parsed.exported, expected);
     assert_eq!(parsed.bad.iter().map(|row| row.line).collect::<Vec<_>>(), [3]);
     assert!(parsed.rows.is_empty());
 }
@@ -223,6 +268,94 @@ fn an_unreadable_file_names_the_cause_and_the_fix() {
         assert!(message.contains(expected) && !message.contains(SECRET), "{file:?}: {message}");
     }
     assert!(read(b"\x1F\x8B\x08", &Columns::default()).unwrap_err().to_string().contains("gzip"));
+}
+
+#[test]
+fn quotes_and_json_escapes_in_other_columns_do_no_harm() {
+    check(&[
+        ("n,instanceId,refreshToken\n=\"a,b\",@A,@1\n5\" disk,@B,@2\n", "", "2:@A=@1 3:@B=@2"),
+        ("n,m,instanceId,refreshToken\n\"a\n\nb\",\"c\nd\",@A,@1\nend,,@B,@2", "", "2:@A=@1 6:@B=@2"),
+        (
+            "n,instanceId,refreshToken\n\"x\",\"@A\",\"@1\n\"y\",\"@B\",\"@2\"\n\"z\",\"\",\"@1\n",
+            "",
+            "3:@B=@2 2! 4!",
+        ),
+        (r#"[{"n":"\ud83d","\ud83d":1e999,"instanceId":"@A","refreshToken":"@1"}]"#, "", "1:@A=@1"),
+        ("[{\"instanceId\":\"@A\"}]\n[{\"instanceId\":\"@B\"}]\u{1a}", ",none", "1:@A= 2:@B="),
+        ("```\ninstanceId\n@A\n```", ",none", "3:@A="),
+    ]);
+}
+
+#[test]
+fn a_wrapped_table_is_refused_but_a_row_without_an_id_is_only_bad() {
+    for (rows, flags) in [
+        ("@A | @1\n | rest\n", ""),
+        ("@A | @1\n | r\n", "1,2"),
+        ("@A | @1.\n |.rest\n", ""),
+        ("@A | @1\n ; rest\n", ""),
+        ("5b1c0f6e-8a53.| @1\n.-4c1d-9e07.|\n", ""),
+        ("5b1c0f6e-8a53-4c1d | @1\n-9e07-3f2a6d4b7c10 |\n", ""),
+    ] {
+        let parsed = parse(&format!("instance_id | refresh_token\n---+---\n{rows}"), flags);
+        assert!(matches!(parsed, Err(ReadError::Wrapped(4))), "{rows:?}: {parsed:?}");
+    }
+    check(&[("instance_id | refresh_token\n@A | @1\n | @2\n@B | @2\n", "", "2:@A=@1 4:@B=@2 3!")]);
+}
+
+#[test]
+fn a_value_that_is_certainly_no_token_is_named() {
+    for (cell, expected) in [
+        ("\\x4f41555448", "hexadecimal"),
+        ("\\\\x4f41555448", "hexadecimal"),
+        ("0x4F41555448", "hexadecimal"),
+        ("X'4F41555448'", "hexadecimal"),
+        ("b'OAUTH2.abc'", "byte string"),
+        ("System.Byte[]", "byte string"),
+        ("U2FsdGVkX1+abc=", "encrypted"),
+        ("gAAAAABlabc", "encrypted"),
+        ("{\"refresh_token\": \"OAUTH2.abc\"}", "JSON text"),
+        ("[\"OAUTH2.abc\"]", "JSON text"),
+    ] {
+        assert!(value::token(cell).unwrap_err().contains(expected), "{cell}");
+    }
+    assert_eq!(value::token("0xygen"), Ok(Some("0xygen".into())));
+}
+
+#[test]
+fn only_a_last_page_that_points_to_another_is_a_partial_export() {
+    let page = |more: &str| {
+        format!(r#"{{"Items":[{{"instanceId":{{"S":"@A"}},"refreshToken":{{"S":"@1"}}}}]{more}}}"#)
+    };
+    let first = page(r#","LastEvaluatedKey":{"instanceId":{"S":"@A"}}"#);
+    for (file, warnings) in [
+        (first.clone(), 1),
+        (page(r#","pagingMetadata":{"hasNext":true}"#), 1),
+        (page(r#","pagingMetadata":{"hasNext":false},"NextToken":null"#), 0),
+        (format!("{first}\n{}", page("")), 0),
+    ] {
+        let parsed = parse(&file, "").unwrap();
+        assert_eq!((parsed.rows.len(), parsed.warnings.len()), (1, warnings), "{file}");
+    }
+}
+
+#[test]
+fn a_file_longer_than_the_preview_is_read_to_its_end() {
+    let name = "é".repeat(2000);
+    let ids = || (1..=300).map(Uuid::from_u128);
+    let rows: String = ids().map(|id| format!("{name},{id},@1\n")).collect();
+    let records: String = ids()
+        .map(|id| format!("{{\"n\":\"{name}\",\"instanceId\":\"{id}\",\"refresh\":\"@1\"}},\n"))
+        .collect();
+    for file in [
+        format!("n,instanceId,refresh\n{rows}\"oops\n"),
+        format!("\n{}{{\"oops\n", records.replace(",\n", "\n")),
+        format!("[\n{records}7\n]"),
+        format!("{{\"rows\":[\n{records}7\n]}}"),
+    ] {
+        let parsed = parse(&file, "").unwrap();
+        let bad: Vec<_> = parsed.bad.iter().map(|row| row.line).collect();
+        assert_eq!((parsed.rows.len(), parsed.rows[299].line, bad), (300, 301, vec![302]));
+    }
 }
 
 const STARTS: [&str; 6] = [
