@@ -36,14 +36,14 @@ pub(super) fn adopt(listener: std::net::TcpListener) -> io::Result<TcpListener> 
 }
 
 /// Each listener has `limits.connections` to itself, so a flood cannot shut out probes and scrapes.
-pub(super) struct Door {
+pub(super) struct Acceptor {
     pub kind: Listener,
     pub socket: TcpListener,
     pub workers: Rc<Workers>,
     pub services: Arc<Services>,
 }
 
-impl Door {
+impl Acceptor {
     pub(super) async fn run(self) {
         let (mut pause, mut warned_at) = (FIRST_PAUSE, None::<Instant>);
         let files = files::for_clients();

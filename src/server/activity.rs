@@ -20,7 +20,7 @@ const QUIET: Duration = Duration::from_millis(500);
 const LONGEST_PERIOD: Duration = Duration::from_millis(250);
 
 /// One worker's clock, and all that it watches.
-pub(super) struct Watch {
+pub(super) struct Watchdog {
     now: Cell<Instant>,
     times: Cell<Times>,
     /// Whether idle connections are to go at once.
@@ -39,7 +39,7 @@ struct Times {
 
 /// What a connection, or one HTTP/2 stream, is doing.
 pub(super) struct Activity {
-    watch: Rc<Watch>,
+    watchdog: Rc<Watchdog>,
     id: u64,
     requests: Cell<u32>,
     /// The last request's body, which may outlast its response.
@@ -52,7 +52,7 @@ pub(super) struct Activity {
     /// Whether there are buffers to give up.
     pub buffered: Cell<bool>,
     /// Under HTTP/1.0 a plain close may be taken for the end of the body.
-    pub old_client: Cell<bool>,
+    pub is_http10: Cell<bool>,
     /// Whether any HTTP/2 frame has come since this was cleared.
     pub responsive: Cell<bool>,
     alarm: Cell<bool>,
@@ -69,7 +69,7 @@ pub(super) enum Overdue {
     Quiet,
 }
 
-impl Watch {
+impl Watchdog {
     pub(super) fn new(limits: &Limits) -> Rc<Self> {
         Rc::new(Self {
             now: Instant::now().into(),
@@ -101,10 +101,10 @@ impl Watch {
     }
 
     /// Watches for as long as the result lives.
-    pub(super) fn enrol(self: &Rc<Self>) -> Rc<Activity> {
+    pub(super) fn register(self: &Rc<Self>) -> Rc<Activity> {
         let id = self.next_id.replace(self.next_id.get() + 1);
         let activity = Rc::new(Activity {
-            watch: self.clone(),
+            watchdog: self.clone(),
             id,
             requests: 0.into(),
             upload: RefCell::default(),
@@ -113,7 +113,7 @@ impl Watch {
             heard: false.into(),
             blocked_since: None.into(),
             buffered: false.into(),
-            old_client: false.into(),
+            is_http10: false.into(),
             responsive: false.into(),
             alarm: false.into(),
             waker: Waker::noop().clone().into(),
@@ -165,23 +165,23 @@ impl Activity {
 
     pub(super) fn request_ended(&self) {
         self.requests.set(self.requests.get().saturating_sub(1));
-        self.idle_since.set(self.watch.now.get());
+        self.idle_since.set(self.watchdog.now.get());
     }
 
     /// HTTP/1 bytes have arrived. Outside a request, they start the next one's head.
     pub(super) fn heard(&self) {
         self.heard.set(true);
         if self.requests.get() == 0 && self.head_since.get().is_none() && !self.is_uploading() {
-            self.head_since.set(Some(self.watch.now.get()));
+            self.head_since.set(Some(self.watchdog.now.get()));
         }
     }
 
     /// Whether the client has yet to take what was last offered.
     pub(super) fn set_blocked(&self, blocked: bool) {
         if blocked {
-            self.blocked_since.set(self.blocked_since.get().or(Some(self.watch.now.get())));
+            self.blocked_since.set(self.blocked_since.get().or(Some(self.watchdog.now.get())));
         } else if self.blocked_since.take().is_some() {
-            self.idle_since.set(self.watch.now.get());
+            self.idle_since.set(self.watchdog.now.get());
         }
     }
 
@@ -199,7 +199,7 @@ impl Activity {
     }
 
     fn judge(&self) -> Option<Overdue> {
-        let Watch { now, times, hurried, .. } = &*self.watch;
+        let Watchdog { now, times, hurried, .. } = &*self.watchdog;
         let times = times.get();
         // A noted time is up to one period older than the event.
         let past = |since: Instant, limit: Duration| now.get().duration_since(since) >= limit + times.period;
@@ -225,6 +225,6 @@ impl Activity {
 
 impl Drop for Activity {
     fn drop(&mut self) {
-        self.watch.watched.borrow_mut().remove(&self.id);
+        self.watchdog.watched.borrow_mut().remove(&self.id);
     }
 }

@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 
 use super::activity::Activity;
 use super::transport::{Stream, Transport};
-use super::worker::{Seat, Worker};
+use super::worker::{ConnectionPermit, Worker};
 use super::{http1, http2};
 use crate::config::Config;
 use crate::proxy::{Download, Peer, ProxyError, Tunnel, Upload};
@@ -36,9 +36,14 @@ pub(super) struct Client {
     peer: Peer,
 }
 
-pub(super) async fn serve(worker: Rc<Worker>, stream: std::net::TcpStream, address: IpAddr, seat: Seat) {
+pub(super) async fn serve(
+    worker: Rc<Worker>,
+    stream: std::net::TcpStream,
+    address: IpAddr,
+    permit: ConnectionPermit,
+) {
     let Ok(stream) = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) else { return };
-    let stream = match worker.tls.as_ref().filter(|_| seat.listener == Listener::Public) {
+    let stream = match worker.tls.as_ref().filter(|_| permit.listener == Listener::Public) {
         None => Stream::Plain(stream),
         Some(tls) => {
             let patience = worker.handlers.borrow().gateway.config.limits.handshake_timeout;
@@ -52,10 +57,10 @@ pub(super) async fn serve(worker: Rc<Worker>, stream: std::net::TcpStream, addre
         }
     };
     let peer = Peer::new(address, matches!(stream, Stream::Tls(_)));
-    let activity = worker.watch.enrol();
+    let activity = worker.watchdog.register();
     activity.claim().await;
     let transport = Transport::new(stream, activity.clone());
-    let client = Client { worker, activity, listener: seat.listener, peer };
+    let client = Client { worker, activity, listener: permit.listener, peer };
     if transport.is_http2() {
         Box::pin(http2::serve(client.into(), transport)).await
     } else {
@@ -69,7 +74,7 @@ impl Client {
     }
 
     /// The request counts as in flight from this call until its response's body is dropped.
-    pub(super) fn respond(&self, request: &mut Request<Upload>) -> impl Future<Output = Response<Outgoing>> {
+    pub(super) fn respond(&self, request: &mut Request<Upload>) -> impl Future<Output = Response<ReplyBody>> {
         self.activity.request_began(request.body().progress().as_ref());
         let in_flight = InFlight(self.activity.clone());
         let mut exchange = self.worker.recorder.begin(self.listener, self.peer.address, request);
@@ -97,7 +102,7 @@ impl Client {
                 response.headers_mut().insert(CONTENT_LENGTH, length.into());
             }
             exchange.answer(response.status());
-            response.map(|download| Outgoing {
+            response.map(|download| ReplyBody {
                 download,
                 exchange: Some((exchange, in_flight)),
                 failure: None,
@@ -116,7 +121,7 @@ impl Drop for InFlight {
 }
 
 /// A response's body, with what must last as long as it does.
-pub(super) struct Outgoing {
+pub(super) struct ReplyBody {
     pub download: Download,
     /// `None` once a tunnel has taken it.
     exchange: Option<(Box<Exchange>, InFlight)>,
@@ -126,7 +131,7 @@ pub(super) struct Outgoing {
     pub stream: Option<Rc<Activity>>,
 }
 
-impl Outgoing {
+impl ReplyBody {
     /// After a 101: the backend's end, with what keeps the request in flight for as long as it is open.
     pub(super) fn take_tunnel(&mut self) -> Option<Box<(Tunnel, Self)>> {
         if !matches!(self.download, Download::Tunnel(_)) {
@@ -165,7 +170,7 @@ impl Outgoing {
     }
 }
 
-impl Body for Outgoing {
+impl Body for ReplyBody {
     type Data = Bytes;
     type Error = ProxyError;
 

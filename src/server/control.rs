@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::accept::{self, Door};
+use super::accept::{self, Acceptor};
 use super::tls::Certificates;
 use super::worker::{self, Workers};
 use super::{Addresses, Launch, Reloaded, StartError, background, files, local};
@@ -66,12 +66,13 @@ impl Control {
         chores.spawn_local(services.tokens.clone().follow_replicas());
         chores.spawn_local(background::chores(services.clone(), certificates.clone()));
         chores.spawn_local(local::serve(services.clone()));
-        let door =
-            |kind, socket| Door { kind, socket, workers: workers.clone(), services: services.clone() }.run();
+        let acceptor = |kind, socket| {
+            Acceptor { kind, socket, workers: workers.clone(), services: services.clone() }.run()
+        };
         if let Some(internal) = internal {
-            chores.spawn_local(door(Listener::Internal, internal));
+            chores.spawn_local(acceptor(Listener::Internal, internal));
         }
-        let public = tokio::task::spawn_local(door(Listener::Public, public));
+        let public = tokio::task::spawn_local(acceptor(Listener::Public, public));
         let (stop_jobs, stopped) = watch::channel(false);
         let jobs = tokio::task::spawn_local(background::jobs(services, stopped));
         Ok(Self { addresses, file, config, shared, certificates, workers, public, stop_jobs, jobs, chores })

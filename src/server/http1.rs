@@ -16,7 +16,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
 
 use super::activity::Overdue;
-use super::client::{Client, HEAD_SLACK, Outgoing};
+use super::client::{Client, HEAD_SLACK, ReplyBody};
 use super::loan::Loan;
 use super::transport::Transport;
 use crate::proxy::{Download, Tunnel, Upload};
@@ -34,15 +34,15 @@ enum End {
     },
     Reset,
     LateHead,
-    Tunnel(Box<(Tunnel, Outgoing)>),
+    Tunnel(Box<(Tunnel, ReplyBody)>),
 }
 
 /// What the requests of one spell tell their connection.
-struct Spell<'c> {
+struct ActivePeriod<'c> {
     client: &'c Client,
     transport: RefCell<Transport>,
     /// With the 101's own body, which keeps the request in flight.
-    tunnel: RefCell<Option<Box<(Tunnel, Outgoing)>>>,
+    tunnel: RefCell<Option<Box<(Tunnel, ReplyBody)>>>,
     /// The last response came before the end of its request.
     answered_early: Cell<bool>,
 }
@@ -62,8 +62,12 @@ pub(super) async fn serve(client: &Client, mut transport: Transport) {
 }
 
 async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
-    let spell =
-        Spell { client, transport: transport.into(), tunnel: None.into(), answered_early: false.into() };
+    let spell = ActivePeriod {
+        client,
+        transport: transport.into(),
+        tunnel: None.into(),
+        answered_early: false.into(),
+    };
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
         let (spell, mut request) = (&spell, request.map(Upload::from_client));
         async move { Ok::<_, Infallible>(spell.answer(&mut request).await) }
@@ -94,7 +98,7 @@ async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
             client.worker.recorder.count_unread(client.listener, code);
             End::Close { linger: true }
         }
-        Ok(Err(_)) if !client.activity.old_client.get() => End::Close { linger: false },
+        Ok(Err(_)) if !client.activity.is_http10.get() => End::Close { linger: false },
         Ok(Err(_)) | Err(Overdue::Stalled) => End::Reset,
         Err(Overdue::Head) => End::LateHead,
         Err(Overdue::Idle) => End::Close { linger: false },
@@ -108,7 +112,7 @@ async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
         }
     };
     client.activity.buffered.set(false);
-    client.activity.old_client.set(false);
+    client.activity.is_http10.set(false);
     let unread = connection.into_parts().read_buf;
     let mut transport = spell.transport.into_inner();
     // Some clients end a body with a spare line break.
@@ -116,16 +120,16 @@ async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
     (transport, end)
 }
 
-impl Spell<'_> {
+impl ActivePeriod<'_> {
     /// Whether the client has gone while it was being answered.
     fn is_abandoned(&self, cx: &mut Context<'_>) -> bool {
         self.client.activity.is_answering()
             && self.transport.borrow_mut().poll_first_bytes(cx) == Poll::Ready(false)
     }
 
-    async fn answer(&self, request: &mut Request<Upload>) -> Response<Outgoing> {
-        let old_client = request.version() == Version::HTTP_10;
-        self.client.activity.old_client.set(old_client);
+    async fn answer(&self, request: &mut Request<Upload>) -> Response<ReplyBody> {
+        let is_http10 = request.version() == Version::HTTP_10;
+        self.client.activity.is_http10.set(is_http10);
         let upload = request.body().progress();
         let mut response = self.client.respond(request).await;
 
@@ -140,7 +144,7 @@ impl Spell<'_> {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
         // Or hyper would promise keep-alive on a connection that it is about to close.
-        if old_client
+        if is_http10
             && (response.body().size_hint().exact().is_none() || response.headers().contains_key(CONNECTION))
         {
             *response.version_mut() = Version::HTTP_10;

@@ -29,7 +29,7 @@ const FAREWELL: Duration = Duration::from_secs(2);
 pub(super) async fn serve(client: Rc<Client>, transport: Transport) {
     let streams = Streams::default();
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let (client, stream) = (client.clone(), client.worker.watch.enrol());
+        let (client, stream) = (client.clone(), client.worker.watchdog.register());
         stream.request_began(None);
         streams.newest.set(Some(stream.clone()));
         let mut request = request.map(Upload::from_client);

@@ -104,7 +104,7 @@ impl Transport {
 impl Drop for Transport {
     /// Only the drain's deadline drops a connection in the middle of a spell.
     fn drop(&mut self) {
-        if self.activity.old_client.get() {
+        if self.activity.is_http10.get() {
             self.reset();
         }
     }

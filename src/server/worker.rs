@@ -12,19 +12,19 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
-use super::activity::Watch;
+use super::activity::Watchdog;
 use super::{StartError, client};
 use crate::api::Api;
 use crate::gateway::{Gateway, Shared};
 use crate::telemetry::{Listener, Recorder};
 
 pub(super) struct Workers {
-    inboxes: Vec<mpsc::UnboundedSender<Order>>,
-    load: Arc<Load>,
+    inboxes: Vec<mpsc::UnboundedSender<Message>>,
+    load: Arc<ConnectionCounts>,
 }
 
 /// What the threads tell each other of their connections.
-struct Load {
+struct ConnectionCounts {
     by_worker: Vec<AtomicUsize>,
     by_listener: [AtomicUsize; 2],
     gauge: Gauge,
@@ -34,26 +34,26 @@ struct Load {
     crowdings: AtomicUsize,
 }
 
-enum Order {
-    Serve(TcpStream, IpAddr, Seat),
+enum Message {
+    Serve(TcpStream, IpAddr, ConnectionPermit),
     Reconfigure(oneshot::Sender<()>),
     Stop(oneshot::Sender<()>),
 }
 
 /// One open connection's place in the counts.
-pub(super) struct Seat {
+pub(super) struct ConnectionPermit {
     pub listener: Listener,
     worker: usize,
-    load: Arc<Load>,
+    load: Arc<ConnectionCounts>,
 }
 
 /// What a worker's connections share.
 pub(super) struct Worker {
     pub handlers: RefCell<Rc<Handlers>>,
     pub recorder: Rc<Recorder>,
-    pub watch: Rc<Watch>,
+    pub watchdog: Rc<Watchdog>,
     pub tls: Option<TlsAcceptor>,
-    load: Arc<Load>,
+    load: Arc<ConnectionCounts>,
 }
 
 /// What a reload replaces.
@@ -64,7 +64,7 @@ pub(super) struct Handlers {
 
 pub(super) async fn start(shared: &Arc<Shared>, tls: Option<TlsAcceptor>) -> Result<Workers, StartError> {
     let count = shared.services.config().server.workers;
-    let load = Arc::new(Load {
+    let load = Arc::new(ConnectionCounts {
         by_worker: (0..count).map(|_| AtomicUsize::new(0)).collect(),
         by_listener: Default::default(),
         gauge: shared.services.metrics.connections.clone(),
@@ -101,7 +101,11 @@ impl Workers {
         load.fetch_add(1, Relaxed);
         self.load.by_listener[listener as usize].fetch_add(1, Relaxed);
         self.load.gauge.inc();
-        let _ = inbox.send(Order::Serve(stream, peer, Seat { listener, worker, load: self.load.clone() }));
+        let _ = inbox.send(Message::Serve(
+            stream,
+            peer,
+            ConnectionPermit { listener, worker, load: self.load.clone() },
+        ));
     }
 
     pub(super) fn open(&self, listener: Listener) -> usize {
@@ -124,15 +128,15 @@ impl Workers {
     }
 
     pub(super) async fn reconfigure(&self) {
-        self.order(Order::Reconfigure).await;
+        self.order(Message::Reconfigure).await;
     }
 
     /// Closes every connection that is left.
     pub(super) async fn stop(&self) {
-        self.order(Order::Stop).await;
+        self.order(Message::Stop).await;
     }
 
-    async fn order(&self, order: fn(oneshot::Sender<()>) -> Order) {
+    async fn order(&self, order: fn(oneshot::Sender<()>) -> Message) {
         for inbox in &self.inboxes {
             let (done, heard) = oneshot::channel();
             let _ = inbox.send(order(done));
@@ -151,7 +155,7 @@ impl Workers {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         self.load.by_worker[self.worker].fetch_sub(1, Relaxed);
         self.load.by_listener[self.listener as usize].fetch_sub(1, Relaxed);
@@ -164,14 +168,14 @@ impl Worker {
     fn new(
         shared: &Arc<Shared>,
         tls: Option<TlsAcceptor>,
-        load: Arc<Load>,
+        load: Arc<ConnectionCounts>,
     ) -> Result<Rc<Self>, rustls::Error> {
         let config = shared.services.config();
         let recorder = Recorder::new(&shared.services.metrics, config.log);
         Ok(Rc::new(Self {
             handlers: Handlers::new(shared)?.into(),
             recorder,
-            watch: Watch::new(&config.limits),
+            watchdog: Watchdog::new(&config.limits),
             tls,
             load,
         }))
@@ -181,7 +185,7 @@ impl Worker {
         self.load.draining.load(Relaxed)
     }
 
-    async fn run(self: Rc<Self>, shared: &Arc<Shared>, mut orders: mpsc::UnboundedReceiver<Order>) {
+    async fn run(self: Rc<Self>, shared: &Arc<Shared>, mut orders: mpsc::UnboundedReceiver<Message>) {
         let mut connections = JoinSet::new();
         tokio::task::spawn_local(self.clone().keep_watch());
         loop {
@@ -190,18 +194,18 @@ impl Worker {
                 Some(_) = connections.join_next() => continue,
             };
             match order {
-                Some(Order::Serve(stream, peer, seat)) => {
-                    drop(connections.spawn_local(client::serve(self.clone(), stream, peer, seat)))
+                Some(Message::Serve(stream, peer, permit)) => {
+                    drop(connections.spawn_local(client::serve(self.clone(), stream, peer, permit)))
                 }
-                Some(Order::Reconfigure(_done)) => match Handlers::new(shared) {
+                Some(Message::Reconfigure(_done)) => match Handlers::new(shared) {
                     Ok(handlers) => {
                         self.recorder.configure(handlers.gateway.config.log);
-                        self.watch.configure(&handlers.gateway.config.limits);
+                        self.watchdog.configure(&handlers.gateway.config.limits);
                         self.handlers.replace(handlers);
                     }
                     Err(error) => tracing::error!("a worker keeps the old config: {error}"),
                 },
-                Some(Order::Stop(_done)) => return connections.shutdown().await,
+                Some(Message::Stop(_done)) => return connections.shutdown().await,
                 None => return,
             }
         }
@@ -210,9 +214,9 @@ impl Worker {
     async fn keep_watch(self: Rc<Self>) {
         let mut crowdings = 0;
         loop {
-            tokio::time::sleep(self.watch.period()).await;
+            tokio::time::sleep(self.watchdog.period()).await;
             let before = std::mem::replace(&mut crowdings, self.load.crowdings.load(Relaxed));
-            self.watch.tick(self.is_draining() || before != crowdings);
+            self.watchdog.tick(self.is_draining() || before != crowdings);
         }
     }
 }
