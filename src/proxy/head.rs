@@ -1,15 +1,20 @@
-//! The parts of a message's head that belong to one hop: checking them, and taking them off.
+//! Checking a message's head, and removing its hop-by-hop headers: those that describe one
+//! connection and must not be forwarded.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::uri::{Authority, PathAndQuery};
-use http::{Method, Request, Uri, Version};
+use http::{Method, Request, StatusCode, Uri, Version};
 
-use super::ProxyError;
+use super::error::ProxyError;
 use crate::config::Limits;
 use crate::web::reply::{Code, Refusal};
 
-/// Refuses what is too large or ambiguous, and leaves the rest with one valid `Host`, an
-/// origin-form target and one `Cookie` line, whichever protocol brought it.
+/// The most header lines in a request or a response. hyper needs a fixed number, and reserves 64 bytes
+/// for each line while it parses.
+pub(crate) const MAX_HEADERS: usize = 1000;
+
+/// Refuses a request that is too large or ambiguous. Any other request is left with one valid `Host`,
+/// a target that is only a path and a query, and one `Cookie` line, whichever protocol brought it.
 pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), Refusal> {
     let malformed = |message: &'static str| Err(Refusal::new(Code::BadRequest, message));
     let url_size = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
@@ -20,10 +25,13 @@ pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), 
     if url_size + request.headers().iter().map(line_size).sum::<usize>() > limits.header_size {
         return Err(Refusal::new(Code::HeadersTooLarge, "The headers are larger than limits.header_size."));
     }
+    if request.headers().len() > MAX_HEADERS {
+        return Err(Refusal::new(Code::HeadersTooLarge, format!("There are over {MAX_HEADERS} headers.")));
+    }
     if request.method() == Method::CONNECT {
         return Err(not_forwarded());
     }
-    if request.headers().contains_key(header::TRANSFER_ENCODING) && !is_plainly_framed(request.headers()) {
+    if request.headers().contains_key(header::TRANSFER_ENCODING) && !is_only_chunked(request.headers()) {
         return malformed("The only transfer coding taken is chunked.");
     }
 
@@ -54,13 +62,13 @@ pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), 
     Ok(())
 }
 
-/// For CONNECT and TRACE.
+/// The refusal for CONNECT and TRACE.
 pub(crate) fn not_forwarded() -> Refusal {
     Refusal::wrong_method("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
 }
 
-/// Removes this hop's headers and those that `unwanted` names, then asks the next hop for what
-/// the client asked of us: a WebSocket, or trailers. Other upgrades, such as h2c, are dropped.
+/// Removes the hop-by-hop headers, and those for which `unwanted` returns true. If the client asked
+/// for a WebSocket or for trailers, the backend is asked too. Any other `Upgrade` is dropped.
 pub(crate) fn strip_request<B>(request: &mut Request<B>, unwanted: impl Fn(&HeaderName) -> bool) {
     let may_upgrade = request.version() == Version::HTTP_11 && request.method() == Method::GET;
     let headers = request.headers_mut();
@@ -76,13 +84,23 @@ pub(crate) fn strip_request<B>(request: &mut Request<B>, unwanted: impl Fn(&Head
     }
 }
 
-pub(super) fn strip_response(headers: &mut HeaderMap) -> Result<(), ProxyError> {
+/// Removes the hop-by-hop headers from a response, and refuses one whose framing cannot be passed on.
+pub(super) fn strip_response(status: StatusCode, headers: &mut HeaderMap) -> Result<(), ProxyError> {
     // Transfer-Encoding overrides Content-Length, so the length must not outlive it.
     let chunked = headers.contains_key(header::TRANSFER_ENCODING);
-    if chunked && !is_plainly_framed(headers) {
+    if chunked && !is_only_chunked(headers) {
         return Err(ProxyError::Protocol("the response has a transfer coding other than chunked".into()));
     }
+    // A 426 means nothing without the `Upgrade` header that names the protocols to use.
+    let required: Vec<HeaderValue> = match status {
+        StatusCode::UPGRADE_REQUIRED => headers.get_all(header::UPGRADE).iter().cloned().collect(),
+        _ => Vec::new(),
+    };
     strip(headers, |name| chunked && name == header::CONTENT_LENGTH);
+    for protocols in required {
+        headers.append(header::UPGRADE, protocols);
+        headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+    }
     // hyper takes a length that is given twice, but many clients do not.
     let mut lengths = headers.get_all(header::CONTENT_LENGTH).iter();
     if lengths.next().is_some_and(|first| lengths.next().is_some() || first.as_bytes().contains(&b',')) {
@@ -91,7 +109,6 @@ pub(super) fn strip_response(headers: &mut HeaderMap) -> Result<(), ProxyError> 
     Ok(())
 }
 
-#[cold]
 fn keep_one_length(headers: &mut HeaderMap) {
     let repeated = items(headers, &header::CONTENT_LENGTH).nth(1).map(HeaderValue::from_bytes);
     if let Some(Ok(length)) = repeated {
@@ -108,28 +125,24 @@ pub(super) fn offer_websocket(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// hyper undoes only `chunked`. Any other coding would reach the next hop unannounced.
-fn is_plainly_framed(headers: &HeaderMap) -> bool {
+/// hyper decodes only `chunked`. Any other coding would reach the next hop unannounced.
+fn is_only_chunked(headers: &HeaderMap) -> bool {
     let mut codings = items(headers, &header::TRANSFER_ENCODING);
-    codings.next().is_none_or(|first| first.eq_ignore_ascii_case(b"chunked") && codings.next().is_none())
+    codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked") && codings.next().is_none())
 }
 
 fn strip(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    let doomed = |name: &HeaderName| is_hop_by_hop(name) || unwanted(name);
-    if headers.keys().any(doomed) {
-        remove(headers, &doomed);
+    let must_go = |name: &HeaderName| is_hop_by_hop(name) || unwanted(name);
+    if !headers.keys().any(must_go) {
+        return;
     }
-}
-
-/// `Connection` names further headers of this hop, but may not take away the framing or the host.
-#[inline(never)]
-fn remove(headers: &mut HeaderMap, doomed: &dyn Fn(&HeaderName) -> bool) {
+    // `Connection` names further hop-by-hop headers, but may not take away the framing or the host.
     let named: Vec<HeaderName> = items(headers, &header::CONNECTION)
         .filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"))
         .filter_map(|item| HeaderName::from_bytes(item).ok())
         .filter(|name| name != header::HOST && name != header::CONTENT_LENGTH)
         .collect();
-    headers.retain(|name, _| !(doomed(name) || named.contains(name)));
+    headers.retain(|name, _| !(must_go(name) || named.contains(name)));
 }
 
 pub(super) fn is_hop_by_hop(name: &HeaderName) -> bool {
@@ -180,9 +193,9 @@ fn origin_form(target: &PathAndQuery) -> Option<Uri> {
 
 /// HTTP/2 clients send each cookie as a header of its own. HTTP/1.1 allows only one line.
 fn join_cookies(headers: &mut HeaderMap) {
-    let crumbs: Vec<&[u8]> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
-    if crumbs.len() > 1
-        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    let cookies: Vec<&[u8]> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if cookies.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&cookies.join(&b"; "[..]))
     {
         headers.insert(header::COOKIE, joined);
     }

@@ -10,10 +10,13 @@ pub(crate) trait Socket: AsyncRead + AsyncWrite + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Socket for T {}
 
-/// A small reply's head and body.
+pub(super) type BoxedSocket = Box<dyn Socket + Send>;
+
+/// The largest head and body that are copied into one buffer before they are written.
 const JOINED: usize = 1024;
 
-/// A vectored write. `send` costs the kernel less than `writev`, by more than a small copy costs us.
+/// Does a vectored write. A small message is joined first, because `send` costs the kernel less than
+/// `writev`, by more than the copy costs.
 pub(crate) fn write_slices(
     socket: Pin<&mut dyn Socket>,
     cx: &mut Context<'_>,

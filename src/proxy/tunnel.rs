@@ -8,8 +8,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::Instant;
 
-use super::stream::Stream;
-use crate::proxy::socket::Socket;
+use super::socket::{BoxedSocket, Socket};
 
 /// Most WebSockets are quiet, so a buffer starts small, and grows while reads fill it.
 const FIRST_BUFFER: usize = 1024;
@@ -17,35 +16,37 @@ const LARGEST_BUFFER: usize = 64 * 1024;
 /// How long one side may stay open after the other has closed.
 const CLOSE_GRACE: Duration = Duration::from_secs(5);
 
-/// The backend's end, after its 101.
+/// The connection to the backend, after the backend has answered 101.
 pub(crate) struct Tunnel {
-    backend: Stream,
-    /// What the backend sent right behind the 101.
+    backend: BoxedSocket,
+    /// The bytes that hyper had already read behind the 101.
     early: Bytes,
 }
 
 impl Tunnel {
-    pub(super) fn new(backend: Stream, early: Bytes) -> Self {
+    pub(super) fn new(backend: BoxedSocket, early: Bytes) -> Self {
         Self { backend, early }
     }
 
-    /// Runs until both sides have closed, either fails, or nothing has moved for `idle`.
-    pub(crate) async fn join(mut self, client: impl Socket, idle: Duration) {
+    /// Copies until both sides have closed, either side fails, or no byte has passed for `idle`.
+    pub(crate) async fn join(self, client: impl Socket, idle: Duration) {
         let (client_read, client_write) = tokio::io::split(client);
-        let (backend_read, backend_write) = tokio::io::split(self.backend.socket());
-        let (moved, patience) = (Cell::new(Instant::now()), Cell::new(idle));
+        let (backend_read, backend_write) = tokio::io::split(self.backend);
+        let (last_read, idle_limit) = (Cell::new(Instant::now()), Cell::new(idle));
         let half_closed = tokio::sync::Notify::new();
         let up = async {
-            copy(client_read, backend_write, Bytes::new(), &moved).await.map(|()| half_closed.notify_one())
+            copy(client_read, backend_write, Bytes::new(), &last_read)
+                .await
+                .map(|()| half_closed.notify_one())
         };
         let down = async {
-            copy(backend_read, client_write, self.early, &moved).await.map(|()| half_closed.notify_one())
+            copy(backend_read, client_write, self.early, &last_read).await.map(|()| half_closed.notify_one())
         };
         let silence = async {
-            while moved.get().elapsed() < patience.get() {
+            while last_read.get().elapsed() < idle_limit.get() {
                 tokio::select! {
-                    () = tokio::time::sleep_until(moved.get() + patience.get()) => {}
-                    () = half_closed.notified() => patience.set(idle.min(CLOSE_GRACE)),
+                    () = tokio::time::sleep_until(last_read.get() + idle_limit.get()) => {}
+                    () = half_closed.notified() => idle_limit.set(idle.min(CLOSE_GRACE)),
                 }
             }
         };
@@ -60,7 +61,7 @@ async fn copy(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     early: Bytes,
-    moved: &Cell<Instant>,
+    last_read: &Cell<Instant>,
 ) -> io::Result<()> {
     let mut buffer = Vec::with_capacity(FIRST_BUFFER);
     buffer.extend_from_slice(&early);
@@ -74,7 +75,7 @@ async fn copy(
         buffer.clear();
         // A failed read is a close too: what the other side has sent must still be delivered.
         let read = from.read_buf(&mut buffer).await.unwrap_or(0);
-        moved.set(Instant::now());
+        last_read.set(Instant::now());
         if read == 0 {
             return to.shutdown().await;
         }

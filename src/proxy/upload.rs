@@ -12,46 +12,50 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
-use super::{ProxyError, head};
+use super::error::ProxyError;
+use super::head;
 
-/// Names the headers that a client may not send.
+/// Returns true for the name of a trailer that must not reach the backend.
 pub(crate) type Screen = Rc<dyn Fn(&HeaderName) -> bool>;
 
-/// Bytes in hand, then whatever the client has yet to send.
+/// A request body: first the bytes that are held in memory, then whatever the client has yet to send.
 #[derive(Default)]
 pub(crate) struct Upload {
     held: Bytes,
-    rest: Option<Box<Stream>>,
+    rest: Option<ClientBody>,
 }
 
-struct Stream {
+struct ClientBody {
     body: Incoming,
-    progress: Rc<Progress>,
-    /// Without one, no trailer is passed on.
+    progress: Rc<UploadProgress>,
+    /// If this is `None`, no trailer is passed on.
     screen: Option<Screen>,
 }
 
-/// How a streamed body is doing, for those who wait on it.
-pub(crate) struct Progress {
-    state: Cell<State>,
+/// The state of a streamed body. It decides which time limit applies, and who is to blame for a failure.
+pub(crate) struct UploadProgress {
+    state: Cell<UploadState>,
     since: Cell<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum State {
+pub(super) enum UploadState {
+    /// Nobody has asked for the next piece yet, usually because the backend is slow to read.
     AwaitingReader,
+    /// The next piece is wanted, and the client has not sent it.
     AwaitingClient,
     Complete,
+    /// The body was malformed or cut short.
     Broken,
 }
 
-impl Progress {
+impl UploadProgress {
     /// Whether every byte of the body has been taken off the client's connection.
     pub(crate) fn is_complete(&self) -> bool {
-        self.state.get() == State::Complete
+        self.state.get() == UploadState::Complete
     }
 
-    pub(super) fn state(&self) -> State {
+    pub(super) fn state(&self) -> UploadState {
         self.state.get()
     }
 
@@ -60,7 +64,7 @@ impl Progress {
         self.since.get()
     }
 
-    fn enter(&self, state: State) {
+    fn enter(&self, state: UploadState) {
         self.state.set(state);
         self.since.set(Instant::now());
     }
@@ -69,36 +73,37 @@ impl Progress {
 impl Upload {
     pub(crate) fn from_client(body: Incoming) -> Self {
         let stream = |body| {
-            let progress = Progress { state: State::AwaitingReader.into(), since: Instant::now().into() };
-            Box::new(Stream { body, progress: progress.into(), screen: None })
+            let progress =
+                UploadProgress { state: UploadState::AwaitingReader.into(), since: Instant::now().into() };
+            ClientBody { body, progress: progress.into(), screen: None }
         };
         Self { held: Bytes::new(), rest: (!body.is_end_stream()).then(|| stream(body)) }
     }
 
-    pub(crate) fn progress(&self) -> Option<Rc<Progress>> {
+    pub(crate) fn progress(&self) -> Option<Rc<UploadProgress>> {
         self.rest.as_ref().map(|stream| stream.progress.clone())
     }
 
-    /// Lets trailers through, but for those that `screen` names.
+    /// Lets trailers through, except those for which `screen` returns true.
     pub(crate) fn screen_trailers(&mut self, screen: &Screen) {
         if let Some(stream) = &mut self.rest {
             stream.screen = Some(screen.clone());
         }
     }
 
-    /// Reads the body into memory and returns it, unless it is longer than `limit` or grows to a
-    /// size that no longer `fits`. Either way it can still be forwarded whole. Reading may take
-    /// `patience` in all.
+    /// Reads the body into memory and returns it. Returns `None` if the body is longer than `limit`,
+    /// or if `fits` refuses the size read so far. In both cases the body can still be forwarded
+    /// whole. `timeout` limits the time for all of the reading.
     pub(crate) async fn hold(
         &mut self,
         limit: usize,
-        patience: Duration,
+        timeout: Duration,
         mut fits: impl FnMut(usize) -> bool,
     ) -> Result<Option<Bytes>, ProxyError> {
         if self.size_hint().lower() > limit as u64 {
             return Ok(None);
         }
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         let mut held = BytesMut::new();
         while held.len() <= limit && fits(held.len()) {
             match tokio::time::timeout_at(deadline, self.frame())
@@ -134,18 +139,18 @@ impl Body for Upload {
         if !self.held.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.held)))));
         }
-        let Some(Stream { body, progress, screen }) = self.rest.as_deref_mut() else {
+        let Some(ClientBody { body, progress, screen }) = &mut self.rest else {
             return Poll::Ready(None);
         };
         let polled = Pin::new(&mut *body).poll_frame(cx);
-        if polled.is_pending() && progress.state() != State::AwaitingClient {
-            progress.enter(State::AwaitingClient);
+        if polled.is_pending() && progress.state() != UploadState::AwaitingClient {
+            progress.enter(UploadState::AwaitingClient);
         }
         let mut frame = ready!(polled).map(|frame| frame.map_err(|_| ProxyError::ClientBody));
         progress.enter(match &frame {
-            Some(Err(_)) => State::Broken,
-            Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => State::AwaitingReader,
-            _ => State::Complete,
+            Some(Err(_)) => UploadState::Broken,
+            Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => UploadState::AwaitingReader,
+            _ => UploadState::Complete,
         });
         if let Some(trailers) = frame.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut()) {
             trailers.retain(|name, _| {

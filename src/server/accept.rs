@@ -9,12 +9,13 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::Instant;
 
+use super::error::StartError;
+use super::files;
 use super::worker::Workers;
-use super::{StartError, files};
 use crate::services::Services;
 use crate::telemetry::Listener;
 
-/// The kernel caps it at `somaxconn`.
+/// How many connections may wait to be accepted. The kernel caps this at `somaxconn`.
 const BACKLOG: u32 = 4096;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -35,6 +36,8 @@ pub(super) fn adopt(listener: std::net::TcpListener) -> io::Result<TcpListener> 
     TcpListener::from_std(listener)
 }
 
+/// Accepts connections on one listener.
+///
 /// Each listener has `limits.connections` to itself, so a flood cannot shut out probes and scrapes.
 pub(super) struct Acceptor {
     pub kind: Listener,
@@ -48,28 +51,29 @@ impl Acceptor {
         let (mut pause, mut warned_at) = (FIRST_PAUSE, None::<Instant>);
         let files = files::for_clients();
         loop {
-            let obstacle = match self.admit(files).await {
+            let reason = match self.accept_one(files).await {
                 Ok(()) => {
                     pause = FIRST_PAUSE;
                     continue;
                 }
-                Err(obstacle) => obstacle,
+                Err(reason) => reason,
             };
             if warned_at.is_none_or(|at| at.elapsed() > WARN_EVERY) {
-                tracing::warn!("new connections must wait: {obstacle}");
+                tracing::warn!("new connections must wait: {reason}");
                 warned_at = Some(Instant::now());
             }
-            // They wait in the kernel's backlog, while idle ones are closed to make room.
-            self.workers.make_room(self.kind, pause).await;
+            // New connections wait in the kernel's backlog, while idle ones are closed to make room.
+            self.workers.counts.make_room(self.kind, pause).await;
             pause = LONGEST_PAUSE.min(2 * pause);
         }
     }
 
-    async fn admit(&self, files: usize) -> Result<(), String> {
-        if self.workers.open(self.kind) >= self.services.config().limits.connections {
+    /// Accepts one connection, or returns the reason why none can be accepted now.
+    async fn accept_one(&self, files: usize) -> Result<(), String> {
+        if self.workers.counts.open(self.kind) >= self.services.config().limits.connections {
             return Err("limits.connections is reached".into());
         }
-        if self.workers.open(self.kind) >= files {
+        if self.workers.counts.open(self.kind) >= files {
             return Err("files are running out; raise the hard limit (LimitNOFILE, ulimit -Hn)".into());
         }
         match self.socket.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {

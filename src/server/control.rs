@@ -1,5 +1,6 @@
 //! The control thread: start, reload, and the order of a shutdown.
 
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,17 +11,38 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::accept::{self, Acceptor};
+use super::error::StartError;
 use super::tls::Certificates;
 use super::worker::{self, Workers};
-use super::{Addresses, Launch, Reloaded, StartError, background, files, local};
+use super::{background, files, local};
 use crate::config::Config;
 use crate::gateway::Shared;
 use crate::services::Services;
 use crate::store::StoreError;
 use crate::telemetry::{Listener, log};
+use crate::types::clock::Clock;
 
-/// Past the drain's deadline, for a token that Wix has given and the store has yet to take.
+/// Extra time after the drain's deadline, to store a token that Wix has already given.
 const LAST_WRITES: Duration = Duration::from_secs(2);
+
+/// What a server starts from.
+pub(crate) struct Launch {
+    /// The config file, which is read again at each reload.
+    pub file: PathBuf,
+    pub config: Config,
+    pub clock: Clock,
+    /// Used in place of `server.listen`, by a caller who must know the port beforehand.
+    pub listener: Option<TcpListener>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Addresses {
+    pub public: SocketAddr,
+    pub internal: Option<SocketAddr>,
+}
+
+/// The result of a reload: the settings that changed but need a restart, or why the old config stays.
+pub(super) type Reloaded = Result<Vec<&'static str>, String>;
 
 pub(super) struct Control {
     pub addresses: Addresses,
@@ -32,15 +54,15 @@ pub(super) struct Control {
     public: JoinHandle<()>,
     stop_jobs: watch::Sender<bool>,
     jobs: JoinHandle<()>,
-    /// Whatever may simply be dropped at the end.
+    /// The background tasks that can be aborted at shutdown without losing anything.
     chores: JoinSet<()>,
 }
 
 impl Control {
-    /// Whatever can be refused comes before the store is touched.
+    /// Loads the certificate and binds the ports first, so that a failure there leaves the store untouched.
     pub(super) async fn start(launch: Launch) -> Result<Self, StartError> {
         let Launch { file, config, clock, listener } = launch;
-        files::provide_for(config.limits.connections);
+        files::raise_limit(config.limits.connections);
         let certificates = config.server.tls.as_ref().map(Certificates::load).transpose()?;
         let public = match listener {
             Some(listener) => accept::adopt(listener)?,
@@ -78,7 +100,7 @@ impl Control {
         Ok(Self { addresses, file, config, shared, certificates, workers, public, stop_jobs, jobs, chores })
     }
 
-    /// Serves until the handle that asks for reloads is gone.
+    /// Handles reloads until the `Server` is stopped or dropped, then shuts down.
     pub(super) async fn run(
         self,
         mut reloads: mpsc::Receiver<oneshot::Sender<Reloaded>>,
@@ -86,9 +108,12 @@ impl Control {
         while let Some(reply) = reloads.recv().await {
             let reloaded = self.reload().await.map_err(|error| error.to_string());
             match &reloaded {
-                Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded the config"),
-                Ok(fixed) => {
-                    tracing::warn!("reloaded the config, but these need a restart: {}", fixed.join(", "))
+                Ok(need_restart) if need_restart.is_empty() => tracing::info!("reloaded the config"),
+                Ok(need_restart) => {
+                    tracing::warn!(
+                        "reloaded the config, but these need a restart: {}",
+                        need_restart.join(", ")
+                    )
                 }
                 Err(error) => tracing::error!("the old config stays: {}", error.replace("\n  ", " | ")),
             }
@@ -99,11 +124,11 @@ impl Control {
         self.shut_down().await
     }
 
-    /// Nothing takes effect until all that can fail has passed.
+    /// Runs every step that can fail before any new setting takes effect.
     async fn reload(&self) -> Result<Vec<&'static str>, Box<dyn std::error::Error>> {
         let services = &self.shared.services;
         let (running, mut config) = (services.config(), Config::load(&self.file)?);
-        let fixed = config.keep_fixed_settings(&running);
+        let need_restart = config.keep_fixed_settings(&running);
         config.server.tls.as_ref().map(Certificates::load).transpose()?;
         if config.store.keys != running.store.keys {
             services.store.set_keys(&config.store.keys).await?;
@@ -123,22 +148,23 @@ impl Control {
         self.config.send_replace(Arc::new(config));
         services.tokens.reconfigured();
         self.workers.reconfigure().await;
-        Ok(fixed)
+        Ok(need_restart)
     }
 
-    /// The internal listener stays open meanwhile: requests in flight may still need `/wix/`.
+    /// Drains the public listener first. The internal one stays open until then, because requests in
+    /// flight may still need `/wix/`.
     async fn shut_down(mut self) -> Result<(), StoreError> {
         let services = self.shared.services.clone();
         let deadline = Instant::now() + services.config().limits.drain_timeout;
         self.public.abort();
         self.stop_jobs.send_replace(true);
-        self.workers.drain();
+        self.workers.counts.start_draining();
         tracing::info!("draining");
         let drained = async {
-            self.workers.emptied(Listener::Public).await;
+            self.workers.counts.all_closed(Listener::Public).await;
             let _ = (&mut self.jobs).await;
             self.chores.shutdown().await;
-            self.workers.emptied(Listener::Internal).await;
+            self.workers.counts.all_closed(Listener::Internal).await;
         };
         if timeout_at(deadline, drained).await.is_err() {
             tracing::warn!(
@@ -150,8 +176,8 @@ impl Control {
         self.chores.shutdown().await;
         self.workers.stop().await;
 
-        let patience = deadline.saturating_duration_since(Instant::now()) + LAST_WRITES;
-        if timeout(patience, self.shared.codes.settle()).await.is_err() {
+        let time_left = deadline.saturating_duration_since(Instant::now()) + LAST_WRITES;
+        if timeout(time_left, self.shared.codes.settle()).await.is_err() {
             tracing::error!(
                 "stopped during an install; if its token was not stored, it will run on client credentials"
             );

@@ -4,27 +4,28 @@ use std::fs::File;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// For Wix, the store and the listeners.
+/// Descriptors for calls to Wix, the store and the listeners.
 const OWN: usize = 1024;
-/// The kernel keeps 8 bytes for each.
+/// The largest table of descriptors to ask for. The kernel keeps 8 bytes for each entry.
 const MOST_RESERVED: usize = 1 << 20;
 
-/// Each proxied connection takes two descriptors, and the usual soft limit is 1024.
-pub(super) fn provide_for(connections: usize) {
+/// Raises the limit on open files. Each proxied connection takes two descriptors, and the usual soft
+/// limit is only 1024.
+pub(super) fn raise_limit(connections: usize) {
     let limits = getrlimit(Resource::Nofile);
     // If this is refused, accepting backs off at the lower limit and says why.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limits.maximum, ..limits });
 
     // Linux doubles its table of descriptors as it fills, and each time holds every thread that wants
-    // one for tens of milliseconds. Opening a high one has that happen now, not in the first crowd.
+    // one for tens of milliseconds. Opening a high descriptor makes that happen now, not under load.
     let wanted = connections.saturating_mul(2).saturating_add(OWN).min(MOST_RESERVED).min(limit());
     if let (Ok(file), Ok(count)) = (File::open("/dev/null"), i32::try_from(wanted)) {
         let _ = rustix::io::fcntl_dupfd_cloexec(file, count - 1);
     }
 }
 
-/// An eighth is kept back. If a crowd could take them all, the clients that are already in could
-/// reach neither the backend nor Wix.
+/// How many descriptors client connections may take. An eighth is kept back, or under a flood the
+/// clients that are already connected could reach neither the backend nor Wix.
 pub(super) fn for_clients() -> usize {
     let limit = limit();
     limit - limit / 8

@@ -1,11 +1,13 @@
-//! An HTTP/1 connection. hyper serves it in spells: between them it is only a socket, so an idle
-//! connection holds no buffers.
+//! An HTTP/1 connection.
+//!
+//! hyper's buffers take several times the memory of the socket itself. So hyper serves a connection
+//! only during an *active period*, which begins when bytes arrive and ends when the client has been
+//! quiet for a moment. At the end, hyper is shut down gracefully and hands the socket back.
 
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
-use std::future::poll_fn;
-use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::pin::{Pin, pin};
+use std::task::Poll;
 
 use bytes::Bytes;
 use http::header::{CONNECTION, HeaderValue};
@@ -14,136 +16,167 @@ use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1::Builder;
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
+use tokio::sync::Notify;
 
 use super::activity::Overdue;
-use super::client::{Client, HEAD_SLACK, ReplyBody};
-use super::loan::Loan;
+use super::client::{Client, HEAD_SLACK};
+use super::malformed;
+use super::reply_body::{InFlight, ReplyBody};
 use super::transport::Transport;
+use crate::proxy::head::MAX_HEADERS;
 use crate::proxy::{Download, Tunnel, Upload};
 use crate::web::reply::{Audience, Code, Refusal};
 
 /// The most that is read ahead of a slow backend, or queued for a slow client.
 const BUFFER: usize = 128 * 1024;
 
-/// How a spell ended.
-enum End {
-    /// The connection is between requests, and stays open.
-    Rest,
+/// What to do with the socket after an active period.
+enum Next {
+    /// Keep it open, and wait for another request.
+    Wait,
+    /// With `linger`, first read and drop what the client is still sending.
     Close {
         linger: bool,
     },
     Reset,
-    LateHead,
-    Tunnel(Box<(Tunnel, ReplyBody)>),
+    /// Answer 408, because a request's head took too long.
+    RefuseLateHead,
+    /// Join it to the backend's socket, after a 101. The request stays in flight meanwhile.
+    Tunnel(Box<(Tunnel, InFlight)>),
 }
 
-/// What the requests of one spell tell their connection.
+/// What the requests of one active period tell their connection.
 struct ActivePeriod<'c> {
     client: &'c Client,
-    transport: RefCell<Transport>,
-    /// With the 101's own body, which keeps the request in flight.
-    tunnel: RefCell<Option<Box<(Tunnel, ReplyBody)>>>,
-    /// The last response came before the end of its request.
+    /// Set when a request begins.
+    got_request: Cell<bool>,
+    /// Whether the last response came before the end of its request.
     answered_early: Cell<bool>,
+    /// Set when the backend has answered 101.
+    tunnel: RefCell<Option<Box<(Tunnel, InFlight)>>>,
+    /// Tells the request that got a 101 that hyper is now polled in the way that gives the socket back.
+    ready_for_upgrade: Notify,
 }
 
 pub(super) async fn serve(client: &Client, mut transport: Transport) {
-    let end = loop {
-        if client.activity.during(|cx| transport.poll_first_bytes(cx)).await != Ok(true) {
-            break End::Close { linger: false };
-        }
-        let end;
-        (transport, end) = Box::pin(spell(client, transport)).await;
-        if !matches!(end, End::Rest) {
-            break end;
-        }
-    };
-    Box::pin(finish(client, transport, end)).await;
+    let mut next = Next::Wait;
+    while let Next::Wait = next {
+        next = match client.activity.during(|cx| transport.poll_first_bytes(cx)).await {
+            Ok(true) => Box::pin(serve_active_period(client, &mut transport)).await,
+            Ok(false) | Err(_) => Next::Close { linger: false },
+        };
+    }
+    Box::pin(finish(client, transport, next)).await;
 }
 
-async fn spell(client: &Client, transport: Transport) -> (Transport, End) {
-    let spell = ActivePeriod {
-        client,
-        transport: transport.into(),
-        tunnel: None.into(),
-        answered_early: false.into(),
-    };
+async fn serve_active_period(client: &Client, transport: &mut Transport) -> Next {
+    let (activity, hint) = (&client.activity, malformed::hint_for(transport.peek()));
+    let period = ActivePeriod::new(client);
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let (spell, mut request) = (&spell, request.map(Upload::from_client));
-        async move { Ok::<_, Infallible>(spell.answer(&mut request).await) }
+        let (period, mut request) = (&period, request.map(Upload::from_client));
+        async move { Ok::<_, Infallible>(period.answer(&mut request).await) }
     });
-    let head_size = client.config().limits.header_size + HEAD_SLACK;
-    let mut connection = Builder::new()
-        // `Activity` keeps the time.
-        .header_read_timeout(None)
-        // To watch for a close, hyper would take a second read buffer for each request.
-        .half_close(true)
-        .title_case_headers(true)
-        .max_header_size(head_size)
-        .max_buf_size(BUFFER.max(head_size))
-        .serve_connection(TokioIo::new(Loan(&spell.transport)), service);
+    let mut connection = builder(client).serve_connection(TokioIo::new(&mut *transport), service);
 
-    client.activity.buffered.set(true);
-    let served = client.activity.during(|cx| match Pin::new(&mut connection).poll(cx) {
-        Poll::Pending if spell.is_abandoned(cx) => Poll::Ready(Err(None)),
-        polled => polled.map_err(Some),
+    activity.holds_buffers.set(true);
+    let served = activity.during(|cx| match Pin::new(&mut connection).poll(cx) {
+        Poll::Pending if period.tunnel.borrow().is_some() => Poll::Ready(None),
+        polled => polled.map(Some),
     });
-    let end = match served.await {
-        Ok(Ok(())) => {
-            spell.tunnel.take().map_or(End::Close { linger: spell.answered_early.get() }, End::Tunnel)
-        }
-        Ok(Err(Some(error))) if error.is_parse() => {
-            // hyper has answered it.
-            let code = if error.is_parse_too_large() { Code::HeadersTooLarge } else { Code::BadRequest };
-            client.worker.recorder.count_unread(client.listener, code);
-            End::Close { linger: true }
-        }
-        Ok(Err(_)) if !client.activity.is_http10.get() => End::Close { linger: false },
-        Ok(Err(_)) | Err(Overdue::Stalled) => End::Reset,
-        Err(Overdue::Head) => End::LateHead,
-        Err(Overdue::Idle) => End::Close { linger: false },
-        Err(Overdue::Quiet) => {
-            // hyper lets go at once only if it too is between requests.
-            Pin::new(&mut connection).graceful_shutdown();
-            match poll_fn(|cx| Poll::Ready(Pin::new(&mut connection).poll(cx))).await {
-                Poll::Ready(Ok(())) => End::Rest,
-                _ => End::Close { linger: true },
-            }
+    let served = served.await;
+    activity.holds_buffers.set(false);
+    match served {
+        // These two cases go on with the socket, and so take it back from hyper below.
+        Ok(None) => period.ready_for_upgrade.notify_one(),
+        Err(Overdue::Quiet) => Pin::new(&mut connection).graceful_shutdown(),
+        Ok(Some(Ok(()))) => return Next::Close { linger: period.answered_early.get() },
+        Ok(Some(Err(error))) => return after_error(client, &error, hint),
+        Err(Overdue::Stalled) => return Next::Reset,
+        Err(Overdue::Head) => return Next::RefuseLateHead,
+        Err(Overdue::Idle) => return Next::Close { linger: false },
+    }
+
+    period.got_request.set(false);
+    let unread = {
+        let mut parts = pin!(connection.without_shutdown());
+        match activity.during(|cx| parts.as_mut().poll(cx)).await {
+            Ok(Ok(parts)) => parts.read_buf,
+            _ => return Next::Close { linger: true },
         }
     };
-    client.activity.buffered.set(false);
-    client.activity.is_http10.set(false);
-    let unread = connection.into_parts().read_buf;
-    let mut transport = spell.transport.into_inner();
-    // Some clients end a body with a spare line break.
-    transport.unread(if matches!(end, End::Rest) { unread.trim_ascii_start() } else { &unread });
-    (transport, end)
+    activity.is_http10.set(false);
+    if let Some(tunnel) = period.tunnel.take() {
+        transport.put_back(&unread);
+        Next::Tunnel(tunnel)
+    } else if period.got_request.get() {
+        // A request that arrived during the graceful shutdown was told that the connection closes.
+        Next::Close { linger: true }
+    } else {
+        // Some clients end a body with a spare line break, which does not begin a request.
+        transport.put_back(unread.trim_ascii_start());
+        Next::Wait
+    }
 }
 
-impl ActivePeriod<'_> {
-    /// Whether the client has gone while it was being answered.
-    fn is_abandoned(&self, cx: &mut Context<'_>) -> bool {
-        self.client.activity.is_answering()
-            && self.transport.borrow_mut().poll_first_bytes(cx) == Poll::Ready(false)
+fn builder(client: &Client) -> Builder {
+    let head_size = client.worker.config().limits.header_size + HEAD_SLACK;
+    let mut builder = Builder::new();
+    builder
+        // The watchdog enforces this limit.
+        .header_read_timeout(None)
+        // A client that closes its sending side counts as gone, and its request is cancelled.
+        .half_close(false)
+        .title_case_headers(true)
+        .max_headers(MAX_HEADERS)
+        .max_header_size(head_size)
+        .max_buf_size(BUFFER.max(head_size));
+    builder
+}
+
+fn after_error(client: &Client, error: &hyper::Error, hint: Option<&str>) -> Next {
+    if error.is_parse() {
+        // hyper has already sent the error response.
+        let code = if error.is_parse_too_large() { Code::HeadersTooLarge } else { Code::BadRequest };
+        client.worker.recorder.count_unread(client.listener, code);
+        client.worker.malformed.warn(client.peer.address, error, hint);
+        Next::Close { linger: true }
+    } else if client.activity.is_http10.get() {
+        Next::Reset
+    } else {
+        Next::Close { linger: false }
+    }
+}
+
+impl<'c> ActivePeriod<'c> {
+    fn new(client: &'c Client) -> Self {
+        Self {
+            client,
+            got_request: false.into(),
+            answered_early: false.into(),
+            tunnel: None.into(),
+            ready_for_upgrade: Notify::new(),
+        }
     }
 
     async fn answer(&self, request: &mut Request<Upload>) -> Response<ReplyBody> {
         let is_http10 = request.version() == Version::HTTP_10;
+        self.got_request.set(true);
         self.client.activity.is_http10.set(is_http10);
         let upload = request.body().progress();
         let mut response = self.client.respond(request).await;
 
         let unfinished = upload.is_some_and(|upload| !upload.is_complete());
         self.answered_early.set(unfinished);
-        if let Some(handed_over) = response.body_mut().take_tunnel() {
-            self.tunnel.replace(Some(handed_over));
-        } else if self.client.worker.is_draining()
+        if let Some(tunnel) = response.body_mut().take_tunnel() {
+            self.tunnel.replace(Some(Box::new(tunnel)));
+            self.ready_for_upgrade.notified().await;
+        } else if self.client.worker.counts.is_draining()
             || (unfinished && matches!(response.body().download, Download::Own(_)))
         {
-            // The body behind one of our refusals is never read, and so never taken for a request.
+            // The body of a refused request is never read, and must not be taken for the next request.
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        // Or hyper would promise keep-alive on a connection that it is about to close.
+        // Otherwise hyper would promise keep-alive on a connection that it is about to close.
         if is_http10
             && (response.body().size_hint().exact().is_none() || response.headers().contains_key(CONNECTION))
         {
@@ -153,31 +186,32 @@ impl ActivePeriod<'_> {
     }
 }
 
-async fn finish(client: &Client, mut transport: Transport, end: End) {
-    match end {
-        End::Rest => {}
-        End::Close { linger } => transport.close(linger).await,
-        End::Reset => transport.reset(),
-        End::LateHead => {
+async fn finish(client: &Client, mut transport: Transport, next: Next) {
+    let config = client.worker.config();
+    client.activity.is_http10.set(false);
+    match next {
+        Next::Wait => {}
+        Next::Close { linger } => transport.close(linger).await,
+        Next::Reset => transport.reset(),
+        Next::RefuseLateHead => {
             client.worker.recorder.count_unread(client.listener, Code::RequestTimeout);
             let refusal = Refusal::new(
                 Code::RequestTimeout,
                 "The request's headers took longer than limits.header_timeout.",
             );
-            let reply = written(&refusal.respond(&Audience::default(), ""));
-            let _ = tokio::time::timeout(client.config().limits.header_timeout, transport.write_all(&reply))
-                .await;
+            let reply = serialize(&refusal.respond(&Audience::default(), ""));
+            let _ = tokio::time::timeout(config.limits.header_timeout, transport.write_all(&reply)).await;
             transport.close(true).await;
         }
-        End::Tunnel(handed_over) => {
-            let (tunnel, _in_flight) = *handed_over;
-            tunnel.join(transport, client.config().limits.stream_idle_timeout).await;
+        Next::Tunnel(upgraded) => {
+            let (tunnel, _in_flight) = *upgraded;
+            tunnel.join(transport, config.limits.stream_idle_timeout).await;
         }
     }
 }
 
 /// hyper answers only requests that it has read, so this one reply is written by hand.
-fn written(response: &Response<Bytes>) -> Vec<u8> {
+fn serialize(response: &Response<Bytes>) -> Vec<u8> {
     let mut head = format!(
         "HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n",
         response.status(),

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
@@ -27,41 +27,47 @@ pub(super) enum Stream {
 
 pub(super) struct Transport {
     stream: Stream,
-    /// Read from the stream, and not yet by the protocol.
+    /// Bytes that have been read from the stream, and that hyper has not taken yet.
     unread: Bytes,
     activity: Rc<Activity>,
-    /// HTTP/2 has frames that are no part of any request.
+    /// On HTTP/2, bytes that arrive do not mean that a request has begun.
     http2: bool,
-    shut: bool,
+    is_shut_down: bool,
 }
 
 impl Transport {
     pub(super) fn new(stream: Stream, activity: Rc<Activity>) -> Self {
         let http2 = matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
-        Self { stream, unread: Bytes::new(), activity, http2, shut: false }
+        Self { stream, unread: Bytes::new(), activity, http2, is_shut_down: false }
     }
 
     pub(super) fn is_http2(&self) -> bool {
         self.http2
     }
 
-    /// Puts back what the protocol read and did not use. It is copied, so that its buffer can go.
-    pub(super) fn unread(&mut self, bytes: &[u8]) {
+    /// The bytes that the next read will return.
+    pub(super) fn peek(&self) -> &[u8] {
+        &self.unread
+    }
+
+    /// Puts back bytes that were read and not used. They are copied, so that their buffer can be freed.
+    pub(super) fn put_back(&mut self, bytes: &[u8]) {
         if !bytes.is_empty() {
             self.unread = [bytes, &self.unread].concat().into();
             if !self.http2 {
-                self.activity.heard();
+                self.activity.note_bytes_received();
             }
         }
     }
 
-    /// Waits for the client to send something, and holds no buffer meanwhile. False if it has gone.
+    /// Waits for the client to send something, and holds no buffer meanwhile. Returns false if the
+    /// client has closed.
     pub(super) fn poll_first_bytes(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         if self.unread.is_empty() {
             let mut space = [std::mem::MaybeUninit::uninit(); FIRST_READ];
             let mut first = ReadBuf::uninit(&mut space);
             if ready!(self.socket().poll_read(cx, &mut first)).is_ok() {
-                self.unread(first.filled());
+                self.put_back(first.filled());
             }
         }
         Poll::Ready(!self.unread.is_empty())
@@ -79,7 +85,7 @@ impl Transport {
         let _ = tokio::time::timeout(LINGER, closing).await;
     }
 
-    /// Has the connection end, when dropped, in a way that no client can take for the end of a body.
+    /// Makes the drop of the socket send a TCP reset, which no client can take for the end of a body.
     pub(super) fn reset(&self) {
         let tcp = match &self.stream {
             Stream::Plain(tcp) => tcp,
@@ -95,14 +101,14 @@ impl Transport {
         }
     }
 
-    fn noted(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn note_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.activity.set_blocked(written.is_pending());
         written
     }
 }
 
 impl Drop for Transport {
-    /// Only the drain's deadline drops a connection in the middle of a spell.
+    /// Covers a reply that the drain's deadline cuts short.
     fn drop(&mut self) {
         if self.activity.is_http10.get() {
             self.reset();
@@ -117,18 +123,20 @@ impl AsyncRead for Transport {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if !self.unread.is_empty() {
-            let mut rest = std::mem::take(&mut self.unread);
-            buf.put_slice(&rest.split_to(buf.remaining().min(rest.len())));
-            if !rest.is_empty() {
-                self.unread = rest;
+            let count = buf.remaining().min(self.unread.len());
+            buf.put_slice(&self.unread[..count]);
+            self.unread.advance(count);
+            if self.unread.is_empty() {
+                // An empty `Bytes` can still hold on to its allocation.
+                self.unread = Bytes::new();
             }
             return Poll::Ready(Ok(()));
         }
         ready!(self.socket().poll_read(cx, buf))?;
         if self.http2 {
-            self.activity.responsive.set(true);
+            self.activity.received_frame.set(true);
         } else {
-            self.activity.heard();
+            self.activity.note_bytes_received();
         }
         Poll::Ready(Ok(()))
     }
@@ -137,7 +145,7 @@ impl AsyncRead for Transport {
 impl AsyncWrite for Transport {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
         let written = self.socket().poll_write(cx, buf);
-        self.noted(written)
+        self.note_write(written)
     }
 
     fn poll_write_vectored(
@@ -146,28 +154,32 @@ impl AsyncWrite for Transport {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = write_slices(self.socket(), cx, bufs);
-        self.noted(written)
+        self.note_write(written)
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    /// TLS takes bytes that the socket has no room for, and is then blocked here.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Stream::Tls(tls) = &mut self.stream else { return Poll::Ready(Ok(())) };
-        if !tls.get_ref().1.wants_write() {
-            return Poll::Ready(Ok(()));
+        // TLS accepts bytes that the socket has no room for, so a slow client shows only here.
+        if let Stream::Tls(tls) = &mut self.stream
+            && tls.get_ref().1.wants_write()
+        {
+            let flushed = Pin::new(&mut **tls).poll_flush(cx);
+            self.activity.set_blocked(flushed.is_pending());
+            ready!(flushed)?;
         }
-        let flushed = Pin::new(&mut **tls).poll_flush(cx);
-        self.activity.set_blocked(flushed.is_pending());
-        flushed
+        self.activity.note_flushed();
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !self.shut {
-            ready!(self.socket().poll_shutdown(cx))?;
-            self.shut = true;
+        if !self.is_shut_down {
+            let shut_down = self.socket().poll_shutdown(cx);
+            self.activity.set_blocked(shut_down.is_pending());
+            ready!(shut_down)?;
+            self.is_shut_down = true;
         }
         // An HTTP/2 client sends window updates for as long as it reads. On a closed socket the
         // first of them would cause a reset, and the end of the reply would be lost.

@@ -1,86 +1,46 @@
-//! The worker threads, and the control thread's hold on them.
+//! The worker threads, and the messages that the control thread sends them.
 
-use std::cell::RefCell;
 use std::net::{IpAddr, TcpStream};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
-use prometheus_client::metrics::gauge::Gauge;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
-use super::activity::Watchdog;
-use super::{StartError, client};
-use crate::api::Api;
-use crate::gateway::{Gateway, Shared};
-use crate::telemetry::{Listener, Recorder};
+use super::connection;
+use super::counts::{ConnectionCounts, ConnectionPermit};
+use super::error::StartError;
+use super::runtime::spawn_runtime;
+use super::state::WorkerState;
+use crate::gateway::Shared;
+use crate::telemetry::Listener;
 
+/// The control thread's handle on all workers.
 pub(super) struct Workers {
     inboxes: Vec<mpsc::UnboundedSender<Message>>,
-    load: Arc<ConnectionCounts>,
+    pub counts: Arc<ConnectionCounts>,
 }
 
-/// What the threads tell each other of their connections.
-struct ConnectionCounts {
-    by_worker: Vec<AtomicUsize>,
-    by_listener: [AtomicUsize; 2],
-    gauge: Gauge,
-    closed: Notify,
-    draining: AtomicBool,
-    /// Counts the times that a new connection had to wait.
-    crowdings: AtomicUsize,
-}
-
+/// A worker drops the `oneshot::Sender` in a message when it has done what the message asks.
 enum Message {
     Serve(TcpStream, IpAddr, ConnectionPermit),
     Reconfigure(oneshot::Sender<()>),
     Stop(oneshot::Sender<()>),
 }
 
-/// One open connection's place in the counts.
-pub(super) struct ConnectionPermit {
-    pub listener: Listener,
-    worker: usize,
-    load: Arc<ConnectionCounts>,
-}
-
-/// What a worker's connections share.
-pub(super) struct Worker {
-    pub handlers: RefCell<Rc<Handlers>>,
-    pub recorder: Rc<Recorder>,
-    pub watchdog: Rc<Watchdog>,
-    pub tls: Option<TlsAcceptor>,
-    load: Arc<ConnectionCounts>,
-}
-
-/// What a reload replaces.
-pub(super) struct Handlers {
-    pub gateway: Rc<Gateway>,
-    pub api: Option<Api>,
-}
-
 pub(super) async fn start(shared: &Arc<Shared>, tls: Option<TlsAcceptor>) -> Result<Workers, StartError> {
     let count = shared.services.config().server.workers;
-    let load = Arc::new(ConnectionCounts {
-        by_worker: (0..count).map(|_| AtomicUsize::new(0)).collect(),
-        by_listener: Default::default(),
-        gauge: shared.services.metrics.connections.clone(),
-        closed: Notify::new(),
-        draining: AtomicBool::new(false),
-        crowdings: AtomicUsize::new(0),
-    });
+    let counts = ConnectionCounts::new(count, shared.services.metrics.connections.clone());
     let mut inboxes = Vec::new();
     for index in 0..count {
-        let ((inbox, orders), (report, started)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let (shared, tls, load) = (shared.clone(), tls.clone(), load.clone());
-        super::spawn_runtime(format!("worker-{index}"), async move || {
-            match Worker::new(&shared, tls, load) {
-                Ok(worker) => {
+        let ((inbox, messages), (report, started)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let (shared, tls, counts) = (shared.clone(), tls.clone(), counts.clone());
+        spawn_runtime(format!("worker-{index}"), async move || {
+            match WorkerState::new(&shared, tls, counts) {
+                Ok(state) => {
                     let _ = report.send(Ok(()));
-                    worker.run(&shared, orders).await;
+                    run(state, &shared, messages).await;
                 }
                 Err(error) => drop(report.send(Err(error))),
             }
@@ -88,143 +48,65 @@ pub(super) async fn start(shared: &Arc<Shared>, tls: Option<TlsAcceptor>) -> Res
         started.await.map_err(|_| std::io::Error::other("a worker's runtime could not be made"))??;
         inboxes.push(inbox);
     }
-    Ok(Workers { inboxes, load })
+    Ok(Workers { inboxes, counts })
 }
 
 impl Workers {
-    /// To the worker that has the fewest.
+    /// Gives a new connection to the worker that has the fewest.
     pub(super) fn hand_over(&self, listener: Listener, stream: TcpStream, peer: IpAddr) {
-        let loads = self.load.by_worker.iter().zip(&self.inboxes).enumerate();
-        let Some((worker, (load, inbox))) = loads.min_by_key(|(_, (load, _))| load.load(Relaxed)) else {
-            return;
-        };
-        load.fetch_add(1, Relaxed);
-        self.load.by_listener[listener as usize].fetch_add(1, Relaxed);
-        self.load.gauge.inc();
-        let _ = inbox.send(Message::Serve(
-            stream,
-            peer,
-            ConnectionPermit { listener, worker, load: self.load.clone() },
-        ));
+        if let Some(permit) = self.counts.add(listener) {
+            let _ = self.inboxes[permit.worker].send(Message::Serve(stream, peer, permit));
+        }
     }
 
-    pub(super) fn open(&self, listener: Listener) -> usize {
-        self.load.by_listener[listener as usize].load(Relaxed)
-    }
-
-    /// Has idle connections closed, and waits until any has gone, for `patience` at most.
-    pub(super) async fn make_room(&self, listener: Listener, patience: Duration) {
-        self.load.crowdings.fetch_add(1, Relaxed);
-        let open = self.open(listener);
-        let _ = tokio::time::timeout(patience, self.until(|| self.open(listener) < open)).await;
-    }
-
-    pub(super) fn drain(&self) {
-        self.load.draining.store(true, Relaxed);
-    }
-
-    pub(super) async fn emptied(&self, listener: Listener) {
-        self.until(|| self.open(listener) == 0).await;
-    }
-
+    /// Returns once every worker uses the config that is now in force.
     pub(super) async fn reconfigure(&self) {
-        self.order(Message::Reconfigure).await;
+        self.send_to_each(Message::Reconfigure).await;
     }
 
-    /// Closes every connection that is left.
+    /// Closes every connection that is left, and ends the threads.
     pub(super) async fn stop(&self) {
-        self.order(Message::Stop).await;
+        self.send_to_each(Message::Stop).await;
     }
 
-    async fn order(&self, order: fn(oneshot::Sender<()>) -> Message) {
+    async fn send_to_each(&self, message: fn(oneshot::Sender<()>) -> Message) {
         for inbox in &self.inboxes {
-            let (done, heard) = oneshot::channel();
-            let _ = inbox.send(order(done));
-            let _ = heard.await;
+            let (sender, done) = oneshot::channel();
+            let _ = inbox.send(message(sender));
+            let _ = done.await;
         }
     }
+}
 
-    async fn until(&self, done: impl Fn() -> bool) {
-        loop {
-            let closed = self.load.closed.notified();
-            if done() {
-                return;
+/// A worker thread's main loop.
+async fn run(state: Rc<WorkerState>, shared: &Arc<Shared>, mut messages: mpsc::UnboundedReceiver<Message>) {
+    let mut connections = JoinSet::new();
+    tokio::task::spawn_local(tick_watchdog(state.clone()));
+    loop {
+        let message = tokio::select! {
+            message = messages.recv() => message,
+            Some(_) = connections.join_next() => continue,
+        };
+        match message {
+            Some(Message::Serve(stream, peer, permit)) => {
+                connections.spawn_local(connection::serve(state.clone(), stream, peer, permit));
             }
-            closed.await;
-        }
-    }
-}
-
-impl Drop for ConnectionPermit {
-    fn drop(&mut self) {
-        self.load.by_worker[self.worker].fetch_sub(1, Relaxed);
-        self.load.by_listener[self.listener as usize].fetch_sub(1, Relaxed);
-        self.load.gauge.dec();
-        self.load.closed.notify_waiters();
-    }
-}
-
-impl Worker {
-    fn new(
-        shared: &Arc<Shared>,
-        tls: Option<TlsAcceptor>,
-        load: Arc<ConnectionCounts>,
-    ) -> Result<Rc<Self>, rustls::Error> {
-        let config = shared.services.config();
-        let recorder = Recorder::new(&shared.services.metrics, config.log);
-        Ok(Rc::new(Self {
-            handlers: Handlers::new(shared)?.into(),
-            recorder,
-            watchdog: Watchdog::new(&config.limits),
-            tls,
-            load,
-        }))
-    }
-
-    pub(super) fn is_draining(&self) -> bool {
-        self.load.draining.load(Relaxed)
-    }
-
-    async fn run(self: Rc<Self>, shared: &Arc<Shared>, mut orders: mpsc::UnboundedReceiver<Message>) {
-        let mut connections = JoinSet::new();
-        tokio::task::spawn_local(self.clone().keep_watch());
-        loop {
-            let order = tokio::select! {
-                order = orders.recv() => order,
-                Some(_) = connections.join_next() => continue,
-            };
-            match order {
-                Some(Message::Serve(stream, peer, permit)) => {
-                    drop(connections.spawn_local(client::serve(self.clone(), stream, peer, permit)))
+            Some(Message::Reconfigure(_done)) => {
+                if let Err(error) = state.reconfigure(shared) {
+                    tracing::error!("a worker keeps the old config: {error}");
                 }
-                Some(Message::Reconfigure(_done)) => match Handlers::new(shared) {
-                    Ok(handlers) => {
-                        self.recorder.configure(handlers.gateway.config.log);
-                        self.watchdog.configure(&handlers.gateway.config.limits);
-                        self.handlers.replace(handlers);
-                    }
-                    Err(error) => tracing::error!("a worker keeps the old config: {error}"),
-                },
-                Some(Message::Stop(_done)) => return connections.shutdown().await,
-                None => return,
             }
-        }
-    }
-
-    async fn keep_watch(self: Rc<Self>) {
-        let mut crowdings = 0;
-        loop {
-            tokio::time::sleep(self.watchdog.period()).await;
-            let before = std::mem::replace(&mut crowdings, self.load.crowdings.load(Relaxed));
-            self.watchdog.tick(self.is_draining() || before != crowdings);
+            Some(Message::Stop(_done)) => return connections.shutdown().await,
+            None => return,
         }
     }
 }
 
-impl Handlers {
-    fn new(shared: &Arc<Shared>) -> Result<Rc<Self>, rustls::Error> {
-        let gateway = Rc::new(Gateway::new(shared.clone(), shared.services.config())?);
-        let api = gateway.config.internal.as_ref().map(|_| Api::new(gateway.clone())).transpose()?;
-        Ok(Rc::new(Self { gateway, api }))
+async fn tick_watchdog(state: Rc<WorkerState>) {
+    let mut times_full = 0;
+    loop {
+        tokio::time::sleep(state.watchdog.period()).await;
+        let at_last_tick = std::mem::replace(&mut times_full, state.counts.times_full());
+        state.watchdog.tick(state.counts.is_draining() || times_full != at_last_tick);
     }
 }

@@ -16,14 +16,14 @@ async fn each_size_limit_has_its_status() {
     let padded = |size: usize| format!("GET / HTTP/1.1\nHost: a\nX-Pad: {}\n\n", "a".repeat(size));
     let long = |size: usize| format!("GET /{} HTTP/1.1\nHost: a\n\n", "a".repeat(size - 1));
     let many = |count: usize| format!("GET / HTTP/1.1\nHost: a\n{}\n", "X: 1\n".repeat(count - 1));
-    for request in [padded(63 << 10), long(32 << 10), many(100)] {
+    for request in [padded(63 << 10), long(32 << 10), many(150), many(1000)] {
         scene.begin(&request, OK).await;
     }
     let hook = "POST /hook HTTP/1.1\nHost: a\n";
     for (request, status) in [
         (padded(64 << 10), 431),
         (padded(1 << 20), 431),
-        (many(101), 431),
+        (many(1001), 431),
         (long((32 << 10) + 1), 414),
         (long(66 << 10), 414),
         (format!("{hook}Content-Length: 1048577\n\n"), 413),
@@ -35,7 +35,7 @@ async fn each_size_limit_has_its_status() {
 }
 
 #[tokio::test]
-async fn unfinished_webhook_bodies_share_a_bounded_room_that_small_events_do_not_need() {
+async fn unfinished_webhook_bodies_share_a_budget_that_small_events_do_not_need() {
     let scene = Scene::start(&format!("[limits]\nbody_size = '256KiB'\n{HOOK}\ndelivery = 'none'")).await;
     let post = |sent| format!("POST /hook HTTP/1.1\nHost: a\nContent-Length: 262144\n\n{}", "a".repeat(sent));
     let gets = async |status| scene.client(&post(262_144)).await.status().await == status;
@@ -64,7 +64,7 @@ async fn a_late_head_gets_408_and_silence_gets_a_close() {
 }
 
 #[tokio::test]
-async fn an_idle_connection_is_closed_whether_or_not_it_rests() {
+async fn an_idle_connection_is_closed_whether_or_not_its_buffers_were_freed() {
     for limit in ["100ms", "1200ms"] {
         let scene = Scene::start(&format!("[limits]\nidle_timeout = '{limit}'")).await;
         assert_eq!(scene.begin(GET, OK).await.0.rest().await, "ok");

@@ -39,6 +39,7 @@ async fn requests_reach_the_backend_as_they_were_sent() {
             "GET / HTTP/1.1\nHost: a\nConnection: Upgrade, HTTP2-Settings\nUpgrade: h2c\nHTTP2-Settings: A\n\n",
             GET,
         ),
+        ("GET / HTTP/1.1\nHost: a\nConnection: Upgrade\nUpgrade: TLS/1.2\n\n", GET),
         (
             "GET / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked\n\n1;x=y\nh\n1\ni\n0\n\n",
             "GET / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked\n\nhi",
@@ -90,6 +91,14 @@ async fn replies_reach_the_client_as_they_were_sent() {
         (HEAD, "HTTP/1.1 200 OK\nTransfer-Encoding: chunked\n\n", "HTTP/1.1 200 OK\n\n"),
         (GET, "HTTP/1.1 304 Not Modified\nContent-Length: 9\n\n", "HTTP/1.1 304 Not Modified\n\n"),
         (GET, "HTTP/1.0 200 OK\n\nhi", CHUNKED),
+        same(
+            GET,
+            "HTTP/1.1 426 Upgrade Required\nConnection: Upgrade\nContent-Length: 0\nUpgrade: websocket\n\n",
+        ),
+        (GET, "HTTP/1.1 200 OK\nno colon here\nX-A[0]: 1\nContent-Length: 2\n\nhi", SIZED),
+        (GET, "HTTP/1.1 200 OK\nContent-Length : 2\n\nhi", SIZED),
+        (GET, "HTTP/1.1 200 OK\nTransfer-Encoding:\n chunked\n\n2\nhi\n0\n\n", CHUNKED),
+        (GET, "HTTP/1.1 204 No Content\nX-A: 1;\n 2\n\n", "HTTP/1.1 204 No Content\nX-A: 1; 2\n\n"),
         (GET, "HTTP/1.1 200 OK\nContent-Length: 9\nTransfer-Encoding: chunked\n\n2\nhi\n0\n\n", CHUNKED),
         (GET, "HTTP/1.1 200 OK\nContent-Length: 2\nContent-Length: 2\n\nhi", SIZED),
         (GET, "HTTP/1.1 200 OK\nContent-Length: 2, 2\n\nhi", SIZED),
@@ -175,6 +184,9 @@ async fn a_reply_that_is_not_plain_http_is_a_bad_gateway() {
         "HTTP/1.1 200 OK\nContent-Le",
         "HTTP/1.1 200 OK\nContent-Length: 1\nContent-Length: 2\n\nhi",
         "HTTP/1.1 200 OK\nTransfer-Encoding: gzip, chunked\n\n0\n\n",
+        "HTTP/1.1 200 OK\nContent-Length: 1\nContent-Length : 2\n\nhi",
+        "HTTP/1.1 200 OK\nContent-Length: 1\n 2\n\nhi",
+        "HTTP/1.1 200 OK\nTransfer-Encoding:\n\n0\n\n",
         SWITCHED,
     ] {
         let mut client = scene.client(GET).await;
@@ -184,7 +196,7 @@ async fn a_reply_that_is_not_plain_http_is_a_bad_gateway() {
 }
 
 #[tokio::test]
-async fn a_connection_works_after_resting_even_with_half_a_head_pipelined() {
+async fn a_connection_works_after_freeing_its_buffers_even_with_half_a_head_pipelined() {
     for tls in ["", TLS] {
         let scene = Scene::start(&format!("{tls}[limits]\nstream_idle_timeout = '1500ms'")).await;
         let mut clients = Vec::new();
@@ -194,7 +206,7 @@ async fn a_connection_works_after_resting_even_with_half_a_head_pipelined() {
             clients.push((client, after));
         }
         clients.push((scene.client(&GET[..20]).await, &GET[20..]));
-        // The worker ends this stream well after it has put the others to rest.
+        // The worker ends this stream well after it has freed the buffers of the others.
         let (mut events, _silent) = scene.begin(GET, EVENTS).await;
         events.rest().await;
         for (mut client, after) in clients {
@@ -205,4 +217,42 @@ async fn a_connection_works_after_resting_even_with_half_a_head_pipelined() {
             }
         }
     }
+}
+
+#[tokio::test]
+async fn a_reply_may_set_150_cookies() {
+    let scene = Scene::start("").await;
+    let cookies: String = (0..150).map(|number| format!("Set-Cookie: c{number}=1\n")).collect();
+    let mut client = scene.client(GET).await;
+    scene.answer(&format!("HTTP/1.1 204 No Content\n{cookies}\n")).await;
+    assert!(client.head().await.starts_with(&format!("HTTP/1.1 204 No Content\n{cookies}")));
+}
+
+#[tokio::test]
+async fn a_request_with_a_length_beside_chunked_is_the_last_on_its_connection() {
+    let scene = Scene::start("").await;
+    let request = "PUT / HTTP/1.1\nHost: a\nContent-Length: 1\nTransfer-Encoding: chunked\n\n0\n\n";
+    let (mut client, _backend) = scene.begin(&format!("{request}{GET}"), OK).await;
+    assert_eq!(client.rest().await, "ok");
+    scene.assert_serves().await;
+}
+
+#[tokio::test]
+async fn what_the_parser_refuses_is_logged_with_a_hint_and_at_a_bounded_rate() {
+    let mut scene = Scene::stopped("").await;
+    scene.rig.run_binary().await;
+    for (bytes, logged) in [
+        ("\x16\x03\x01\x02\0\x01", "these bytes are TLS"),
+        ("PROXY TCP4 192.0.2.1 192.0.2.2 1 2\n", "these bytes are the PROXY protocol"),
+        ("GET /hush HTTP/1.1\nhush\n\n", "invalid HTTP header"),
+    ] {
+        assert_eq!(scene.client(bytes).await.status().await, 400);
+        assert!(scene.rig.process().logged(logged).await.contains("client=127.0.0.1"));
+    }
+    for _ in 0..200 {
+        assert_eq!(scene.client("?\n\n").await.status().await, 400);
+    }
+    scene.rig.process().terminate().await;
+    let log = scene.rig.process().log();
+    assert!(log.matches("cannot be parsed").count() < 100 && !log.contains("hush"), "{log}");
 }

@@ -1,4 +1,4 @@
-//! Backend connections take turns with one parser. Nothing of one exchange may show in another.
+//! Exchanges stay apart: nothing of one request or response may show in another.
 
 use tokio::io::AsyncWriteExt;
 
@@ -86,18 +86,15 @@ async fn a_reply_in_http_1_0_changes_no_later_request() {
     let (mut client, mut backend) = asked(&scene, GET).await;
     backend.send("HTTP/1.0 200 OK\nConnection: keep-alive\nContent-Length: 2\n\nok").await;
     client.message().await;
-    drop(backend);
-    scene.catch_up().await;
     client.send("POST / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked\n\n2\nhi\n0\n\n").await;
     let (head, body) = scene.backend().await.message().await;
     assert_eq!((head.lines().next(), &*body), (Some("POST / HTTP/1.1"), "hi"));
 }
 
 #[tokio::test]
-async fn a_head_is_the_same_whoever_writes_it() {
+async fn the_method_changes_nothing_else_in_a_head() {
     let scene = Scene::start("").await;
     let mut heads = Vec::new();
-    // The gateway writes the first, and hyper the second.
     for method in ["DELETE", "POST"] {
         let rest = "//a/é?b=%zz HTTP/1.1\nhOST: a\nx-a: 1\nX_b-2c:\nX-A: é\nCookie: a=b\nX-Request-Id: r\n\n";
         let mut client = scene.client(&format!("{method} {rest}")).await;

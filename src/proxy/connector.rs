@@ -1,4 +1,4 @@
-//! Opening a connection to the backend.
+//! Opening a socket to the backend.
 
 use std::cell::RefCell;
 use std::io;
@@ -11,7 +11,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::stream::Stream;
+use super::socket::BoxedSocket;
 use crate::config::{Backend, Target};
 
 /// A burst of new connections shares one look-up.
@@ -39,13 +39,13 @@ impl Connector {
         })
     }
 
-    pub(super) async fn connect(&self) -> io::Result<Stream> {
+    pub(super) async fn connect(&self) -> io::Result<BoxedSocket> {
         timeout(self.timeout, self.open()).await?
     }
 
-    async fn open(&self) -> io::Result<Stream> {
+    async fn open(&self) -> io::Result<BoxedSocket> {
         let authority = match &self.target {
-            Target::Unix(path) => return Ok(Stream::Unix(connect_unix(path).await?)),
+            Target::Unix(path) => return Ok(Box::new(connect_unix(path).await?)),
             Target::Tcp { authority, .. } => authority,
         };
         let host = authority.host().trim_matches(['[', ']']);
@@ -53,10 +53,10 @@ impl Connector {
         let stream = self.first_to_answer(&self.resolve(host, port).await?).await?;
         stream.set_nodelay(true)?;
         match &self.tls {
-            None => Ok(Stream::Tcp(stream)),
+            None => Ok(Box::new(stream)),
             Some(tls) => {
                 let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-                Ok(Stream::Tls(tls.connect(name, stream).await?.into()))
+                Ok(Box::new(tls.connect(name, stream).await?))
             }
         }
     }
