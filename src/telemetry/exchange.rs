@@ -1,6 +1,6 @@
-//! What is noted of one request, and the one step that counts and logs it.
+//! What is recorded about one request, and the one step that counts and logs it.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,43 +10,26 @@ use http::{HeaderValue, Request};
 use uuid::Uuid;
 use uuid::fmt::Simple;
 
-use self::target::Target;
-use super::requests::Shard;
-use super::{Metrics, log};
+use super::log;
+use super::metrics::Metrics;
+use super::requests::{Listener, Requests};
+use super::target::Target;
 use crate::config::{self, Role};
 use crate::types::id::InstanceId;
 use crate::web::reply::Code;
 
-mod line;
-mod target;
-
 /// nginx's status for a client who left before the answer.
 const CLIENT_LEFT: u16 = 499;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Listener {
-    Public,
-    Internal,
-}
-
-impl Listener {
-    pub(super) const ALL: [Self; 2] = [Self::Public, Self::Internal];
-
-    pub(super) fn name(self) -> &'static str {
-        if self == Self::Public { "public" } else { "internal" }
-    }
-}
-
-/// One worker's counters and log buffer.
+/// Makes the [`Exchange`] for each of one worker's requests.
 pub(crate) struct Recorder {
-    shard: Arc<Shard>,
+    metrics: Arc<Requests>,
     settings: Cell<config::Log>,
-    line: RefCell<line::Line>,
 }
 
 impl Recorder {
     pub(crate) fn new(metrics: &Metrics, settings: config::Log) -> Rc<Self> {
-        Rc::new(Self { shard: metrics.requests.shard(), settings: settings.into(), line: RefCell::default() })
+        Rc::new(Self { metrics: metrics.requests.clone(), settings: settings.into() })
     }
 
     pub(crate) fn configure(&self, settings: config::Log) {
@@ -55,7 +38,7 @@ impl Recorder {
 
     /// Counts the refusal of a request whose head could not be read.
     pub(crate) fn count_unread(&self, listener: Listener, code: Code) {
-        self.shard.count(listener, code.status().as_u16(), Some(code), Duration::ZERO);
+        self.metrics.count(listener, code.status().as_u16(), Some(code), Duration::ZERO);
     }
 
     pub(crate) fn begin<B>(
@@ -80,20 +63,21 @@ impl Recorder {
     }
 }
 
-/// Dropping it counts and logs the request, so that no way of ending one is missed.
+/// The record of one request. Dropping it counts and logs the request, however the request ended.
 pub(crate) struct Exchange {
     recorder: Rc<Recorder>,
     listener: Listener,
     pub started: Instant,
     /// Kept only if the request is to be logged.
     target: Option<Target>,
+    /// The response's status, and how long its head took.
     answered: Option<(u16, Duration)>,
     pub id: HeaderValue,
     pub client: IpAddr,
     pub instance: Option<InstanceId>,
     pub role: Option<Role>,
     pub refusal: Option<Code>,
-    /// Of the response body.
+    /// The size of the response body that has been sent.
     pub bytes: u64,
 }
 
@@ -106,14 +90,14 @@ impl Exchange {
         self.answered = Some((status.as_u16(), self.started.elapsed()));
     }
 
-    /// Logs `request` in place of the one that asked about it.
+    /// Logs `request` in place of the forward-auth request that described it.
     pub(crate) fn retarget<B>(&mut self, request: &Request<B>) {
         if let Some(target) = &mut self.target {
             *target = Target::of(request);
         }
     }
 
-    /// For probes and scrapes, which would drown the log.
+    /// Leaves this request out of the access log. Health probes and metric scrapes would fill it.
     pub(crate) fn keep_out_of_log(&mut self) {
         self.target = None;
     }
@@ -122,36 +106,30 @@ impl Exchange {
 impl Drop for Exchange {
     fn drop(&mut self) {
         let (status, latency) = self.answered.unwrap_or_else(|| (CLIENT_LEFT, self.started.elapsed()));
-        self.recorder.shard.count(self.listener, status, self.refusal, latency);
-        if let Some((method, url)) = self.target.as_ref().map(Target::method_and_url) {
-            let mut line = self.recorder.line.borrow_mut();
-            line.start(self.recorder.settings.get().json);
-            line.word("method", method);
-            line.word("url", url);
-            line.number("status", status.into());
-            line.number("bytes", self.bytes);
-            line.millis("headers_ms", latency);
-            line.millis("total_ms", self.started.elapsed());
-            line.address("client", self.client);
-            line.text("request_id", self.id());
-            if let Some(id) = self.instance {
-                line.word("instance_id", id.encode(&mut [0; 36]));
-            }
-            let internal = (self.listener == Listener::Internal).then(|| self.listener.name());
-            let words = [
-                ("role", self.role.map(Role::name)),
-                ("error", self.refusal.map(Code::name)),
-                ("listener", internal),
-            ];
-            for (name, word) in words {
-                word.inspect(|word| line.word(name, word));
-            }
-            log::push(line.finish());
+        self.recorder.metrics.count(self.listener, status, self.refusal, latency);
+        if let Some(Target { method, url }) = &self.target {
+            let millis = |span: Duration| span.as_micros() as f64 / 1000.0;
+            tracing::info!(
+                target: log::ACCESS,
+                method = %method,
+                url = %url,
+                status,
+                bytes = self.bytes,
+                headers_ms = millis(latency),
+                total_ms = millis(self.started.elapsed()),
+                client = %self.client,
+                request_id = %self.id(),
+                instance_id = self.instance.map(display),
+                role = self.role.map(Role::name).map(display),
+                error = self.refusal.map(Code::name).map(display),
+                listener = (self.listener == Listener::Internal).then(|| display(self.listener.name())),
+                "request"
+            );
         }
     }
 }
 
-/// 32 hex digits. They tell requests apart and guard nothing.
+/// Makes 32 hex digits. They only tell requests apart, and need not be unpredictable.
 fn new_request_id() -> HeaderValue {
     let mut text = [0; Simple::LENGTH];
     Uuid::from_u128(fastrand::u128(..)).simple().encode_lower(&mut text);

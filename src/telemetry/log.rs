@@ -12,10 +12,12 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
 
-/// Some 20,000 access lines.
+/// The `tracing` target of access lines. `log.access` turns them on and off, whatever `log.level` is.
+pub(super) const ACCESS: &str = "wixgate::access_log";
+/// The buffer's size, which is enough for about 20,000 access lines.
 const CAPACITY: usize = 4 << 20;
-/// Access lines wait this long for company, so that a busy gateway makes few system calls.
-const LINGER: Duration = Duration::from_millis(20);
+/// The pause between two writes. Lines gather meanwhile, so that a busy gateway makes few system calls.
+const WRITE_INTERVAL: Duration = Duration::from_millis(20);
 
 static BUFFER: Mutex<Buffer> = Mutex::new(Buffer { lines: Vec::new(), writing: false });
 static FILLED: Condvar = Condvar::new();
@@ -48,7 +50,7 @@ pub(crate) fn set_level(level: LevelFilter) {
     }
 }
 
-/// Waits for the buffer to be written, but not for a blocked pipe.
+/// Waits until the buffer has been written, for a second at most.
 pub(crate) fn flush() {
     let busy = |buffer: &mut Buffer| buffer.writing || !buffer.lines.is_empty();
     EMPTIED.wait_while_for(&mut BUFFER.lock(), busy, Duration::from_secs(1));
@@ -58,11 +60,8 @@ pub(super) fn dropped() -> u64 {
     DROPPED.load(Ordering::Relaxed)
 }
 
-/// Takes one whole line.
-pub(super) fn push(line: &[u8]) {
-    if LEVEL.get().is_none() {
-        return;
-    }
+/// Adds one whole line to the buffer, or drops it if the buffer is full.
+fn push(line: &[u8]) {
     let mut buffer = BUFFER.lock();
     if buffer.lines.len() + line.len() > CAPACITY {
         DROPPED.fetch_add(1, Ordering::Relaxed);
@@ -72,9 +71,9 @@ pub(super) fn push(line: &[u8]) {
     }
 }
 
-/// Dependencies log headers and query parameters at their lower levels, so none of them is heard.
+/// Dependencies log headers and query parameters at their lower levels, so all their events are filtered out.
 fn only_ours(level: LevelFilter) -> Targets {
-    Targets::new().with_target(env!("CARGO_CRATE_NAME"), level)
+    Targets::new().with_target(env!("CARGO_CRATE_NAME"), level).with_target(ACCESS, LevelFilter::INFO)
 }
 
 fn write_out() {
@@ -91,7 +90,7 @@ fn write_out() {
         lines.clear();
         BUFFER.lock().writing = false;
         EMPTIED.notify_all();
-        std::thread::sleep(LINGER);
+        std::thread::sleep(WRITE_INTERVAL);
     }
 }
 

@@ -1,10 +1,12 @@
-//! Logs and metrics. Uses only `web` and `types`. Nothing here makes a request wait.
+//! Logs and metrics. Uses only `config`, `web` and `types`. Nothing here makes a request wait.
 
 pub(crate) mod cause;
 mod exchange;
 pub(crate) mod log;
 mod metrics;
 mod requests;
+mod target;
 
-pub(crate) use self::exchange::{Exchange, Listener, Recorder};
+pub(crate) use self::exchange::{Exchange, Recorder};
 pub(crate) use self::metrics::Metrics;
+pub(crate) use self::requests::Listener;

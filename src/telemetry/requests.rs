@@ -1,119 +1,96 @@
-//! The metrics that every request touches. Each worker counts alone, and a scrape adds them up, so
-//! that workers share no cache line.
+//! The metrics that every request adds to.
 
 use std::fmt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
-use prometheus_client::metrics::MetricType;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::Histogram;
 
-use super::Listener;
+use super::log;
 use crate::web::reply::Code;
 
-const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
-const BUCKET_MICROS: [u64; 14] = [
-    500,
-    1000,
-    2500,
-    5000,
-    10_000,
-    25_000,
-    50_000,
-    100_000,
-    250_000,
-    500_000,
-    1_000_000,
-    2_500_000,
-    10_000_000,
-    u64::MAX,
-];
+const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+const BUCKET_SECONDS: [f64; 13] =
+    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
-#[derive(Debug, Default)]
-pub(super) struct Requests(Mutex<Vec<Arc<Shard>>>);
+type Label = (&'static str, &'static str);
 
-#[derive(Debug, Default)]
-#[repr(align(128))]
-pub(super) struct Shard {
-    listeners: [Traffic; Listener::ALL.len()],
-    refusals: [AtomicU64; Code::ALL.len()],
+/// Which of the two listeners a request came to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Listener {
+    Public,
+    Internal,
 }
 
-#[derive(Debug, Default)]
-struct Traffic {
-    classes: [AtomicU64; CLASSES.len()],
-    buckets: [AtomicU64; BUCKET_MICROS.len()],
-    micros: AtomicU64,
+impl Listener {
+    const ALL: [Self; 2] = [Self::Public, Self::Internal];
+
+    pub(super) fn name(self) -> &'static str {
+        if self == Self::Public { "public" } else { "internal" }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Requests {
+    by_status: Family<[Label; 2], Counter>,
+    durations: Family<[Label; 1], Histogram>,
+    refusals: Family<[Label; 1], Counter>,
+    /// Each listener's series from the first two families, so that a request need not look them up.
+    series: [ListenerSeries; 2],
+}
+
+#[derive(Debug)]
+struct ListenerSeries {
+    by_status: [Counter; STATUS_CLASSES.len()],
+    duration: Histogram,
+}
+
+impl Default for Requests {
+    /// Creates every series at zero, so that a rate can be computed from the first scrape on.
+    fn default() -> Self {
+        let (by_status, refusals) = (Family::<_, Counter>::default(), Family::<_, Counter>::default());
+        let durations = Family::<_, Histogram>::new_with_constructor(|| Histogram::new(BUCKET_SECONDS));
+        let series = Listener::ALL.map(|listener| {
+            let listener = ("listener", listener.name());
+            ListenerSeries {
+                by_status: STATUS_CLASSES
+                    .map(|class| by_status.get_or_create_owned(&[listener, ("status", class)])),
+                duration: durations.get_or_create_owned(&[listener]),
+            }
+        });
+        for code in Code::ALL {
+            refusals.get_or_create_owned(&[("code", code.name())]);
+        }
+        Self { by_status, durations, refusals, series }
+    }
 }
 
 impl Requests {
-    pub(super) fn shard(&self) -> Arc<Shard> {
-        let shard = Arc::<Shard>::default();
-        self.0.lock().push(shard.clone());
-        shard
-    }
-
-    fn total(&self, counter: impl Fn(&Shard) -> &AtomicU64) -> u64 {
-        self.0.lock().iter().map(|shard| counter(shard).load(Relaxed)).sum()
-    }
-}
-
-impl Shard {
     pub(super) fn count(&self, listener: Listener, status: u16, refusal: Option<Code>, latency: Duration) {
-        // A shard has one writer, so it needs no atomic addition.
-        let add = |counter: &AtomicU64, n: u64| counter.store(counter.load(Relaxed).wrapping_add(n), Relaxed);
-        let traffic = &self.listeners[listener as usize];
-        let micros = u64::try_from(latency.as_micros()).unwrap_or(u64::MAX);
-        add(&traffic.classes[usize::from(status / 100).clamp(1, CLASSES.len()) - 1], 1);
-        add(&traffic.buckets[BUCKET_MICROS.iter().take_while(|bound| micros > **bound).count()], 1);
-        add(&traffic.micros, micros);
+        let series = &self.series[listener as usize];
+        series.by_status[usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1].inc();
+        series.duration.observe(latency.as_secs_f64());
         if let Some(code) = refusal {
-            add(&self.refusals[code as usize], 1);
+            self.refusals.get_or_create(&[("code", code.name())]).inc();
         }
     }
 }
 
 impl Collector for Requests {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let help = "Requests, by listener and status class.";
-        let mut family = encoder.encode_descriptor("wixgate_requests", help, None, MetricType::Counter)?;
-        for listener in Listener::ALL {
-            for (index, class) in CLASSES.into_iter().enumerate() {
-                let count = self.total(|shard| &shard.listeners[listener as usize].classes[index]);
-                let labels = [("listener", listener.name()), ("status", class)];
-                family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&count, None)?;
-            }
+        let dropped = ConstCounter::new(log::dropped());
+        let metrics: [(&str, &str, &dyn EncodeMetric); 4] = [
+            ("wixgate_requests", "Requests, by listener and status class.", &self.by_status),
+            ("wixgate_request_duration_seconds", "Time until the response headers.", &self.durations),
+            ("wixgate_refusals", "The gateway's own error replies, by code.", &self.refusals),
+            ("wixgate_log_lines_dropped", "Log lines lost because standard error was blocked.", &dropped),
+        ];
+        for (name, help, metric) in metrics {
+            metric.encode(encoder.encode_descriptor(name, help, None, metric.metric_type())?)?;
         }
-
-        let (name, help) = ("wixgate_request_duration_seconds", "Time until the response headers.");
-        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Histogram)?;
-        for listener in Listener::ALL {
-            let bucket = |(index, micros): (usize, u64)| {
-                let bound = if micros == u64::MAX { f64::INFINITY } else { micros as f64 / 1e6 };
-                (bound, self.total(|shard| &shard.listeners[listener as usize].buckets[index]))
-            };
-            let buckets: Vec<_> = BUCKET_MICROS.into_iter().enumerate().map(bucket).collect();
-            let sum = self.total(|shard| &shard.listeners[listener as usize].micros) as f64 / 1e6;
-            let count = buckets.iter().map(|(_, count)| count).sum();
-            let labels = [("listener", listener.name())];
-            family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
-        }
-
-        let help = "The gateway's own error replies, by code.";
-        let mut family = encoder.encode_descriptor("wixgate_refusals", help, None, MetricType::Counter)?;
-        for code in Code::ALL {
-            let count = self.total(|shard| &shard.refusals[*code as usize]);
-            family
-                .encode_family(&[("code", code.name())])?
-                .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
-        }
-
-        let help = "Log lines lost because standard error was blocked.";
-        let mut dropped =
-            encoder.encode_descriptor("wixgate_log_lines_dropped", help, None, MetricType::Counter)?;
-        dropped.encode_counter::<NoLabelSet, _, u64>(&super::log::dropped(), None)
+        Ok(())
     }
 }

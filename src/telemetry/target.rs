@@ -1,35 +1,36 @@
 //! A request's method and URL as the access log shows them: without anything that could be a
-//! credential. They are written out when the request arrives, while its bytes are in the CPU's cache.
+//! credential.
 
-use http::Request;
+use http::{Method, Request};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::line::escape;
 use crate::web::query;
 
-/// Every Wix credential is longer than this, wherever it hides and whatever it is called.
+/// The longest query name or value that is logged. Every Wix credential is longer than this.
 const LONGEST_SHOWN: usize = 24;
-/// A path segment may be a GUID or a hash, but a longer one could be a credential: a pass has 76.
+/// A path segment may be a GUID or a hash, but a longer one could be a credential. An install pass has 76 bytes.
 const LONGEST_SEGMENT: usize = 72;
 /// Parameters whose values are hidden at any length.
 const SENSITIVE: [&str; 9] = ["instance", "token", "code", "state", "pass", "key", "secret", "auth", "sig"];
-const HIDDEN: &[u8] = b"[redacted]";
+const HIDDEN: &str = "[redacted]";
 
-/// It needs no further escaping.
+/// Whatever could end a field, a string or the line, or steer a terminal. So is every non-ASCII byte.
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'\\');
+
 pub(super) struct Target {
-    text: Vec<u8>,
-    url_at: usize,
+    pub method: Method,
+    /// Redacted and percent-encoded, so it can be written to the log as it is.
+    pub url: String,
 }
 
 impl Target {
     pub(super) fn of<B>(request: &Request<B>) -> Self {
-        let mut text = Vec::with_capacity(64);
-        escape(&mut text, request.method().as_str());
-        let mut target = Self { url_at: text.len(), text };
+        let mut target = Self { method: request.method().clone(), url: String::with_capacity(64) };
         for segment in request.uri().path().split_inclusive('/') {
             target.show_if(segment.len() <= LONGEST_SEGMENT, segment);
         }
         for (index, pair) in request.uri().query().into_iter().flat_map(query::split).enumerate() {
-            target.text.push(if index == 0 { b'?' } else { b'&' });
+            target.url.push(if index == 0 { '?' } else { '&' });
             let (name, value) =
                 pair.split_at(query::split_once(pair, b'=').map_or(pair.len(), |(name, _)| name.len() + 1));
             target.show_if(name.len() <= LONGEST_SHOWN, name);
@@ -38,12 +39,8 @@ impl Target {
         target
     }
 
-    pub(super) fn method_and_url(&self) -> (&[u8], &[u8]) {
-        self.text.split_at(self.url_at)
-    }
-
     fn show_if(&mut self, shown: bool, text: &str) {
-        if shown { escape(&mut self.text, text) } else { self.text.extend_from_slice(HIDDEN) }
+        if shown { self.url.extend(utf8_percent_encode(text, ESCAPED)) } else { self.url.push_str(HIDDEN) }
     }
 }
 
@@ -56,9 +53,6 @@ fn is_sensitive(name: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
-    use super::super::line::Line;
     use super::*;
 
     #[test]
@@ -74,12 +68,7 @@ mod tests {
             (format!("/a/x;instance={long}"), "/a/[redacted]"),
             ("/\"\\é".into(), "/%22%5C%C3%A9"),
         ] {
-            let mut line = Line::default();
-            line.start(true);
-            line.word("url", Target::of(&Request::get(url).body(()).unwrap()).method_and_url().1);
-            line.millis("ms", Duration::from_micros(1_002_030));
-            let parsed: serde_json::Value = serde_json::from_slice(line.finish()).unwrap();
-            assert_eq!((parsed["url"].as_str(), parsed["ms"].as_f64()), (Some(logged), Some(1002.03)));
+            assert_eq!(Target::of(&Request::get(url).body(()).unwrap()).url, logged);
         }
     }
 }
