@@ -9,9 +9,9 @@ use super::error::ProxyError;
 use crate::config::Limits;
 use crate::web::reply::{Code, Refusal};
 
-/// The most header lines in a request or a response. hyper needs a fixed number, and reserves 64 bytes
-/// for each line while it parses.
-pub(crate) const MAX_HEADERS: usize = 1000;
+/// The most header lines in an HTTP/1 message. hyper needs a fixed number, and prepares space
+/// for that many lines in every message. In a profile, a limit of 1,000 took a tenth of a request's time.
+pub(crate) const MAX_HEADERS: usize = 256;
 
 /// Refuses a request that is too large or ambiguous. Any other request is left with one valid `Host`,
 /// a target that is only a path and a query, and one `Cookie` line, whichever protocol brought it.
@@ -24,9 +24,6 @@ pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), 
     let line_size = |(name, value): (&HeaderName, &HeaderValue)| name.as_str().len() + value.len() + 4;
     if url_size + request.headers().iter().map(line_size).sum::<usize>() > limits.header_size {
         return Err(Refusal::new(Code::HeadersTooLarge, "The headers are larger than limits.header_size."));
-    }
-    if request.headers().len() > MAX_HEADERS {
-        return Err(Refusal::new(Code::HeadersTooLarge, format!("There are over {MAX_HEADERS} headers.")));
     }
     if request.method() == Method::CONNECT {
         return Err(not_forwarded());

@@ -16,14 +16,14 @@ async fn each_size_limit_has_its_status() {
     let padded = |size: usize| format!("GET / HTTP/1.1\nHost: a\nX-Pad: {}\n\n", "a".repeat(size));
     let long = |size: usize| format!("GET /{} HTTP/1.1\nHost: a\n\n", "a".repeat(size - 1));
     let many = |count: usize| format!("GET / HTTP/1.1\nHost: a\n{}\n", "X: 1\n".repeat(count - 1));
-    for request in [padded(63 << 10), long(32 << 10), many(150), many(1000)] {
+    for request in [padded(63 << 10), long(32 << 10), many(150), many(256)] {
         scene.begin(&request, OK).await;
     }
     let hook = "POST /hook HTTP/1.1\nHost: a\n";
     for (request, status) in [
         (padded(64 << 10), 431),
         (padded(1 << 20), 431),
-        (many(1001), 431),
+        (many(257), 431),
         (long((32 << 10) + 1), 414),
         (long(66 << 10), 414),
         (format!("{hook}Content-Length: 1048577\n\n"), 413),
