@@ -1,10 +1,13 @@
 //! `wixgate run`.
 
-use std::io;
+#[allow(dead_code)]
+pub(super) mod child;
+#[allow(dead_code)]
+mod signals;
+
 use std::path::Path;
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
-
+pub(super) use self::signals::Signals;
 use super::{Failure, Outcome, settings};
 use crate::server::{Launch, Server, StartError};
 use crate::telemetry::log;
@@ -32,37 +35,4 @@ pub(super) async fn start(launch: Launch) -> Outcome<Server> {
         StartError::Certificate(_) => Failure::Usage(error.to_string()),
         _ => Failure::of(error),
     })
-}
-
-/// Caught from before the server starts, so that none of them can kill it half-way.
-pub(super) struct Signals {
-    hang_up: Signal,
-    interrupt: Signal,
-    terminate: Signal,
-}
-
-impl Signals {
-    pub(super) fn new() -> io::Result<Self> {
-        Ok(Self {
-            hang_up: signal(SignalKind::hangup())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-        })
-    }
-
-    /// Serves until told to stop, then drains. Ctrl-C during the drain cuts it short.
-    pub(super) async fn serve(mut self, server: Server) -> Outcome {
-        loop {
-            tokio::select! {
-                // The server logs what came of it.
-                _ = self.hang_up.recv() => drop(server.reload().await),
-                _ = self.interrupt.recv() => break,
-                _ = self.terminate.recv() => break,
-            }
-        }
-        tokio::select! {
-            stopped = server.stop() => stopped.map_err(Failure::Failed),
-            _ = self.interrupt.recv() => Err(Failure::of("interrupted while draining")),
-        }
-    }
 }
