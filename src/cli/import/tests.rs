@@ -120,6 +120,7 @@ fn a_damaged_row_is_bad_and_costs_no_other() {
         ("instanceId,refreshToken\n@A,\"@1\n@B,@2\n", "", "3:@B=@2 2!"),
         ("instanceId,refreshToken\n\"@A\",\"@1\n\"@B\",\"@2\"\n", "", "3:@B=@2 2!"),
         ("instanceId,refreshToken,n\n@A,@1,\"big\n@B,@2,5\"\n", "", "3:@B=@2 2!"),
+        ("instanceId,refreshToken\n\"@A\",\"@1\";;\n@B,@2\n", "", "3:@B=@2 2!"),
         ("instanceId,name,refreshToken\n@A,Acme,Inc,@1\n@B,x,@2\n", "", "3:@B=@2 2!"),
         ("instanceId,refreshToken\n@1,@A\n,@2\n@B,@2\n", "", "4:@B=@2 2! 3!"),
         ("@A,@1\ninstanceId,refreshToken\n@B,@2\n", "", "3:@B=@2 1!"),
@@ -299,6 +300,7 @@ fn a_wrapped_table_is_refused_but_a_row_without_an_id_is_only_bad() {
         let parsed = parse(&format!("instance_id | refresh_token\n---+---\n{rows}"), flags);
         assert!(matches!(parsed, Err(ReadError::Wrapped(4))), "{rows:?}: {parsed:?}");
     }
+    check(&[("instance_id | refresh_token | n | m\n@A | @1\n@B | @2 | a ; b\n", "", "2:@A=@1 3:@B=@2")]);
     check(&[("instance_id | refresh_token\n@A | @1\n | @2\n@B | @2\n", "", "2:@A=@1 4:@B=@2 3!")]);
 }
 

@@ -93,7 +93,7 @@ impl<R: BufRead> Rows<R> {
         }
         // `csv` does not report an open quote. So a marker row is appended: it comes back as a row of
         // its own only if every quote was closed.
-        let text = without_padding_before_quotes(text, self.delimiter) + "end";
+        let text = normalise_quotes(text, self.delimiter) + "end";
         *self.parser.get_mut() = Cursor::new(text);
         self.parser.seek_raw(SeekFrom::Start(0), csv::Position::new())?;
         let rows: Vec<_> = self.parser.records().take(3).collect::<Result<_, _>>()?;
@@ -113,13 +113,21 @@ impl<R: BufRead> Rows<R> {
 
 const UNCLOSED_QUOTE: Reason = "a quote is opened and never closed";
 
-/// `csv` sees a quote only at the very start of a cell, but people write `a, "b"` and Excel `="b"`.
-fn without_padding_before_quotes(text: &str, delimiter: char) -> String {
+/// `csv` takes a cell for quoted exactly if its first character is a quote. This adjusts the start
+/// of each cell to what was meant: `a, "b"` and Excel's `="b"` are quoted, but `"b"c` is not, and
+/// must not be read as `bc`.
+fn normalise_quotes(text: &str, delimiter: char) -> String {
     let is_padding = |c: char| c != delimiter && matches!(c, ' ' | '\t' | '\u{a0}' | '\u{feff}');
-    let pieces = text.split_inclusive(delimiter).map(|piece| {
+    let mut normalised = String::with_capacity(text.len());
+    for piece in text.split_inclusive(delimiter) {
         let unpadded = piece.trim_start_matches(is_padding);
-        let unpadded = unpadded.strip_prefix('=').filter(|_| delimiter != '=').unwrap_or(unpadded);
-        if unpadded.starts_with('"') { unpadded } else { piece }
-    });
-    pieces.collect()
+        let Some(body) = unpadded.strip_prefix('"').or(unpadded.strip_prefix("=\"")) else {
+            normalised.push_str(piece);
+            continue;
+        };
+        let after_quotes = body.split_once('"').map_or("", |(_, after)| after.trim_end_matches(delimiter));
+        let is_quoted = after_quotes.starts_with('"') || value::trim(after_quotes).is_empty();
+        normalised.extend([if is_quoted { "\"" } else { "\u{a0}\"" }, body]);
+    }
+    normalised
 }

@@ -194,7 +194,7 @@ impl Layout {
         let continues_token = id.is_empty() && !token.is_empty() && !token_above.is_empty() && !starts_alike;
         // psql's old-ascii style puts a semicolon in place of the pipe before a continued value.
         let has_semicolon = |cell: &&str| cell.starts_with("; ") || cell.contains(" ; ");
-        continues_token || (row.len() < self.width && row.iter().any(has_semicolon))
+        continues_token || (row.len() < self.width && value::id(id).is_err() && row.iter().any(has_semicolon))
     }
 }
 
