@@ -5,9 +5,7 @@
 //! token, so messages contain only fixed words, positions and recognised column names.
 
 mod columns;
-mod delimited;
 mod json;
-mod json_syntax;
 mod table;
 mod types;
 pub(super) mod value;
@@ -43,8 +41,8 @@ pub(crate) fn read(mut input: impl Read, columns: &Columns, sink: Sink<'_>) -> R
     let text = preview.as_bytes().chain(text);
     if is_whole_file && value::trim(preview).is_empty() {
         Err(ReadError::Empty)
-    } else if let Some(layout) = json_syntax::detect(preview, is_whole_file) {
-        json::read(text, layout, &selection, sink)
+    } else if let Some(framing) = json::detect(preview, is_whole_file) {
+        json::read(text, framing, &selection, sink)
     } else {
         table::read(text, preview, &selection, sink)
     }

@@ -5,8 +5,8 @@
 
 use std::io::{self, BufRead, Cursor, SeekFrom};
 
-use super::types::Reason;
-use super::value;
+use crate::cli::import::read::types::Reason;
+use crate::cli::import::read::value;
 
 /// A quote that stays open for this long is taken to be a mistake.
 const MAX_MULTILINE_BYTES: usize = 16 * 1024 * 1024;

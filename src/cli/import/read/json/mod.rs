@@ -3,44 +3,45 @@
 //! A document is a record, a list of records, or an object that wraps such a list. Values stay
 //! slices of the text until they are needed, because a slice's position gives its line.
 
+mod fields;
+mod syntax;
+
 use std::io::BufRead;
 
-use base64::Engine;
 use serde_json::value::RawValue;
-use uuid::Uuid;
 
-use super::columns::{MAX_COLUMNS, MAX_NAME_BYTES, Name, Selection, describe};
-use super::json_syntax::{self, Layout, Piece, SAMPLE, first_entries, for_each_entry};
-use super::types::{ReadError, Reason, Record, Sink, Summary};
+use self::fields::{Fields, MAX_DEPTH, text_of, token_of};
+pub(super) use self::syntax::detect;
+use self::syntax::{Framing, Piece, SAMPLE, first_entries, for_each_entry, is_array, is_object};
+use super::columns::{MAX_COLUMNS, Name, Selection, describe};
+use super::types::{ReadError, Record, Sink, Summary};
 use super::value;
-
-/// How deep lists and fields are looked for. Each level parses its text again, so this bounds the work.
-const MAX_DEPTH: usize = 6;
-
-/// The fields with which DynamoDB and other APIs say that another page follows.
-const NEXT_PAGE_FIELDS: [&str; 7] =
-    ["LastEvaluatedKey", "NextToken", "nextPageToken", "nextCursor", "next_cursor", "hasNext", "has_more"];
 
 pub(super) fn read(
     text: impl BufRead,
-    layout: Layout,
+    framing: Framing,
     selection: &Selection,
     sink: Sink<'_>,
 ) -> Result<Summary, ReadError> {
-    let mut seen = Seen::default();
-    let format = json_syntax::split(text, layout, |line, piece| match piece {
+    let mut findings = Findings::default();
+    let format = syntax::split(text, framing, |line, piece| match piece {
         Piece::Invalid(reason) => Ok(sink(line, Record::Bad(reason))?),
         Piece::Item(value) | Piece::Document(value) => {
-            let mut reader = Reader { selection, sink, seen: &mut seen, rest: value.get(), line };
-            if matches!(piece, Piece::Item(_)) { reader.item(value) } else { reader.document(value) }
+            let mut reader =
+                PieceReader { selection, sink, findings: &mut findings, rest: value.get(), line };
+            if matches!(piece, Piece::Item(_)) {
+                reader.read_item(value)
+            } else {
+                reader.read_document(value)
+            }
         }
     })?;
-    seen.summarise(format, selection)
+    findings.summarise(format, selection)
 }
 
 /// What the records so far have shown of the file as a whole.
 #[derive(Default)]
-struct Seen {
+struct Findings {
     /// Whether there was a record that `wixgate export` did not write.
     has_rows: bool,
     id_label: Option<String>,
@@ -51,7 +52,7 @@ struct Seen {
     next_page_field: Option<&'static str>,
 }
 
-impl Seen {
+impl Findings {
     fn summarise(self, format: &str, selection: &Selection) -> Result<Summary, ReadError> {
         let mut warnings = Vec::from_iter(self.next_page_field.map(|field| {
             format!("this looks like one page of a longer export, because it has {field}; import the other pages too")
@@ -82,35 +83,36 @@ struct List<'a> {
 }
 
 /// Reads one piece of the file.
-struct Reader<'a> {
+struct PieceReader<'a> {
     selection: &'a Selection,
     sink: Sink<'a>,
-    seen: &'a mut Seen,
+    findings: &'a mut Findings,
     /// The piece's text from the last value whose line was asked for, and that line.
     rest: &'a str,
     line: u64,
 }
 
-impl Reader<'_> {
-    fn document(&mut self, document: &RawValue) -> Result<(), ReadError> {
+impl PieceReader<'_> {
+    fn read_document(&mut self, document: &RawValue) -> Result<(), ReadError> {
         if is_array(document) {
-            return self.list(List { container: document, keys_are_ids: false });
+            return self.read_list(List { container: document, keys_are_ids: false });
         }
         let fields = Fields::of(document);
         if self.is_record(&fields) {
-            return self.record(document, &fields, None);
+            return self.read_record(document, &fields, None);
         }
-        self.seen.next_page_field = fields.next_page_field();
+        self.findings.next_page_field = fields.next_page_field();
         match self.find_lists(document, 0)[..] {
-            [list] => self.list(list),
+            [list] => self.read_list(list),
             [one, other, ..] => {
                 Err(ReadError::SeveralLists(self.line_of(one.container), self.line_of(other.container)))
             }
             [] if wraps_empty_list(document) => Ok(()),
-            [] => self.record(document, &fields, None),
+            [] => self.read_record(document, &fields, None),
         }
     }
 
+    /// Searches a wrapper for lists of records. A list of access tokens is passed over.
     fn find_lists<'v>(&self, container: &'v RawValue, depth: usize) -> Vec<List<'v>> {
         let entries = first_entries(container, MAX_COLUMNS);
         let sample = || entries.iter().take(SAMPLE);
@@ -132,72 +134,77 @@ impl Reader<'_> {
         fields.get("wixgate").is_some() || selectors.any(|it| !matches!(it.find(&fields.names), Ok(None)))
     }
 
-    fn list(&mut self, list: List<'_>) -> Result<(), ReadError> {
+    fn read_list(&mut self, list: List<'_>) -> Result<(), ReadError> {
         for_each_entry(list.container, |key, item| {
             if !list.keys_are_ids {
-                self.item(item)
+                self.read_item(item)
             } else if is_object(item) && text_of(item).is_none() {
-                self.record(item, &Fields::of(item), Some(&key))
+                self.read_record(item, &Fields::of(item), Some(&key))
             } else {
-                self.id_and_token(&key, item)
+                self.read_id_and_token(&key, item)
             }
         })
     }
 
     /// Reads an item of a list. In phpMyAdmin's export the items are a header, the database and the
     /// table, and the records are in the table's `data`.
-    fn item(&mut self, item: &RawValue) -> Result<(), ReadError> {
+    fn read_item(&mut self, item: &RawValue) -> Result<(), ReadError> {
         let fields = Fields::of(item);
         match fields.get("type").map(RawValue::get) {
             Some(r#""header""# | r#""database""# | r#""table""# | r#""raw""#) if !self.is_record(&fields) => {
                 let Some(data) = fields.get("data").filter(|data| is_array(data)) else { return Ok(()) };
-                for_each_entry(data, |_, record| self.record(record, &Fields::of(record), None))
+                for_each_entry(data, |_, record| self.read_record(record, &Fields::of(record), None))
             }
-            _ => self.record(item, &fields, None),
+            _ => self.read_record(item, &fields, None),
         }
     }
 
     /// Reads a member of the form `"ID": "TOKEN"`.
-    fn id_and_token(&mut self, id: &str, token: &RawValue) -> Result<(), ReadError> {
+    fn read_id_and_token(&mut self, id: &str, token: &RawValue) -> Result<(), ReadError> {
         let line = self.line_of(token);
-        self.seen.has_rows = true;
-        self.seen.id_label.get_or_insert_with(|| "the keys".to_owned());
+        self.findings.has_rows = true;
+        self.findings.id_label.get_or_insert_with(|| "the keys".to_owned());
         let token = self.selection.token.as_ref().map_or(Ok(None), |_| {
-            self.seen.token_label.get_or_insert_with(|| "the values".to_owned());
+            self.findings.token_label.get_or_insert_with(|| "the values".to_owned());
             token_of(token)
         });
         Ok((self.sink)(line, Record::new(value::id(id), token))?)
     }
 
     /// `key` is the record's key in an object that is keyed by instance id.
-    fn record(&mut self, record: &RawValue, fields: &Fields<'_>, key: Option<&str>) -> Result<(), ReadError> {
+    fn read_record(
+        &mut self,
+        record: &RawValue,
+        fields: &Fields<'_>,
+        key: Option<&str>,
+    ) -> Result<(), ReadError> {
         let line = self.line_of(record);
         if fields.get("wixgate").is_some() {
             return Ok((self.sink)(line, Record::Exported(record.get()))?);
         }
-        let (Fields { names, values }, selection, seen) = (fields, self.selection, &mut *self.seen);
-        seen.has_rows |= !names.is_empty() || key.is_some();
+        let (Fields { names, values }, selection, findings) = (fields, self.selection, &mut *self.findings);
+        findings.has_rows |= !names.is_empty() || key.is_some();
         let id_index = selection.id.find(names)?.filter(|&index| index < values.len());
         let token_index = selection.find_token(names, id_index)?.filter(|&index| index < values.len());
         let id = match (id_index, key) {
             (Some(index), _) => {
-                seen.id_label.get_or_insert_with(|| selection.id.label(names, index));
+                findings.id_label.get_or_insert_with(|| selection.id.label(names, index));
                 text_of(values[index])
                     .ok_or("the instance id is not a string")
                     .and_then(|text| value::id(&text))
             }
             (None, Some(key)) => {
-                seen.id_label.get_or_insert_with(|| "the keys".to_owned());
+                findings.id_label.get_or_insert_with(|| "the keys".to_owned());
                 value::id(key)
             }
             (None, None) => Err("the instance id is missing"),
         };
         let mut token = Ok(None);
         if let Some((index, selector)) = token_index.zip(selection.token.as_ref()) {
-            seen.token_label.get_or_insert_with(|| selector.label(names, index));
+            findings.token_label.get_or_insert_with(|| selector.label(names, index));
             token = token_of(values[index]);
         } else if id.is_ok() {
-            seen.without_token_field.get_or_insert((0, line)).0 += 1;
+            findings.without_token_field.get_or_insert((0, line)).0 += 1;
         }
         Ok((self.sink)(line, Record::new(id, token))?)
     }
@@ -212,96 +219,9 @@ impl Reader<'_> {
     }
 }
 
-/// A record's values by dotted path. Its own come first, so that a flag can number them.
-#[derive(Default)]
-struct Fields<'a> {
-    names: Vec<Name>,
-    values: Vec<&'a RawValue>,
-}
-
-impl<'a> Fields<'a> {
-    fn of(record: &'a RawValue) -> Self {
-        let mut fields = Self::default();
-        fields.add_entries("", record, if is_array(record) { 0 } else { MAX_DEPTH });
-        fields
-    }
-
-    fn get(&self, key: &str) -> Option<&'a RawValue> {
-        self.names.iter().zip(&self.values).find(|(name, _)| name.text == key).map(|(_, value)| *value)
-    }
-
-    fn next_page_field(&self) -> Option<&'static str> {
-        let set = self
-            .names
-            .iter()
-            .zip(&self.values)
-            .filter(|(_, value)| !["null", "false", "\"\"", "{}"].contains(&value.get()));
-        let mut keys = set.filter_map(|(name, _)| name.text.rsplit('.').next());
-        keys.find_map(|key| NEXT_PAGE_FIELDS.into_iter().find(|field| *field == key))
-    }
-
-    fn add_entries(&mut self, prefix: &str, container: &'a RawValue, levels_left: usize) {
-        let mut nested = Vec::new();
-        for (key, value) in first_entries(container, MAX_COLUMNS - self.names.len()) {
-            // DynamoDB wraps each nested object in `{"M": ...}`.
-            if key == "M" && is_object(value) {
-                nested.push((prefix.to_owned(), value));
-                continue;
-            }
-            if is_object(value) {
-                nested.push((format!("{prefix}{key}."), value));
-            }
-            self.names.push(Name::new(if prefix.is_empty() { key } else { format!("{prefix}{key}") }));
-            self.values.push(value);
-        }
-        for (prefix, value) in nested {
-            if levels_left > 0 && prefix.len() < MAX_NAME_BYTES {
-                self.add_entries(&prefix, value, levels_left - 1);
-            }
-        }
-    }
-}
-
-fn token_of(value: &RawValue) -> Result<Option<String>, Reason> {
-    value::token(&text_of(value).ok_or("the refresh token is not a string")?)
-}
-
-/// A string, bare or in the type wrapper of MongoDB, DynamoDB or Firestore. Null is the empty string.
-fn text_of(value: &RawValue) -> Option<String> {
-    let plain = |value: &RawValue| {
-        serde_json::from_str::<Option<String>>(value.get()).ok().map(Option::unwrap_or_default)
-    };
-    if !is_object(value) {
-        return plain(value);
-    }
-    let [(kind, inner)] = &first_entries(value, 2)[..] else { return None };
-    match kind.as_str() {
-        "$uuid" | "S" | "stringValue" => plain(inner),
-        "NULL" | "nullValue" | "$undefined" => Some(String::new()),
-        "$binary" => mongo_uuid(inner).map(|id| id.to_string()),
-        _ => None,
-    }
-}
-
-/// Reads only subtype 4. The byte order of the older subtype 3 depends on the driver that wrote it.
-fn mongo_uuid(binary: &RawValue) -> Option<Uuid> {
-    let binary: serde_json::Value = serde_json::from_str(binary.get()).ok()?;
-    let bytes = base64::engine::general_purpose::STANDARD.decode(binary.get("base64")?.as_str()?).ok()?;
-    let standard = matches!(binary.get("subType")?.as_str()?, "04" | "4");
-    Uuid::from_slice(&bytes).ok().filter(|_| standard)
-}
-
 /// Whether the document holds one empty list and no text, as `{"Items": [], "Count": 0}` does.
 fn wraps_empty_list(document: &RawValue) -> bool {
     let mut members = first_entries(document, MAX_COLUMNS);
     members.retain(|(_, value)| value.get().starts_with(['[', '{', '"']));
     matches!(members[..], [(_, list)] if is_array(list) && first_entries(list, 1).is_empty())
-}
-
-fn is_object(value: &RawValue) -> bool {
-    value.get().starts_with('{')
-}
-
-fn is_array(value: &RawValue) -> bool {
-    value.get().starts_with('[')
 }

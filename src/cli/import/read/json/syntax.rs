@@ -11,14 +11,14 @@ use serde::Deserialize;
 use serde::de::{Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::types::{ReadError, Reason};
-use super::value;
+use crate::cli::import::read::types::{ReadError, Reason};
+use crate::cli::import::read::value;
 
 /// How many of a list's items, or of a file's lines, are examined to tell what it is.
 pub(super) const SAMPLE: usize = 100;
 
 #[derive(Clone, Copy)]
-pub(super) enum Layout {
+pub(crate) enum Framing {
     /// One document on each line. A syntax error spoils only its line.
     Lines,
     /// One or more documents, laid out in any way. A syntax error spoils the file.
@@ -34,8 +34,8 @@ pub(super) enum Piece<'a> {
     Invalid(Reason),
 }
 
-/// Tells from the start of a file whether it is JSON, and how it is laid out.
-pub(super) fn detect(preview: &str, is_whole_file: bool) -> Option<Layout> {
+/// Tells from the start of a file whether it is JSON, and how its documents are separated.
+pub(crate) fn detect(preview: &str, is_whole_file: bool) -> Option<Framing> {
     let lines: Vec<_> = preview.lines().filter_map(content_of).take(SAMPLE).collect();
     let is_object = |line: &&str| line.starts_with('{') && serde_json::from_str::<IgnoredAny>(line).is_ok();
     // A table may start with a bracket too: `{5b1c...}` or `[instance_id]`.
@@ -55,7 +55,7 @@ pub(super) fn detect(preview: &str, is_whole_file: bool) -> Option<Layout> {
     // An error may come after the preview, whose last line is probably cut short.
     let may_break_later = !is_whole_file && lines.iter().rev().skip(1).all(is_object);
     let by_line = !opens_document && lines.iter().any(is_object) && (is_broken || may_break_later);
-    Some(if by_line { Layout::Lines } else { Layout::Documents })
+    Some(if by_line { Framing::Lines } else { Framing::Documents })
 }
 
 /// A line without its trailing comma, or `None` if it is blank or a comment.
@@ -67,11 +67,11 @@ fn content_of(line: &str) -> Option<&str> {
 /// Gives each piece to `visit` with the line on which it starts, and returns the format's name.
 pub(super) fn split(
     text: impl BufRead,
-    layout: Layout,
+    framing: Framing,
     mut visit: impl FnMut(u64, Piece<'_>) -> Result<(), ReadError>,
 ) -> Result<&'static str, ReadError> {
-    if let Layout::Documents = layout {
-        return split_documents(Tracked { text, line: 1, column: 0, recent: Vec::new() }, visit);
+    if let Framing::Documents = framing {
+        return split_documents(PositionedText { text, line: 1, column: 0, recent: Vec::new() }, visit);
     }
     for (number, line) in (1..).zip(text.lines()) {
         let line = line?;
@@ -89,7 +89,7 @@ pub(super) fn split(
 }
 
 fn split_documents(
-    text: Tracked<impl BufRead>,
+    text: PositionedText<impl BufRead>,
     mut visit: impl FnMut(u64, Piece<'_>) -> Result<(), ReadError>,
 ) -> Result<&'static str, ReadError> {
     let (text, mut count) = (RefCell::new(text), 0);
@@ -100,7 +100,7 @@ fn split_documents(
             return Ok(if count > 1 { "JSON Lines" } else { "JSON" });
         };
         count += 1;
-        let mut parser = serde_json::Deserializer::from_reader(Shared(&text));
+        let mut parser = serde_json::Deserializer::from_reader(SharedText(&text));
         let parsed = match first {
             b'[' => entries(&mut parser, |_, item: Box<RawValue>| visit(line_of(&item), Piece::Item(&item))),
             _ => {
@@ -113,7 +113,7 @@ fn split_documents(
 
 /// Keeps track of the position in the text. `serde_json` tells it only for errors, and only from
 /// the start of the current document.
-struct Tracked<R> {
+struct PositionedText<R> {
     text: R,
     /// The position of the last byte that was read.
     line: u64,
@@ -122,7 +122,7 @@ struct Tracked<R> {
     recent: Vec<u8>,
 }
 
-impl<R: BufRead> Tracked<R> {
+impl<R: BufRead> PositionedText<R> {
     const RECENT_BYTES: usize = 4096;
 
     fn next_byte(&mut self) -> io::Result<Option<u8>> {
@@ -157,9 +157,9 @@ impl<R: BufRead> Tracked<R> {
 }
 
 /// Lets the position be asked for while `serde_json`, which does no buffering, holds the reader.
-struct Shared<'a, R>(&'a RefCell<Tracked<R>>);
+struct SharedText<'a, R>(&'a RefCell<PositionedText<R>>);
 
-impl<R: BufRead> Read for Shared<'_, R> {
+impl<R: BufRead> Read for SharedText<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Some(slot) = buffer.first_mut() else { return Ok(0) };
         let Some(byte) = self.0.borrow_mut().next_byte()? else { return Ok(0) };
@@ -181,6 +181,14 @@ fn explain(before: &str, error: &serde_json::Error) -> Reason {
     } else {
         "the JSON is not valid; correct it or export it again"
     }
+}
+
+pub(super) fn is_object(value: &RawValue) -> bool {
+    value.get().starts_with('{')
+}
+
+pub(super) fn is_array(value: &RawValue) -> bool {
+    value.get().starts_with('[')
 }
 
 /// Calls `visit` on each member of an object, in order and with repeated keys, or on each item of
