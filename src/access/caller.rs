@@ -1,48 +1,101 @@
-//! Who is calling, as proved by a credential.
+//! Who is calling. Every way to get a [`Caller`] from outside `access` checks a proof first.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::config::Role;
-use crate::store::Event;
+use crate::config::{Flow, Role};
+use crate::store::{EVENTS, JobId, RECEIPTS, Store, StoreError, Verdict, Work};
+use crate::types::clock::Time;
 use crate::types::id::InstanceId;
-use crate::types::secret::KeySet;
+use crate::types::secret::{KeySet, fingerprint, hex};
 use crate::web::names;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt;
 
-/// Its headers are made once, because one caller is cached for many requests.
 pub(crate) struct Caller {
-    instance: Option<InstanceId>,
-    role: Role,
+    claims: Claims,
+    /// Made once, because one caller is cached for many requests.
     headers: Vec<(HeaderName, HeaderValue)>,
+    etag_suffix: OnceLock<String>,
+}
+
+/// What a verified credential says.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Claims {
+    pub instance: Option<InstanceId>,
+    pub role: Role,
+    pub user_id: Option<String>,
+    pub plan: Option<String>,
+    /// `None` for a credential that is good for one request only.
+    pub expires_at: Option<Time>,
+    /// Set for an install pass, and for a session that began from one: the flow that issued it.
+    pub sign_up: Option<Flow>,
+}
+
+impl Claims {
+    pub(super) fn new(instance: Option<InstanceId>, role: Role) -> Self {
+        Self { instance, role, user_id: None, plan: None, expires_at: None, sign_up: None }
+    }
 }
 
 impl Caller {
     /// Only Wix itself can call without naming an installation.
     pub(crate) fn instance(&self) -> Option<InstanceId> {
-        self.instance
+        self.claims.instance
     }
 
     pub(crate) fn role(&self) -> Role {
-        self.role
+        self.claims.role
     }
 
-    /// Wix, with a JWT that has been verified.
+    pub(crate) fn expires_at(&self) -> Option<Time> {
+        self.claims.expires_at
+    }
+
+    /// The flow whose sign-up page this caller is on, if any.
+    pub(crate) fn sign_up(&self) -> Option<Flow> {
+        self.claims.sign_up
+    }
+
+    /// Text that differs between any two callers, to be added to the ETags that this one gets.
+    pub(crate) fn etag_suffix(&self) -> &str {
+        self.etag_suffix.get_or_init(|| {
+            let parts = self.headers.iter().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
+            format!("-wg{}", hex(&fingerprint(&parts.collect::<Vec<_>>())[..8]))
+        })
+    }
+
+    /// Wix, by a JWT whose signature has been verified.
     pub(crate) fn of_call(call: &jwt::Call) -> Arc<Self> {
         match call {
             jwt::Call::Webhook(webhook) => {
-                Self::of_webhook(webhook.instance, &webhook.event_type, &webhook.event_id)
+                Self::of_webhook(webhook.instance(), &webhook.event_type, &webhook.event_id)
             }
-            jwt::Call::Plugin(plugin) => Self::new(Some(plugin.instance), Role::Wix, &[]),
-            jwt::Call::Payment => Self::new(None, Role::Wix, &[]),
+            jwt::Call::Plugin(plugin) => Self::new(Claims::new(Some(plugin.instance()), Role::Wix)),
+            jwt::Call::Payment(_) => Self::new(Claims::new(None, Role::Wix)),
         }
     }
 
-    /// Wix, with a webhook that was verified before it was sealed into the queue.
-    pub(crate) fn of_event(event: &Event) -> Arc<Self> {
-        Self::of_webhook(event.instance, &event.event_type, &event.event_id)
+    /// Wix, by a webhook that was verified and then sealed into the queue under `id`.
+    pub(crate) async fn of_queued_webhook(store: &Store, id: JobId) -> Result<Option<Arc<Self>>, StoreError> {
+        Ok(match store.get(EVENTS, id.as_bytes()).await?.readable().map(|job| &job.work) {
+            Some(Work::Deliver(event)) => {
+                Some(Self::of_webhook(event.instance, &event.event_type, &event.event_id))
+            }
+            _ => None,
+        })
+    }
+
+    /// The admin who installed the app, by the sealed receipt of a code that Wix has confirmed.
+    pub(crate) async fn of_redeemed_code(
+        store: &Store,
+        receipt: JobId,
+    ) -> Result<Option<Arc<Self>>, StoreError> {
+        Ok(match store.get(RECEIPTS, receipt.as_bytes()).await?.readable().map(|receipt| receipt.verdict) {
+            Some(Verdict::Answered(id, _)) => Some(Self::new(Claims::new(Some(id), Role::Admin))),
+            _ => None,
+        })
     }
 
     /// The holder of one of `keys`, acting for the installation in `X-Wix-Instance-Id`.
@@ -50,32 +103,39 @@ impl Caller {
         let id = tagged_in(headers)?.filter(|_| keys.contains(headers.get(&names::KEY)));
         let id =
             id.ok_or_else(|| Refusal::new(Code::BadRequest, "Name the installation in X-Wix-Instance-Id."))?;
-        Ok(Self::new(Some(id), Role::Service, &[]))
+        Ok(Self::new(Claims::new(Some(id), Role::Service)))
     }
 
-    /// A detail that cannot stand in a header is left out.
-    pub(super) fn new(
-        instance: Option<InstanceId>,
-        role: Role,
-        details: &[(&HeaderName, Option<&str>)],
-    ) -> Arc<Self> {
-        let id = instance.map(|id| id.to_string());
-        let identity = [(&names::INSTANCE_ID, id.as_deref()), (&names::ROLE, Some(role.name()))];
-        let headers = identity.iter().chain(details);
-        let headers = headers.filter_map(|(name, value)| Some(((*name).clone(), (*value)?.parse().ok()?)));
-        Arc::new(Self { instance, role, headers: headers.collect() })
+    pub(super) fn new(claims: Claims) -> Arc<Self> {
+        Self::with_headers(claims, [])
     }
 
-    pub(super) fn headers(&self) -> impl Iterator<Item = &(HeaderName, HeaderValue)> {
-        self.headers.iter()
+    pub(super) fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    pub(super) fn headers(&self) -> &[(HeaderName, HeaderValue)] {
+        &self.headers
     }
 
     fn of_webhook(instance: Option<InstanceId>, event_type: &str, event_id: &str) -> Arc<Self> {
-        Self::new(
-            instance,
-            Role::Wix,
-            &[(&names::EVENT, Some(event_type)), (&names::EVENT_ID, Some(event_id))],
-        )
+        let event = [(&names::EVENT, Some(event_type)), (&names::EVENT_ID, Some(event_id))];
+        Self::with_headers(Claims::new(instance, Role::Wix), event)
+    }
+
+    /// A value that cannot stand in a header is left out.
+    fn with_headers<const N: usize>(claims: Claims, more: [(&HeaderName, Option<&str>); N]) -> Arc<Self> {
+        let id = claims.instance.map(|id| id.to_string());
+        let identity = [
+            (&names::INSTANCE_ID, id.as_deref()),
+            (&names::ROLE, Some(claims.role.name())),
+            (&names::USER_ID, claims.user_id.as_deref()),
+            (&names::PLAN, claims.plan.as_deref()),
+        ];
+        let headers = identity.into_iter().chain(more);
+        let headers =
+            headers.filter_map(|(name, value)| Some((name.clone(), value?.parse().ok()?))).collect();
+        Arc::new(Self { claims, headers, etag_suffix: OnceLock::new() })
     }
 }
 

@@ -3,14 +3,19 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use http::Request;
 use http::header::{self, HeaderMap};
-use http::{Method, Request};
 
-use super::caller::{conflict, tagged_in};
+use super::caller::{Caller, Claims, conflict, tagged_in};
+use super::frontend::FrontendTokens;
 use super::instances::Instances;
-use super::{Caller, FrontendTokens, Pass, Signer};
+use super::sessions::Sessions;
+use super::signer::Signer;
 use crate::config::{Access, Config, Role};
+use crate::proxy::ClientAddress;
 use crate::types::clock::Time;
+use crate::types::id::InstanceId;
+use crate::web::destination::Destination;
 use crate::web::reply::{Code, Refusal};
 use crate::web::{names, query};
 use crate::wix;
@@ -19,125 +24,192 @@ use crate::wix;
 pub(crate) struct Credentials {
     config: Arc<Config>,
     instances: Instances,
+    sessions: Sessions,
     signer: Signer,
     frontend: Arc<FrontendTokens>,
 }
 
+/// A verified caller, and where the proof was found.
+pub(super) struct Credential {
+    pub caller: Arc<Caller>,
+    pub carrier: Carrier,
+}
+
+/// Where in a request a credential was found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Carrier {
+    /// `?instance=`, `?wixgate_pass=` or `?wixgate_session=`.
+    Url,
+    /// One of `access.parameters`.
+    OtherParameter,
+    Authorization,
+    /// One of `access.headers`.
+    OtherHeader,
+    /// The URL of the page that made the request.
+    Referer,
+    /// A bare instance id, with a key or from a trusted network.
+    Tag,
+    /// A JWT of Wix's.
+    Body,
+}
+
 impl Credentials {
     pub(crate) fn new(config: Arc<Config>, frontend: Arc<FrontendTokens>) -> Self {
-        Self { instances: Instances::new(&config), signer: Signer::new(&config.app), config, frontend }
+        Self {
+            instances: Instances::new(&config),
+            sessions: Sessions::new(),
+            signer: Signer::new(&config.app),
+            config,
+            frontend,
+        }
     }
 
     /// `None` if the request carries no credential, or the route reads none.
-    pub(crate) async fn identify<B>(
+    pub(super) async fn find<B>(
         &self,
         access: Access,
         request: &Request<B>,
-        client: IpAddr,
+        client: ClientAddress,
         now: Time,
-    ) -> Result<Option<Arc<Caller>>, Refusal> {
+    ) -> Result<Option<Credential>, Refusal> {
         if access == Access::Public {
             return Ok(None);
         }
         let (query, headers) = (request.uri().query().unwrap_or_default(), request.headers());
-        let mut found = Found::default();
-        self.in_query(query, now, &mut found)?;
-        for value in
-            headers.get_all(header::AUTHORIZATION).into_iter().filter_map(|value| value.to_str().ok())
-        {
-            let value = without_bearer(value);
-            if wix::is_frontend_token(value) {
-                found.add(self.frontend.identify(value, client, now).await?)?;
-            } else if let Some(caller) = self.instances.identify(value, now) {
-                found.add(caller?)?;
-            }
+        let mut search = Search::new(self, client.address, now);
+        search.in_query(query).await?;
+        search.in_headers(headers).await?;
+        let tags_count = search.in_tags(query, headers, client)?;
+        if self.reads_referer(access, headers) {
+            search.in_referer(headers).await?;
         }
-        let vouched = self.tags(query, headers, client, &mut found)?;
-        if access.needs_caller() {
-            self.in_referer(headers, now, &mut found)?;
-        }
-        if !vouched && headers.contains_key(&names::INSTANCE_ID) {
+        let found = search.finish()?;
+        if !tags_count && headers.contains_key(&names::INSTANCE_ID) {
             // A credential for the same installation vouches for the header, and adds nothing to it.
-            let Some(caller) = &found.0 else { return Err(untrusted_tag()) };
-            if tagged_in(headers)? != caller.instance() {
+            let Some(found) = &found else { return Err(untrusted_tag()) };
+            if tagged_in(headers)? != found.caller.instance() {
                 return Err(conflict());
             }
         }
-        Ok(found.0)
+        Ok(found)
     }
 
-    /// The install pass alone, from the URL or from the page that led to it.
-    pub(crate) fn pass<B>(&self, request: &Request<B>, now: Time) -> Result<Pass, Refusal> {
-        let queries = request.uri().query().into_iter().chain(self.referer_query(request.headers()));
-        match queries.filter_map(|query| query::first(query, names::PASS_PARAMETER)).next() {
-            Some(pass) => self.signer.read_pass(&pass, now),
-            None => Err(Refusal::new(
-                Code::MissingCredential,
-                "This path needs the sign-up page's ?wixgate_pass=.",
-            )),
+    /// Whoever is on a sign-up page: the holder of an install pass, or of a session that began from
+    /// one, in the URL or in that of the page that led to it.
+    pub(crate) fn find_sign_up<B>(&self, request: &Request<B>, now: Time) -> Result<Arc<Caller>, Refusal> {
+        for query in request.uri().query().into_iter().chain(self.referer_query(request.headers())) {
+            if let Some(pass) = query::first(query, names::PASS_PARAMETER) {
+                return self.signer.read_pass(&pass, now).map(Caller::new);
+            }
+            if let Some(session) =
+                query::first(query, names::SESSION_PARAMETER).filter(|_| self.config.sessions)
+            {
+                let caller = self.sessions.verify(&self.signer, &session)?;
+                if caller.sign_up().is_some() {
+                    return if has_expired(&caller, now) { Err(expired_session()) } else { Ok(caller) };
+                }
+            }
         }
+        Err(Refusal::new(Code::MissingCredential, "This path needs the sign-up page's ?wixgate_pass=."))
+    }
+
+    /// A signed instance alone, and when Wix signed it. `None` if the value is something else.
+    pub(crate) fn signed_instance(
+        &self,
+        value: &str,
+        now: Time,
+    ) -> Option<Result<(Arc<Caller>, Time), Refusal>> {
+        self.instances.identify_dated(value, now)
     }
 
     pub(crate) fn signer(&self) -> &Signer {
         &self.signer
     }
 
-    fn in_query(&self, query: &str, now: Time, found: &mut Found) -> Result<(), Refusal> {
-        let mut instance = None;
-        for (name, value) in query::pairs(query) {
-            if name == "instance" && instance.replace(value).is_some() {
-                // The backend might read the other one.
-                return Err(Refusal::new(
-                    Code::ConflictingCredentials,
-                    "The instance parameter is repeated.",
-                ));
-            } else if name == names::PASS_PARAMETER && !value.is_empty() {
-                let pass = self.signer.read_pass(&query::decode(value), now)?;
-                found.add(Caller::new(Some(pass.instance), Role::Admin, &[]))?;
-            }
-        }
-        match instance.and_then(|value| self.instances.identify(&query::decode(value), now)) {
-            Some(caller) => found.add(caller?),
-            None => Ok(()),
-        }
-    }
-
-    /// A page may outlive the instance in its own URL, and send a newer credential itself.
-    fn in_referer(&self, headers: &HeaderMap, now: Time, found: &mut Found) -> Result<(), Refusal> {
-        let Some(query) = self.referer_query(headers) else { return Ok(()) };
-        let mut of_page = Found::default();
-        match self.in_query(query, now, &mut of_page) {
-            Ok(()) => of_page.0.map_or(Ok(()), |caller| found.add(caller)),
-            Err(_) if found.0.is_some() => Ok(()),
-            Err(refusal) => Err(refusal),
-        }
-    }
-
-    fn referer_query<'h>(&self, headers: &'h HeaderMap) -> Option<&'h str> {
+    /// The query of the page that made this request, if that page is one of the app's own.
+    pub(crate) fn referer_query<'h>(&self, headers: &'h HeaderMap) -> Option<&'h str> {
         let referer = headers.get(header::REFERER)?.to_str().ok()?;
         let target = referer.strip_prefix(&self.config.server.public_url.origin)?.strip_prefix('/')?;
-        Some(target.split_once('?')?.1)
+        Some(query::split_once(target, b'?')?.1)
+    }
+
+    /// On an `optional` route assets stay anonymous, so that they can be cached and need no redirect.
+    fn reads_referer(&self, access: Access, headers: &HeaderMap) -> bool {
+        if !self.config.sessions {
+            return access.needs_caller();
+        }
+        // A request that went through another origin may still have our page as its `Referer`.
+        let same_origin = headers.get(&names::FETCH_SITE).is_none_or(|site| site == "same-origin");
+        same_origin && (access.needs_caller() || !Destination::of(headers).is_asset())
+    }
+}
+
+/// The credentials found so far in one request. They must all name one installation.
+struct Search<'c> {
+    credentials: &'c Credentials,
+    client: IpAddr,
+    now: Time,
+    /// The first with the highest role.
+    best: Option<Credential>,
+    /// The installation of an expired session, which a newer credential may make up for.
+    expired_session: Option<InstanceId>,
+}
+
+impl<'c> Search<'c> {
+    fn new(credentials: &'c Credentials, client: IpAddr, now: Time) -> Self {
+        Self { credentials, client, now, best: None, expired_session: None }
+    }
+
+    async fn in_query(&mut self, query: &str) -> Result<(), Refusal> {
+        let Credentials { config, signer, .. } = self.credentials;
+        let (mut instance, mut others) = (None, Vec::new());
+        for (name, value) in query::pairs(query) {
+            if name == "instance" {
+                if instance.replace(value).is_some() {
+                    return Err(repeated(&name));
+                }
+            } else if name == names::SESSION_PARAMETER && config.sessions && !value.is_empty() {
+                self.add_session(value)?;
+            } else if name == names::PASS_PARAMETER && !value.is_empty() {
+                self.add(Caller::new(signer.read_pass(&query::decode(value), self.now)?), Carrier::Url)?;
+            } else if config.access.parameters.iter().any(|known| *known == name) {
+                if others.iter().any(|(earlier, _)| *earlier == name) {
+                    return Err(repeated(&name));
+                }
+                others.push((name, value));
+            }
+        }
+        if let Some(value) = instance {
+            self.add_if_from_wix(&query::decode(value), Carrier::Url).await?;
+        }
+        for (_, value) in others {
+            self.add_if_from_wix(&query::decode(value), Carrier::OtherParameter).await?;
+        }
+        Ok(())
+    }
+
+    async fn in_headers(&mut self, headers: &HeaderMap) -> Result<(), Refusal> {
+        static AUTHORIZATION: http::HeaderName = header::AUTHORIZATION;
+        let others = self.credentials.config.access.headers.iter().map(|name| (name, Carrier::OtherHeader));
+        for (name, carrier) in [(&AUTHORIZATION, Carrier::Authorization)].into_iter().chain(others) {
+            for value in headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok()) {
+                self.add_if_from_wix(without_bearer(value), carrier).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Returns whether a key or the client's address vouches for tags.
-    fn tags(
-        &self,
-        query: &str,
-        headers: &HeaderMap,
-        client: IpAddr,
-        found: &mut Found,
-    ) -> Result<bool, Refusal> {
+    fn in_tags(&mut self, query: &str, headers: &HeaderMap, client: ClientAddress) -> Result<bool, Refusal> {
         let in_query = || {
             query::pairs(query)
                 .filter(|(name, _)| name == "instanceId")
                 .filter_map(|(_, id)| query::decode(id).parse().ok())
         };
-        let callers = &self.config.access;
-        if !callers.tag_networks.contains(client) {
-            if !headers.contains_key(&names::KEY) {
-                return Ok(false);
-            }
-            if !callers.tag_keys.contains(headers.get(&names::KEY)) {
+        let settings = &self.credentials.config.access;
+        if client.disputed || !settings.tag_networks.contains(client.address) {
+            let Some(key) = headers.get(&names::KEY) else { return Ok(false) };
+            if !settings.tag_keys.contains(Some(key)) {
                 let tagged = headers.contains_key(&names::INSTANCE_ID) || in_query().next().is_some();
                 let refusal =
                     || Refusal::new(Code::InvalidKey, "X-Wixgate-Key is not one of access.tag_keys.");
@@ -145,31 +217,64 @@ impl Credentials {
             }
         }
         for id in tagged_in(headers)?.into_iter().chain(in_query()) {
-            found.add(Caller::new(Some(id), Role::Service, &[]))?;
+            self.add(Caller::new(Claims::new(Some(id), Role::Service)), Carrier::Tag)?;
         }
         Ok(true)
     }
-}
 
-/// A browser asking whether it may send a request. It carries no credential.
-pub(crate) fn is_preflight<B>(request: &Request<B>) -> bool {
-    let has = |name| request.headers().contains_key(name);
-    request.method() == Method::OPTIONS && has(header::ORIGIN) && has(header::ACCESS_CONTROL_REQUEST_METHOD)
-}
+    /// A page may outlive the credential in its own URL, and send a newer one itself.
+    async fn in_referer(&mut self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let Some(query) = self.credentials.referer_query(headers) else { return Ok(()) };
+        let mut of_page = Self::new(self.credentials, self.client, self.now);
+        match of_page.in_query(query).await {
+            Err(refusal) if self.best.is_none() => Err(refusal),
+            Err(_) => Ok(()),
+            Ok(()) => {
+                self.expired_session = self.expired_session.or(of_page.expired_session);
+                of_page.best.map_or(Ok(()), |found| self.add(found.caller, Carrier::Referer))
+            }
+        }
+    }
 
-/// The highest role among credentials that all name one installation.
-#[derive(Default)]
-struct Found(Option<Arc<Caller>>);
+    fn finish(self) -> Result<Option<Credential>, Refusal> {
+        let named = self.best.as_ref().and_then(|found| found.caller.instance());
+        match self.expired_session {
+            Some(id) if named != Some(id) => Err(expired_session()),
+            _ => Ok(self.best),
+        }
+    }
 
-impl Found {
-    fn add(&mut self, caller: Arc<Caller>) -> Result<(), Refusal> {
-        match &self.0 {
-            Some(other) if other.instance() != caller.instance() => return Err(conflict()),
-            Some(other) if other.role() >= caller.role() => {}
-            _ => self.0 = Some(caller),
+    /// A value that looks like neither a signed instance nor a Wix token is the app's own.
+    async fn add_if_from_wix(&mut self, value: &str, carrier: Carrier) -> Result<(), Refusal> {
+        let caller = if wix::is_frontend_token(value) {
+            Some(self.credentials.frontend.identify(value, self.client, self.now).await)
+        } else {
+            self.credentials.instances.identify(value, self.now)
+        };
+        caller.map_or(Ok(()), |caller| self.add(caller?, carrier))
+    }
+
+    fn add_session(&mut self, session: &str) -> Result<(), Refusal> {
+        let caller = self.credentials.sessions.verify(&self.credentials.signer, session)?;
+        if has_expired(&caller, self.now) {
+            self.expired_session = caller.instance();
+            return Ok(());
+        }
+        self.add(caller, Carrier::Url)
+    }
+
+    fn add(&mut self, caller: Arc<Caller>, carrier: Carrier) -> Result<(), Refusal> {
+        match &self.best {
+            Some(best) if best.caller.instance() != caller.instance() => return Err(conflict()),
+            Some(best) if best.caller.role() >= caller.role() => {}
+            _ => self.best = Some(Credential { caller, carrier }),
         }
         Ok(())
     }
+}
+
+fn has_expired(caller: &Caller, now: Time) -> bool {
+    caller.expires_at().is_none_or(|expiry| expiry <= now)
 }
 
 fn without_bearer(value: &str) -> &str {
@@ -179,10 +284,19 @@ fn without_bearer(value: &str) -> &str {
     }
 }
 
+/// The backend might read the other one.
+fn repeated(parameter: &str) -> Refusal {
+    Refusal::new(Code::ConflictingCredentials, format!("The {parameter} parameter is repeated."))
+}
+
+fn expired_session() -> Refusal {
+    Refusal::new(Code::ExpiredCredential, "The session has expired with the credential that it began from.")
+}
+
 fn untrusted_tag() -> Refusal {
     Refusal::new(
         Code::UntrustedTag,
         "An instance id alone proves nothing. Send X-Wixgate-Key with a key from access.tag_keys, \
-         or call from an address in access.tag_networks.",
+         or call from an address in access.tag_networks that no forwarding header contradicts.",
     )
 }

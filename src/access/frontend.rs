@@ -10,39 +10,43 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 
-use super::Caller;
+use super::caller::{Caller, Claims};
 use crate::config::Role;
 use crate::limits::flight::Flights;
-use crate::limits::rate::Errand;
+use crate::limits::rate::{Errand, network};
 use crate::services::Services;
-use crate::types::clock::{MINUTE, Time};
+use crate::types::clock::{HOUR, MINUTE, Time};
 use crate::types::secret::{AccessToken, fingerprint};
-use crate::web::names;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::{Fault, Lane, Subject, TokenInfo};
 
-/// How long a token that Wix has since revoked can go on being accepted.
-const GOOD_FOR: Duration = MINUTE.saturating_mul(5);
-const BAD_FOR: Duration = Duration::from_secs(30);
+/// How long a token that Wix has since revoked goes on being accepted, while Wix can be asked.
+const RECHECK_GOOD_AFTER: Duration = MINUTE.saturating_mul(5);
+const RECHECK_BAD_AFTER: Duration = Duration::from_secs(30);
+/// For a token whose expiry Wix does not give.
+const ASSUMED_LIFE: Duration = HOUR;
 
 pub(crate) struct FrontendTokens {
     services: Arc<Services>,
-    /// Apart, so that a flood of bad tokens cannot push out the good ones.
-    good: Cache<Name, Answer>,
-    bad: Cache<Name, Answer>,
-    flights: Flights<Name, Result<Answer, Refusal>>,
-    throttled_until: Mutex<Time>,
+    /// Good and bad answers are kept apart, so that a flood of bad tokens cannot push out the good.
+    good: Cache<Fingerprint, Answer>,
+    bad: Cache<Fingerprint, Answer>,
+    checks: Flights<Fingerprint, Result<Answer, Refusal>>,
+    /// Until when each network may cause no check, after Wix answered 429 to a token from it.
+    paused_networks: Cache<IpAddr, Time>,
+    /// The same for everyone, after a 429 for a token that was known to be good. Junk cannot set it.
+    paused_until: Mutex<Time>,
     hits: Counter,
     misses: Counter,
 }
 
-/// A token's fingerprint. The tokens themselves are not kept.
-type Name = [u8; 16];
+/// The tokens themselves are not kept.
+type Fingerprint = [u8; 16];
 
+/// What Wix said of a token.
 #[derive(Clone)]
 struct Answer {
     caller: Result<Arc<Caller>, &'static str>,
-    expires_at: Option<Time>,
     ask_again_at: Time,
 }
 
@@ -52,8 +56,9 @@ impl FrontendTokens {
         Arc::new(Self {
             good: Cache::new(100_000),
             bad: Cache::new(10_000),
-            flights: Flights::new(),
-            throttled_until: Mutex::default(),
+            checks: Flights::new(),
+            paused_networks: Cache::new(10_000),
+            paused_until: Mutex::default(),
             hits: lookups("hit"),
             misses: lookups("miss"),
             services,
@@ -67,69 +72,97 @@ impl FrontendTokens {
         now: Time,
     ) -> Result<Arc<Caller>, Refusal> {
         let name = fingerprint(&[token.as_bytes()]);
-        match self.remembered(&name, now) {
-            Some(answer) => {
-                self.hits.inc();
-                answer.at(now)
-            }
-            None => Box::pin(self.ask(name, token, client)).await?.at(self.services.clock.now()),
+        if let Some(answer) = self.current_answer(&name, now) {
+            self.hits.inc();
+            return answer.at(now);
         }
+        self.misses.inc();
+        // While Wix cannot be asked again, its last good answer holds until the token expires.
+        let answer = Box::pin(self.check(name, token, client)).await;
+        answer.or_else(|refusal| self.good.get(&name).ok_or(refusal))?.at(self.services.clock.now())
     }
 
-    fn remembered(&self, name: &Name, now: Time) -> Option<Answer> {
+    fn current_answer(&self, name: &Fingerprint, now: Time) -> Option<Answer> {
         let current = |answer: &Answer| now < answer.ask_again_at;
         self.good.get(name).filter(current).or_else(|| self.bad.get(name).filter(current))
     }
 
-    async fn ask(self: &Arc<Self>, name: Name, token: &str, client: IpAddr) -> Result<Answer, Refusal> {
-        self.misses.inc();
+    /// Joins the check of this token that is under way, or starts one if the limits allow.
+    async fn check(
+        self: &Arc<Self>,
+        name: Fingerprint,
+        token: &str,
+        client: IpAddr,
+    ) -> Result<Answer, Refusal> {
         let token = AccessToken::try_from(token.to_owned())
             .map_err(|_| Refusal::new(Code::InvalidCredential, "The Wix access token is malformed."))?;
-        let flight = match self.flights.get(&name) {
-            Some(flight) => flight,
+        let check = match self.checks.get(&name) {
+            Some(check) => check,
             None => {
-                let wait = self.services.clock.now().until(*self.throttled_until.lock());
-                if !wait.is_zero() {
-                    return Err(unchecked("Wix has asked for a pause").retry_after(wait));
-                }
-                let allowed = self.services.rates.wix(Errand::TokenInfo, Some(client));
-                allowed
-                    .map_err(|wait| Refusal::rate_limited("Too many new tokens to check with Wix.", wait))?;
-                self.flights.join(name, || self.clone().fly(name, token))
+                self.may_ask_wix(client)?;
+                self.checks.join(name, || self.clone().ask_wix(name, token, client))
             }
         };
-        flight.wait().await.unwrap_or_else(|| Err(unchecked("the gateway is shutting down")))
+        check.wait().await.unwrap_or_else(|| Err(unchecked("the gateway is shutting down")))
     }
 
-    async fn fly(self: Arc<Self>, name: Name, token: AccessToken) -> Result<Answer, Refusal> {
+    fn may_ask_wix(&self, client: IpAddr) -> Result<(), Refusal> {
+        let own_pause = self.paused_networks.get(&network(client)).unwrap_or_default();
+        let wait = self.services.clock.now().until(own_pause.max(*self.paused_until.lock()));
+        if !wait.is_zero() {
+            return Err(unchecked("Wix has asked for a pause").retry_after(wait));
+        }
+        let over = |wait| Refusal::rate_limited("Too many new tokens to check with Wix.", wait);
+        self.services.rates.wix(Errand::TokenInfo, Some(client)).map_err(over)
+    }
+
+    async fn ask_wix(
+        self: Arc<Self>,
+        name: Fingerprint,
+        token: AccessToken,
+        client: IpAddr,
+    ) -> Result<Answer, Refusal> {
         let now = self.services.clock.now();
-        // Another flight may have landed since the caller looked.
-        if let Some(answer) = self.remembered(&name, now) {
+        // Another check may have finished since the caller looked.
+        if let Some(answer) = self.current_answer(&name, now) {
             return Ok(answer);
         }
-        let (caller, expires_at) = match self.services.wix.token_info(Lane::Stranger, &token).await {
-            Ok(info) => (caller(&info, &self.services.config().app.id), info.expires_at),
+        let caller = match self.services.wix.token_info(Lane::Stranger, &token).await {
+            Ok(info) => caller(info, &self.services.config().app.id, now),
             Err(error) => match error.fault {
-                Fault::Refused => (Err(INACTIVE), None),
-                // Only a plain 429 pauses everyone: an empty 403 could be the answer to a stranger's junk.
+                Fault::Refused => Err(INACTIVE),
+                // An empty 403 counts as throttling too, but it could be Wix's answer to junk.
                 Fault::Throttled(wait) if error.status == Some(StatusCode::TOO_MANY_REQUESTS) => {
-                    *self.throttled_until.lock() = self.services.clock.now() + wait;
+                    self.pause(&name, client, self.services.clock.now() + wait);
                     return Err(unchecked(error).retry_after(wait));
                 }
                 Fault::Throttled(_) | Fault::Unavailable => return Err(unchecked(error)),
             },
         };
-        let (cache, life) = if caller.is_ok() { (&self.good, GOOD_FOR) } else { (&self.bad, BAD_FOR) };
-        let answer = Answer { caller, expires_at, ask_again_at: now + life };
+        let (cache, life) = if caller.is_ok() {
+            (&self.good, RECHECK_GOOD_AFTER)
+        } else {
+            self.good.remove(&name);
+            (&self.bad, RECHECK_BAD_AFTER)
+        };
+        let answer = Answer { caller, ask_again_at: now + life };
         cache.insert(name, answer.clone());
         Ok(answer)
+    }
+
+    fn pause(&self, name: &Fingerprint, client: IpAddr, until: Time) {
+        if self.good.get(name).is_some_and(|answer| answer.at(self.services.clock.now()).is_ok()) {
+            *self.paused_until.lock() = until;
+        } else {
+            self.paused_networks.insert(network(client), until);
+        }
     }
 }
 
 impl Answer {
     fn at(self, now: Time) -> Result<Arc<Caller>, Refusal> {
         let caller = self.caller.map_err(|why| Refusal::new(Code::InvalidCredential, why))?;
-        if self.expires_at.is_some_and(|expiry| expiry <= now) {
+        if caller.expires_at() <= Some(now) {
             return Err(Refusal::new(Code::ExpiredCredential, "The Wix access token has expired."));
         }
         Ok(caller)
@@ -138,7 +171,7 @@ impl Answer {
 
 const INACTIVE: &str = "Wix says that the access token is not active.";
 
-fn caller(info: &TokenInfo, app_id: &str) -> Result<Arc<Caller>, &'static str> {
+fn caller(info: TokenInfo, app_id: &str, now: Time) -> Result<Arc<Caller>, &'static str> {
     if !info.active {
         return Err(INACTIVE);
     }
@@ -147,13 +180,14 @@ fn caller(info: &TokenInfo, app_id: &str) -> Result<Arc<Caller>, &'static str> {
     }
     let (role, user_id) = match info.subject {
         Subject::App => (Role::Admin, None),
-        Subject::User => (Role::Admin, info.subject_id.as_deref()),
-        Subject::Member => (Role::Member, info.subject_id.as_deref()),
+        Subject::User => (Role::Admin, info.subject_id),
+        Subject::Member => (Role::Member, info.subject_id),
         Subject::Visitor => (Role::Visitor, None),
         Subject::Unknown => return Err("Wix does not say whose access token this is."),
     };
     let id = info.instance_id.ok_or("The Wix access token names no installation.")?;
-    Ok(Caller::new(Some(id), role, &[(&names::USER_ID, user_id)]))
+    let expires_at = Some(info.expires_at.unwrap_or(now + ASSUMED_LIFE));
+    Ok(Caller::new(Claims { user_id, expires_at, ..Claims::new(Some(id), role) }))
 }
 
 fn unchecked(why: impl std::fmt::Display) -> Refusal {

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use quick_cache::unsync::Cache;
 
-use super::Caller;
+use super::caller::{Caller, Claims};
 use crate::config::{Config, Role};
 use crate::types::clock::{DAY, SKEW, Time};
 use crate::types::secret::same;
+use crate::web::query;
 use crate::web::reply::{Code, Refusal};
-use crate::web::{names, query};
 use crate::wix::instance::{Instance, Verifier};
 
 /// About 8 MiB when full. A miss costs one HMAC and one parse.
@@ -27,7 +27,7 @@ pub(super) struct Instances {
 struct Verified {
     signature: Box<str>,
     caller: Arc<Caller>,
-    good: std::ops::Range<Time>,
+    signed_at: Time,
 }
 
 impl Instances {
@@ -41,36 +41,38 @@ impl Instances {
 
     /// `None` if the value does not have the shape of a signed instance.
     pub(super) fn identify(&self, value: &str, now: Time) -> Option<Result<Arc<Caller>, Refusal>> {
-        let (signature, data) = query::split_once(value, b'.')?;
-        let verified = self.verified.borrow();
-        match verified.get(data).filter(|known| same(known.signature.as_bytes(), signature.as_bytes())) {
-            Some(known) => Some(known.at(now)),
-            None => {
-                drop(verified);
-                self.verify(value, now)
-            }
-        }
+        Some(self.identify_dated(value, now)?.map(|(caller, _)| caller))
     }
 
-    #[inline(never)]
-    fn verify(&self, value: &str, now: Time) -> Option<Result<Arc<Caller>, Refusal>> {
-        let (signature, data) = value.split_once('.')?;
-        Some(match self.verifier.verify(value)? {
-            Err(invalid) => Err(Refusal::new(Code::InvalidCredential, invalid.to_string())),
-            Ok(instance) => {
-                let details = [
-                    (&names::USER_ID, instance.user_id.as_deref()),
-                    (&names::PLAN, instance.plan.as_deref()),
-                ];
-                let caller = Caller::new(Some(instance.id), instance.role, &details);
-                let good =
-                    instance.signed_at.unwrap_or_default() - SKEW..self.expiry(&instance).unwrap_or_default();
-                let known = Verified { signature: signature.into(), caller, good };
-                let caller = known.at(now);
-                self.verified.borrow_mut().insert(data.into(), known);
-                caller
-            }
-        })
+    /// As [`Self::identify`], with the time at which Wix signed it.
+    pub(super) fn identify_dated(
+        &self,
+        value: &str,
+        now: Time,
+    ) -> Option<Result<(Arc<Caller>, Time), Refusal>> {
+        let (signature, data) = query::split_once(value, b'.')?;
+        let is_same = |known: &&Verified| same(known.signature.as_bytes(), signature.as_bytes());
+        if let Some(known) = self.verified.borrow().get(data).filter(is_same) {
+            return Some(known.at(now));
+        }
+        let instance = match self.verifier.verify(value)? {
+            Ok(instance) => instance,
+            Err(invalid) => return Some(Err(Refusal::new(Code::InvalidCredential, invalid.to_string()))),
+        };
+        let caller = Caller::new(Claims {
+            expires_at: self.expiry(&instance),
+            user_id: instance.user_id,
+            plan: instance.plan,
+            ..Claims::new(Some(instance.id), instance.role)
+        });
+        let known = Verified {
+            signature: signature.into(),
+            caller,
+            signed_at: instance.signed_at.unwrap_or_default(),
+        };
+        let outcome = known.at(now);
+        self.verified.borrow_mut().insert(data.into(), known);
+        Some(outcome)
     }
 
     /// `None` if it has no date to go by.
@@ -88,16 +90,14 @@ impl Instances {
 }
 
 impl Verified {
-    fn at(&self, now: Time) -> Result<Arc<Caller>, Refusal> {
-        if self.good.contains(&now) {
-            Ok(self.caller.clone())
-        } else if now < self.good.start {
-            Err(Refusal::new(
-                Code::InvalidCredential,
-                "The signed instance is dated in the future; check this server's clock.",
-            ))
-        } else {
+    fn at(&self, now: Time) -> Result<(Arc<Caller>, Time), Refusal> {
+        if now < self.signed_at - SKEW {
+            let message = "The signed instance is dated in the future; check this server's clock.";
+            Err(Refusal::new(Code::InvalidCredential, message))
+        } else if self.caller.expires_at().is_none_or(|expiry| expiry <= now) {
             Err(Refusal::new(Code::ExpiredCredential, "The signed instance has expired, or has no date."))
+        } else {
+            Ok((self.caller.clone(), self.signed_at))
         }
     }
 }

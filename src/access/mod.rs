@@ -1,20 +1,26 @@
-//! Routes and credentials, giving a [`Caller`]. Uses the services and what is below them.
+//! The one decision on every request: who is calling, where the credential was found, whether the
+//! token goes along, and how the reply may be cached. Uses the services and what is below them.
 //!
-//! Only this module can build a `Caller`, and a request gets its token only through one. `routes`
-//! says what a path asks for, `credentials` finds who is calling, and `admission` judges the two
-//! and tells the backend.
+//! Start at [`Decider::decide`]. `routes` says what a path asks for, `credentials` finds who is
+//! calling, and `decision` puts the two together. Only this module can build a [`Caller`], and a
+//! request gets its token only through a [`Decision`] on one.
 
-mod admission;
 mod caller;
 mod credentials;
+mod decider;
+mod decision;
 mod frontend;
 mod instances;
+mod preflight;
 mod routes;
+mod sessions;
 mod signer;
 
-pub(crate) use self::admission::{Admission, is_reserved};
 pub(crate) use self::caller::Caller;
-pub(crate) use self::credentials::{Credentials, is_preflight};
+pub(crate) use self::credentials::{Carrier, Credentials};
+pub(crate) use self::decider::Decider;
+pub(crate) use self::decision::{Caching, Decision, is_reserved};
 pub(crate) use self::frontend::FrontendTokens;
-pub(crate) use self::routes::Routes;
-pub(crate) use self::signer::{MAX_APP_STATE, PASS_LIFE, Pass, Signer};
+pub(crate) use self::preflight::is_preflight;
+pub(crate) use self::routes::{Policy, Routes};
+pub(crate) use self::signer::{MAX_APP_STATE, PASS_LIFE, Signer};

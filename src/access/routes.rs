@@ -1,56 +1,77 @@
-//! Which route a path is on.
+//! Which routes a path is on, and what they ask for together.
 
-use crate::config::{Config, Route};
-use crate::web::path::{self, is_under};
+use crate::config::{Config, Role, Route};
+use crate::web::path;
 use crate::web::reply::{Code, Refusal};
 
 pub(crate) struct Routes {
-    /// Longest first.
+    /// A route comes before every route that is wider than it.
     listed: Vec<Route>,
     fallback: Route,
     /// Whether every route is its own loosest reading.
     plain: bool,
 }
 
+/// What a path asks of a caller, and what it gives.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Policy<'r> {
+    /// The strictest route that the path could be on.
+    pub route: &'r Route,
+    /// The lowest role that gets the token on every one of those routes.
+    pub token_from: Option<Role>,
+    pub allow_wix_frames: bool,
+}
+
 impl Routes {
     pub(crate) fn new(config: &Config) -> Self {
         let mut listed = config.routes.clone();
-        listed.sort_by_key(|route| std::cmp::Reverse(route.loose.len()));
-        let plain = listed.iter().all(|route| route.path == route.loose);
+        listed.sort_by_key(|route| std::cmp::Reverse(route.pattern.specificity()));
+        let plain = listed.iter().all(|route| route.pattern.is_plain());
         Self { listed, fallback: Route::fallback(config.access.default), plain }
     }
 
-    /// The strictest route that the backend could take the path to be on. A backend may be loose
-    /// in one way and not in another, so every route between the literal match and the loosest counts.
-    pub(crate) fn find(&self, path: &str) -> Result<&Route, Refusal> {
-        let at =
-            self.listed.iter().position(|route| is_under(path, &route.path)).unwrap_or(self.listed.len());
-        let (longer, rest) = self.listed.split_at(at);
-        let mut strictest = rest.first().unwrap_or(&self.fallback);
-        if self.plain && path::is_plain(path) {
-            return Ok(strictest);
-        }
-        let readings = path::loose_readings(path).map_err(|_| {
+    /// A backend may read a path loosely in one way and not in another. So every route that covers
+    /// any reading applies, unless a narrower route covers the path byte for byte.
+    pub(crate) fn find(&self, path: &str) -> Result<Policy<'_>, Refusal> {
+        let readings = (!self.plain || !path::is_plain(path)).then(|| path::loose_readings(path)).transpose();
+        let readings = readings.map_err(|_| {
             Refusal::new(Code::BadPath, "The path has a dot segment, or is encoded many times over.")
         })?;
-        for route in
-            longer.iter().filter(|route| readings.iter().any(|reading| is_under(reading, &route.loose)))
-        {
-            let (weaker, stricter) =
-                if route.access > strictest.access { (strictest, route) } else { (route, strictest) };
-            // Wix's JWT does not stand in for a role, nor a webhook's for a plugin's.
-            if stricter.access.is_for_wix()
-                && weaker.access.needs_caller()
-                && weaker.access != stricter.access
-            {
-                return Err(Refusal::new(
-                    Code::BadPath,
-                    "The path can be read as two routes that take different callers.",
-                ));
+        let exact = || self.listed.iter().filter(|route| route.pattern.covers(path));
+        let mut policy = Policy::of(exact().next().unwrap_or(&self.fallback));
+        for route in &self.listed {
+            let covers = route.pattern.covers(path)
+                || readings.iter().flatten().any(|reading| route.pattern.covers_loosely(reading));
+            if covers && !exact().any(|other| other.pattern.is_narrower_than(&route.pattern)) {
+                policy = policy.and(Policy::of(route))?;
             }
-            strictest = stricter;
         }
-        Ok(strictest)
+        Ok(policy)
+    }
+}
+
+impl<'r> Policy<'r> {
+    fn of(route: &'r Route) -> Self {
+        Self { route, token_from: route.token_from(), allow_wix_frames: route.allow_wix_frames }
+    }
+
+    /// What satisfies both. It asks no less than either, and gives no more.
+    fn and(self, other: Self) -> Result<Self, Refusal> {
+        let (weaker, stricter) = if other.route.access > self.route.access {
+            (self.route, other.route)
+        } else {
+            (other.route, self.route)
+        };
+        // Wix's JWT does not stand in for a role, nor a webhook's for a plugin's.
+        if stricter.access.is_for_wix() && weaker.access.needs_caller() && weaker.access != stricter.access {
+            let message = "The path can be read as two routes that take different callers.";
+            return Err(Refusal::new(Code::BadPath, message));
+        }
+        Ok(Self {
+            route: stricter,
+            token_from: self.token_from.zip(other.token_from).map(|(one, other)| one.max(other)),
+            allow_wix_frames: self.allow_wix_frames && other.allow_wix_frames,
+        })
     }
 }
 
@@ -60,7 +81,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::config::{Access, Role, sample};
+    use crate::config::{Access, sample};
 
     fn routes(table: &[(&str, &str)]) -> Routes {
         let toml: String = table
@@ -96,7 +117,7 @@ mod tests {
             ("/assets/Logo%20Big.png", "public"),
             ("/ASSETS", "optional"),
         ] {
-            assert_eq!(routes.find(path).unwrap().access.to_string(), access, "{path}");
+            assert_eq!(routes.find(path).unwrap().route.access.to_string(), access, "{path}");
         }
     }
 
@@ -105,9 +126,9 @@ mod tests {
         for written in ["/caf\u{e9}", "/cafe\u{301}"] {
             let (guarded, open) = (routes(&[(written, "admin")]), routes(&[(written, "public")]));
             for path in ["/caf%C3%A9", "/cafe%CC%81", "/CAF%C3%89", "/%EF%BD%83af%C3%A9"] {
-                assert_eq!(guarded.find(path).unwrap().access, Access::AtLeast(Role::Admin), "{path}");
+                assert_eq!(guarded.find(path).unwrap().route.access, Access::AtLeast(Role::Admin), "{path}");
             }
-            assert_eq!(open.find("/caf%C3%A9").unwrap().access, Access::Public);
+            assert_eq!(open.find("/caf%C3%A9").unwrap().route.access, Access::Public);
         }
     }
 
@@ -118,8 +139,53 @@ mod tests {
         );
         config.routes[1].access = Access::Webhook;
         let routes = Routes::new(&config);
-        assert_eq!(routes.find("/api/hook").unwrap().access, Access::Webhook);
+        assert_eq!(routes.find("/api/hook").unwrap().route.access, Access::Webhook);
         assert_eq!(routes.find("/api/HOOK").unwrap_err().code, Code::BadPath);
+    }
+
+    #[test]
+    fn a_placeholder_matches_any_one_segment_however_it_is_written_or_disguised() {
+        for written in [":id", "[id]", "{id}", "<int:id>"] {
+            let routes = routes(&[(&format!("/sites/{written}/admin"), "owner")]);
+            let access = |path: &str| routes.find(path).unwrap().route.access.to_string();
+            for path in [
+                "/sites/7/admin",
+                "/sites/7/admin/users",
+                "/SITES/7/Admin",
+                "/Sites/a%2Fb/admin",
+                "//sites/a%5Cb/admin",
+                "/sites//admin",
+                "/sites/%20/ADMIN",
+                "/sites/;x/ADMIN",
+            ] {
+                assert_eq!(access(path), "owner", "{written} {path}");
+            }
+            for path in
+                ["/sites/7", "/sites/admin", "/sites/7/8/admin", "/sites/A/B/admin", "/sites/7/administer"]
+            {
+                assert_eq!(access(path), "optional", "{written} {path}");
+            }
+        }
+    }
+
+    #[test]
+    fn only_a_route_inside_another_overrides_it() {
+        let routes = routes(&[
+            ("/admin", "admin"),
+            ("/:language/assets", "public"),
+            ("/sites/:id", "owner"),
+            ("/sites/demo", "public"),
+            ("/docs/[[...page]]", "member"),
+        ]);
+        for (path, access) in [
+            ("/en/assets/a.js", "public"),
+            ("/admin/assets", "admin"),
+            ("/sites/demo", "public"),
+            ("/sites/DEMO", "owner"),
+            ("/docs", "member"),
+        ] {
+            assert_eq!(routes.find(path).unwrap().route.access.to_string(), access, "{path}");
+        }
     }
 
     fn disguised(segment: &'static str) -> impl Strategy<Value = String> {
@@ -145,7 +211,7 @@ mod tests {
         #[test]
         fn no_disguise_weakens_a_route(first in disguised("api"), second in disguised("admin"), rest in "(/[a-zA-Z]{0,4}){0,2}") {
             let routes = routes(&[("/api", "public"), ("/api/admin", "owner")]);
-            prop_assert_eq!(routes.find(&format!("{first}{second}{rest}")).unwrap().access, Access::AtLeast(Role::Owner));
+            prop_assert_eq!(routes.find(&format!("{first}{second}{rest}")).unwrap().route.access, Access::AtLeast(Role::Owner));
         }
     }
 }

@@ -1,17 +1,17 @@
 //! `/v1/auth`: the gateway's decision, for another proxy to carry out. The reply's headers are for
 //! the backend, and must never be sent on to the browser.
 
-use std::net::Ipv4Addr;
-
-use http::header::{AUTHORIZATION, HeaderName};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, HeaderName, HeaderValue};
 use http::uri::PathAndQuery;
 use http::{Method, Request, Response};
+use http_body_util::Empty;
 
 use super::bad;
-use crate::access::is_reserved;
+use crate::access::{Caching, is_reserved};
 use crate::config::Config;
 use crate::gateway::{Gateway, Reply};
-use crate::proxy::{Download, Peer, Provenance};
+use crate::proxy::{ClientAddress, Download, Peer, Provenance, overrides_path};
 use crate::telemetry::Exchange;
 use crate::web::names;
 use crate::web::reply::{Code, Refusal};
@@ -26,31 +26,42 @@ pub(super) async fn answer(
     restore(&mut request)?;
     exchange.retarget(&request);
     // The asking proxy must not be taken for the client: its address may be in `tag_networks`.
-    exchange.client = match request.headers().contains_key(&names::FORWARDED_FOR) {
-        true => Provenance::through(peer, request.headers(), &config.server.trusted_proxies).client(),
-        false => Ipv4Addr::UNSPECIFIED.into(),
+    let client = match request.headers().contains_key(&names::FORWARDED_FOR) {
+        true => Provenance::through(peer, request.headers(), &config.server).client(),
+        false => ClientAddress::UNKNOWN,
     };
-    if request.headers().keys().any(|name| is_reserved(config, name) && !is_replaced(config, name)) {
-        return Err(bad("A header is named like one of the gateway's own."));
-    }
+    exchange.client = client.address;
+    refuse_what_a_proxy_would_pass(config, &request)?;
 
     gateway.limit_client(exchange.client)?;
-    let route = gateway.route(&request)?;
-    if route.access.is_for_wix() {
-        let message =
-            "Webhooks and plugins are verified by their body. Send this path to the public listener.";
-        return Err(Refusal::new(Code::NeedsProxy, message));
+    let policy = gateway.decider.policy(&request)?;
+    let needs_proxy = |why: &str| {
+        Err(Refusal::new(Code::NeedsProxy, format!("{why}. Send this request to the public listener.")))
+    };
+    if policy.route.access.is_for_wix() {
+        return needs_proxy("Webhooks and plugins are verified by their body");
     }
-    let admission = gateway.admit(route, &request, exchange).await?;
+    let request = request.map(|()| Empty::<Bytes>::new());
+    let mut decision = gateway.decider.decide(policy, &request, client, exchange).await?;
+    if decision.only_cors_headers() {
+        return needs_proxy(
+            "A preflight to a guarded route must have no body, and get only CORS headers back",
+        );
+    }
+    decision.fetch_token(&gateway.services.tokens).await?;
 
     // The proxy replaces the client's `Authorization` with the reply's, so the app's own must be in it.
-    let mut response = Response::new(Download::Own(bytes::Bytes::new()));
+    let mut response = Response::new(Download::Own(Bytes::new()));
     let theirs =
         request.headers().iter().filter(|(name, _)| *name == AUTHORIZATION || *name == config.tokens.header);
     response.headers_mut().extend(theirs.map(|(name, value)| (name.clone(), value.clone())));
-    admission.stamp(config, response.headers_mut());
+    decision.add_headers(config, response.headers_mut());
+    // The gateway never sees the backend's reply, so the proxy must keep that out of caches.
+    if decision.caching() != Caching::AsBackendSays {
+        response.headers_mut().insert(&names::CACHE_CONTROL, HeaderValue::from_static("private, no-store"));
+    }
     response.headers_mut().insert(&names::REQUEST_ID, exchange.id.clone());
-    response.headers_mut().insert("cache-control", http::HeaderValue::from_static("no-store"));
+    response.headers_mut().insert("cache-control", HeaderValue::from_static("no-store"));
     Ok(response)
 }
 
@@ -75,6 +86,25 @@ fn restore(request: &mut Request<()>) -> Result<(), Refusal> {
     let method = single(&names::FORWARDED_METHOD)?.map_or(Ok(Method::GET), Method::from_bytes);
     *request.method_mut() = method.map_err(|_| bad("X-Forwarded-Method is not a method."))?;
     *request.uri_mut() = target.into();
+    Ok(())
+}
+
+/// The gateway would remove these headers, but here it can only refuse them.
+fn refuse_what_a_proxy_would_pass(config: &Config, request: &Request<()>) -> Result<(), Refusal> {
+    let target = request.uri().path_and_query().map_or("/", PathAndQuery::as_str);
+    // Some proxies repeat the request's own URL in such a header.
+    let is_own_url = |value: &HeaderValue| {
+        let url = value.to_str().ok().and_then(|url| url.parse::<http::Uri>().ok());
+        url.is_some_and(|url| url.path_and_query().is_some_and(|other| other == target))
+    };
+    for (name, value) in request.headers() {
+        if is_reserved(config, name) && !is_replaced(config, name) {
+            return Err(bad("A header is named like one of the gateway's own."));
+        }
+        if overrides_path(name.as_str()) && !is_own_url(value) {
+            return Err(bad(format!("{name} names another path than the request's.")));
+        }
+    }
     Ok(())
 }
 

@@ -12,6 +12,7 @@ use http::{Method, Request, StatusCode};
 
 use self::admin::Command;
 use self::outbound::Outbound;
+use crate::config::Internal;
 use crate::gateway::{Gateway, Reply};
 use crate::proxy::{Download, Peer, Upload, head};
 use crate::store::JobId;
@@ -47,16 +48,14 @@ impl Api {
             exchange.keep_out_of_log();
             return Ok(response.map(Download::Own));
         }
-        let keys = config
-            .internal
-            .as_ref()
-            .map(|internal| &internal.keys)
-            .filter(|keys| keys.contains(request.headers().get(&names::KEY)));
-        let keys = keys
-            .ok_or_else(|| Refusal::new(Code::InvalidKey, "Send X-Wixgate-Key with one of internal.keys."))?;
-
-        if request.uri().path() == "/v1/auth" {
+        let invalid_key = || Refusal::new(Code::InvalidKey, "Send X-Wixgate-Key with one of internal.keys.");
+        let Internal { keys, auth_keys, .. } = config.internal.as_ref().ok_or_else(invalid_key)?;
+        let key = request.headers().get(&names::KEY);
+        if request.uri().path() == "/v1/auth" && (keys.contains(key) || auth_keys.contains(key)) {
             return forward_auth::answer(&self.gateway, peer, request.map(drop), exchange).await;
+        }
+        if !keys.contains(key) {
+            return Err(invalid_key());
         }
         if request.uri().path().starts_with("/wix/") {
             return self.outbound.call(services, keys, request, exchange).await;

@@ -9,9 +9,9 @@ use http::{Method, Request, StatusCode};
 use hyper::body::Body;
 
 use super::bad;
-use crate::access::{Admission, Caller};
+use crate::access::{Caller, Decision};
 use crate::config::trust::Roots;
-use crate::config::{Access, Backend, Config, Role, Target};
+use crate::config::{Backend, Config, Target};
 use crate::gateway::Reply;
 use crate::proxy::{Upload, Upstream, head, is_forwarding};
 use crate::services::Services;
@@ -57,10 +57,10 @@ impl Outbound {
         let caller = Caller::of_key(keys, request.headers())?;
         (exchange.instance, exchange.role) = (caller.instance(), Some(caller.role()));
         self.address(&mut request)?;
-        let mut admission = Admission::judge(Access::AtLeast(Role::Service), Some(caller))?;
-        admission.take_token(&services.tokens).await?;
+        let mut decision = Decision::off_route(caller, true);
+        decision.fetch_token(&services.tokens).await?;
         let (id, token) =
-            exchange.instance.zip(admission.token()).ok_or_else(|| bad("No installation is named."))?;
+            exchange.instance.zip(decision.token()).ok_or_else(|| bad("No installation is named."))?;
 
         // A body of known, modest size is kept for a second try. Any other is streamed.
         let limits = &services.config().limits;
@@ -100,7 +100,7 @@ impl Outbound {
     }
 
     async fn send(&self, mut request: Request<Upload>, token: &Token) -> Reply {
-        let bare = token.access_token()?.expose().parse().map_err(|_| bad("The token is malformed."))?;
+        let bare = token.access_token().expose().parse().map_err(|_| bad("The token is malformed."))?;
         request.headers_mut().insert(AUTHORIZATION, bare);
         self.wix.send(&mut request).await.map_err(|error| match error.is_clients_fault() {
             true => error.into(),

@@ -7,7 +7,7 @@ use http::{HeaderValue, Request, header};
 use super::output::{cell, counted, table};
 use super::session::{IfAbsent, Session};
 use super::{Failure, Outcome, settings};
-use crate::access::Admission;
+use crate::access::Decision;
 use crate::api::admin::Command;
 use crate::config::{Access, Config, Delivery, Flow, Route};
 use crate::proxy::{Upload, Upstream};
@@ -89,6 +89,7 @@ fn print_routes(config: &Config) -> Outcome {
     let mut rows = vec![["PATH", "ACCESS", "TOKEN", "OPTIONS"].map(String::from).to_vec()];
     for (path, route) in routes {
         let token = match route.access {
+            _ if !route.token => "never",
             Access::Public => "never",
             Access::Optional => "for admin and above",
             Access::AtLeast(_) => "always",
@@ -115,7 +116,7 @@ async fn try_backend(config: &Config) -> Outcome<String> {
             .ok()
             .map(|host| (header::HOST, host)),
     );
-    Admission::default().stamp(config, request.headers_mut());
+    Decision::default().add_headers(config, request.headers_mut());
     let backend = Upstream::new(&config.backend, &config.limits).map_err(Failure::of)?;
     let response =
         backend.send(&mut request).await.map_err(|error| Failure::Failed(format!("{target}: {error}")))?;

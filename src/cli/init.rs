@@ -8,11 +8,17 @@ use std::path::Path;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 
-use super::args::Init;
+use super::args::{Flow, Init};
 use super::check::print_wix_urls;
 use super::{Failure, Outcome};
 use crate::config::Config;
 use crate::types::secret::random;
+
+const MANUAL_FINISH: &str = "\
+# Once an app has sent APP_FINISHED_CONFIGURATION, Wix shows \"Setup incomplete\" on each later install
+# until it is sent again, and that cannot be turned off. Set \"auto\" if your app sends it already.
+finish = \"manual\"
+";
 
 pub(super) fn init(file: &Path, options: &Init) -> Outcome {
     let text = format!(
@@ -21,6 +27,7 @@ pub(super) fn init(file: &Path, options: &Init) -> Outcome {
         public_url = quoted(&options.public_url),
         backend = quoted(&options.backend),
         flow = options.flow.name(),
+        finish = if options.flow == Flow::Oauth { MANUAL_FINISH } else { "" },
         store_key = STANDARD.encode(random::<32>()),
         internal_key = URL_SAFE_NO_PAD.encode(random::<32>()),
     );

@@ -52,6 +52,8 @@ pub(super) fn load<T>(file: &Path, read: impl FnOnce(Section<'_>) -> Option<T>) 
 pub(super) struct Document<'a> {
     file: &'a Path,
     text: &'a str,
+    /// Where each line ends, so that finding a key's line does not count from the top each time.
+    line_ends: Vec<usize>,
     env: &'a dyn Fn(&str) -> Option<String>,
     problems: RefCell<Vec<Problem>>,
     /// Every key that was asked for, as `table.key`.
@@ -65,6 +67,7 @@ impl<'a> Document<'a> {
         Self {
             file,
             text,
+            line_ends: text.match_indices('\n').map(|(at, _)| at).collect(),
             env,
             problems: RefCell::default(),
             known: RefCell::default(),
@@ -120,7 +123,7 @@ impl<'a> Document<'a> {
     }
 
     fn line(&self, offset: usize) -> usize {
-        1 + self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
+        1 + self.line_ends.partition_point(|end| *end < offset)
     }
 }
 

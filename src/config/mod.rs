@@ -30,6 +30,7 @@ pub(crate) use self::read::tests::sample;
 pub(crate) use self::route::{Access, Delivery, Role, Route};
 use crate::config::trust::Roots;
 use crate::types::secret::{KeySet, Secret};
+use crate::web::reply::Branding;
 
 /// The config in force, which a reload replaces.
 pub(crate) type Live = tokio::sync::watch::Receiver<Arc<Config>>;
@@ -42,6 +43,8 @@ pub(crate) struct Config {
     pub install: Install,
     pub tokens: Tokens,
     pub access: Callers,
+    /// `session.enabled`.
+    pub sessions: bool,
     pub routes: Vec<Route>,
     pub webhooks: Webhooks,
     pub store: Store,
@@ -73,6 +76,7 @@ pub(crate) struct App {
     pub secret: Secret,
     pub previous_secrets: Vec<Secret>,
     pub public_key: Option<DecodingKey>,
+    pub branding: Branding,
 }
 
 impl App {
@@ -88,6 +92,8 @@ pub(crate) struct Server {
     pub listen: SocketAddr,
     pub workers: usize,
     pub trusted_proxies: Networks,
+    /// The one header in which the trusted proxies give the client's address.
+    pub client_address_header: Option<HeaderName>,
     pub tls: Option<Tls>,
 }
 
@@ -123,8 +129,26 @@ pub(crate) struct Install {
     pub callback_path: String,
     pub done_path: String,
     pub then: Then,
-    pub auto_finish: bool,
+    /// `None` if the config does not say, which acts as [`Finish::Auto`].
+    pub finish: Option<Finish>,
     pub share_url_id: Option<String>,
+}
+
+impl Install {
+    pub(crate) fn auto_finish(&self) -> bool {
+        self.finish != Some(Finish::Manual)
+    }
+
+    pub(crate) fn sign_up_page(&self) -> Option<&str> {
+        if let Then::Page(page) = &self.then { Some(page) } else { None }
+    }
+}
+
+/// Who tells Wix that an installation's setup has ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Finish {
+    Auto,
+    Manual,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -157,12 +181,18 @@ pub(crate) struct Callers {
     pub tag_keys: KeySet,
     pub tag_networks: Networks,
     pub instance_max_age: Option<Duration>,
+    /// Further headers that may hold a signed instance or a Wix token.
+    pub headers: Vec<HeaderName>,
+    /// Further query parameters that may hold one.
+    pub parameters: Vec<String>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Webhooks {
     pub queue_size: u64,
     pub max_attempts: u32,
+    /// `None` keeps failed events until an operator replays or discards them.
+    pub keep_failed: Option<Duration>,
 }
 
 #[derive(Clone, Debug)]
@@ -199,6 +229,8 @@ impl std::fmt::Debug for StoreKey {
 pub(crate) struct Internal {
     pub listen: SocketAddr,
     pub keys: KeySet,
+    /// Keys that open forward-auth and nothing else.
+    pub auth_keys: KeySet,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -2,12 +2,15 @@
 //!
 //! Each function reads all its keys before the first `?`, so that one problem hides no other.
 
+use std::collections::HashSet;
+
 use tracing::level_filters::LevelFilter;
 
 use super::document::Section;
 use super::values::{self as v, duration, flag, number, one_of, rate, secret, size};
 use super::*;
-use crate::web::{names, path};
+use crate::web::names;
+use crate::web::pattern::Pattern;
 
 pub(super) fn config(root: Section<'_>) -> Option<Config> {
     let (routes, app_table) = (routes(&root), root.table("app"));
@@ -17,6 +20,7 @@ pub(super) fn config(root: Section<'_>) -> Option<Config> {
     let backend = backend(&root.table("backend"), tokens.as_ref());
     let install = install(&root.table("install"));
     let access = access(&root.table("access"));
+    let sessions = root.table("session").or("enabled", "false", flag);
     let webhooks = webhooks(&root.table("webhooks"));
     let store = store(&root.table("store"));
     let internal = internal(&root.table("internal"));
@@ -30,6 +34,7 @@ pub(super) fn config(root: Section<'_>) -> Option<Config> {
         install: install?,
         tokens: tokens?,
         access: access?,
+        sessions: sessions?,
         routes,
         webhooks: webhooks?,
         store: store?,
@@ -51,7 +56,8 @@ fn app(t: &Section<'_>, needs_key: bool) -> Option<App> {
     if needs_key && !t.has("public_key") && !t.has("public_key_file") {
         t.problem("public_key", "is needed by webhook and plugin routes; copy it from Wix's Webhooks page");
     }
-    Some(App { id: id?, secret: current?, previous_secrets, public_key })
+    let branding = Branding { name: t.get("name", v::text), support_url: t.get("support_url", v::link) };
+    Some(App { id: id?, secret: current?, previous_secrets, public_key, branding })
 }
 
 fn server(t: &Section<'_>) -> Option<Server> {
@@ -60,6 +66,7 @@ fn server(t: &Section<'_>) -> Option<Server> {
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     let workers = t.get("workers", number(1..=1024)).unwrap_or_else(cores);
     let trusted_proxies = Networks(t.list("trusted_proxies", v::network));
+    let client_address_header = t.get("client_address_header", v::header_name);
     let tls = t.table("tls");
     let file = |key: &str| {
         if tls.is_present() && !tls.has(key) {
@@ -68,7 +75,14 @@ fn server(t: &Section<'_>) -> Option<Server> {
         tls.get(key, |name| tls.path(name).and_then(|file| v::file_text(&file).map(|_| file)))
     };
     let tls = file("cert").zip(file("key")).map(|(cert, key)| Tls { cert, key });
-    Some(Server { public_url: public_url?, listen: listen?, workers, trusted_proxies, tls })
+    Some(Server {
+        public_url: public_url?,
+        listen: listen?,
+        workers,
+        trusted_proxies,
+        client_address_header,
+        tls,
+    })
 }
 
 fn backend(t: &Section<'_>, tokens: Option<&Tokens>) -> Option<Backend> {
@@ -114,9 +128,9 @@ fn install(t: &Section<'_>) -> Option<Install> {
             Err(_) => Err("must be \"close-window\", \"dashboard\", or a path such as \"/signup\"".into()),
         },
     })?;
-    let auto_finish = t.or("finish", "auto", one_of(&[("auto", true), ("manual", false)]))?;
+    let finish = t.get("finish", one_of(&[("auto", Finish::Auto), ("manual", Finish::Manual)]));
     let share_url_id = t.get("share_url_id", v::text);
-    Some(Install { flow, path, callback_path, done_path, then, auto_finish, share_url_id })
+    Some(Install { flow, path, callback_path, done_path, then, finish, share_url_id })
 }
 
 fn tokens(t: &Section<'_>) -> Option<Tokens> {
@@ -143,13 +157,15 @@ fn access(t: &Section<'_>) -> Option<Callers> {
         tag_keys: KeySet::new(t.list("tag_keys", secret)),
         tag_networks: Networks(t.list("tag_networks", v::network)),
         instance_max_age: t.get("instance_max_age", duration),
+        headers: t.list("headers", v::header_name),
+        parameters: t.list("parameters", v::parameter_name),
     })
 }
 
 fn routes(root: &Section<'_>) -> Vec<Route> {
-    let mut routes: Vec<Route> = Vec::new();
+    let (mut routes, mut seen) = (Vec::new(), HashSet::new());
     root.tables("route", |t| match route(t) {
-        Some(route) if routes.iter().any(|other| other.loose == route.loose) => {
+        Some(route) if !seen.insert(route.pattern.loose_key()) => {
             t.problem("path", "is the path of an earlier route, letter case aside; keep one of them");
         }
         route => routes.extend(route),
@@ -165,6 +181,7 @@ fn route(t: &Section<'_>) -> Option<Route> {
     }
     let path = t.get("path", v::url_path);
     let access = t.get("access", one_of(&Access::NAMES));
+    let token = t.or("token", "true", flag)?;
     let decode = t.or("decode", "false", flag)?;
     let deliveries = [("direct", Delivery::Direct), ("queue", Delivery::Queue), ("none", Delivery::None)];
     let delivery = t.or("delivery", "direct", one_of(&deliveries))?;
@@ -177,14 +194,14 @@ fn route(t: &Section<'_>) -> Option<Route> {
         t.problem("delivery", "applies only where access is \"webhook\"; remove it");
     }
     let path = path?.trim_end_matches('/').to_owned();
-    let [loose, _] = path::loose_readings(&path).ok()?;
-    Some(Route { path, loose, access, decode, delivery, allow_wix_frames })
+    Some(Route { pattern: Pattern::new(&path)?, path, access, token, decode, delivery, allow_wix_frames })
 }
 
 fn webhooks(t: &Section<'_>) -> Option<Webhooks> {
     Some(Webhooks {
         queue_size: t.or("queue_size", "100000", number(1..=10_000_000))?,
         max_attempts: t.or("max_attempts", "200", number(1..=100_000))?,
+        keep_failed: t.get("keep_failed", duration),
     })
 }
 
@@ -208,7 +225,8 @@ fn store(t: &Section<'_>) -> Option<Store> {
 fn internal(t: &Section<'_>) -> Option<Internal> {
     let listen = t.or("listen", "127.0.0.1:8081", v::address)?;
     let keys = KeySet::new(t.list("keys", secret));
-    t.is_present().then_some(Internal { listen, keys })
+    let auth_keys = KeySet::new(t.list("auth_keys", secret));
+    t.is_present().then_some(Internal { listen, keys, auth_keys })
 }
 
 fn log(t: &Section<'_>) -> Option<Log> {

@@ -1,7 +1,6 @@
 //! Judgements on a valid config: what is risky, and what a reload cannot change.
 
 use super::{Access, Config, Flow, Place, Role, Target, Then};
-use crate::web::path;
 
 /// 16 random characters are beyond guessing over a network.
 const SHORT_KEY: usize = 16;
@@ -21,6 +20,11 @@ impl Config {
             tagged.iter().any(|tag| proxies.iter().any(|proxy| tag.contains(proxy) || proxy.contains(tag))),
             "`access.tag_networks` covers a trusted proxy: any request that the proxy sends without \
              X-Forwarded-For gets the token of any installation. Use `access.tag_keys`",
+        );
+        warn(
+            !tagged.is_empty() && !proxies.is_empty() && self.server.client_address_header.is_none(),
+            "`access.tag_networks` rests on the address that a proxy reports, and a client can add a header \
+             that the proxy does not set. Name the one that it sets in `server.client_address_header`",
         );
         warn(
             tagged.iter().any(|tag| tag.prefix_len() == 0),
@@ -54,10 +58,20 @@ impl Config {
             );
         }
 
-        let internal_keys = self.internal.as_ref().map_or(&[][..], |internal| internal.keys.keys());
+        let internal_keys: Vec<_> = self
+            .internal
+            .iter()
+            .flat_map(|internal| [internal.keys.keys(), internal.auth_keys.keys()])
+            .flatten()
+            .collect();
         warn(
-            self.access.tag_keys.keys().iter().chain(internal_keys).any(|key| key.expose().len() < SHORT_KEY),
-            "a key in `access.tag_keys` or `internal.keys` is short enough to guess; \
+            self.access
+                .tag_keys
+                .keys()
+                .iter()
+                .chain(internal_keys.iter().copied())
+                .any(|key| key.expose().len() < SHORT_KEY),
+            "a key in `access.tag_keys`, `internal.keys` or `internal.auth_keys` is short enough to guess; \
              make one with `openssl rand -base64 32`",
         );
         warn(
@@ -73,9 +87,10 @@ impl Config {
             "`access.default` is \"visitor\": every path runs with the site's token for anyone who visits the site",
         );
         if let Then::Page(page) = &self.install.then {
-            let route = self.routes.iter().filter(|route| path::is_under(page, &route.path));
-            let access =
-                route.max_by_key(|route| route.path.len()).map_or(self.access.default, |route| route.access);
+            let route = self.routes.iter().filter(|route| route.pattern.covers(page));
+            let access = route
+                .max_by_key(|route| route.pattern.specificity())
+                .map_or(self.access.default, |route| route.access);
             warn(
                 access == Access::Public || access > Access::AtLeast(Role::Admin),
                 "the page in `install.then` is on a route that does not take an install pass; \
@@ -83,8 +98,19 @@ impl Config {
             );
         }
         warn(
+            self.routes.iter().any(|route| route.pattern.has_partial_placeholder()),
+            "a route's path has a placeholder inside a segment, which is matched letter for letter. \
+             Only a whole segment, such as /:id, /[id] or /{id}, matches any value",
+        );
+        warn(
+            self.install.flow == Flow::Oauth && self.install.finish.is_none(),
+            "`install.finish` is not set, so the gateway will send APP_FINISHED_CONFIGURATION. After the first one, \
+             Wix shows \"Setup incomplete\" on every install until it gets that event, and this cannot be turned off. \
+             Set it to \"manual\" if your app has never sent the event, or to \"auto\"",
+        );
+        warn(
             self.install.flow == Flow::Oauth
-                && self.install.auto_finish
+                && self.install.auto_finish()
                 && !self.routes.iter().any(|route| route.access == Access::Webhook),
             "there is no webhook route, so App Market installs stay \"Setup Incomplete\"; \
              add one (delivery = \"none\" needs no handler) and subscribe it to App Installed",
@@ -135,8 +161,9 @@ impl Config {
         if listen(self) != listen(running) {
             named.push("internal.listen");
             // Keys that are gone from the file stop working even so.
-            let keys = self.internal.take().map(|internal| internal.keys).unwrap_or_default();
-            self.internal = listen(running).map(|listen| super::Internal { listen, keys });
+            let (keys, auth_keys) =
+                self.internal.take().map(|new| (new.keys, new.auth_keys)).unwrap_or_default();
+            self.internal = listen(running).map(|listen| super::Internal { listen, keys, auth_keys });
         }
         named
     }
@@ -154,6 +181,11 @@ mod tests {
         safe.app.id = uuid::Uuid::max().to_string();
         safe.server.trusted_proxies.0.push("10.0.0.1/32".parse().unwrap());
         assert_eq!(safe.warnings(), [""; 0]);
+        let mut tagged = safe.clone();
+        tagged.access.tag_networks.0.push("192.168.0.0/16".parse().unwrap());
+        assert!(tagged.warnings()[0].contains("server.client_address_header"));
+        tagged.server.client_address_header = Some(http::header::FORWARDED);
+        assert_eq!(tagged.warnings(), [""; 0]);
         safe.app.id = "YOUR-APP-ID".into();
         assert!(safe.warnings()[0].contains("not a GUID"));
         for (more, expected) in [
@@ -163,6 +195,8 @@ mod tests {
             ("[access]\ndefault = 'public'\n[install]\nthen = '/signup'", "does not take an install pass"),
             ("[internal]\nlisten = '0.0.0.0:1'", "not on loopback"),
             ("[install]\nflow = 'oauth'", "no webhook route"),
+            ("[install]\nflow = 'oauth'", "cannot be turned off"),
+            ("[[route]]\npath = '/user-{id}'\naccess = 'admin'", "inside a segment"),
         ] {
             let warnings = sample(&format!("{KEY}{more}")).warnings().join("\n");
             assert!(warnings.contains(expected), "no {expected:?} in {warnings}");

@@ -2,13 +2,16 @@
 
 use std::fmt;
 
+use crate::web::pattern::Pattern;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Route {
     /// As a browser would send it, with no slash at its end: the root is "".
     pub path: String,
-    /// The path's loosest reading.
-    pub loose: String,
+    pub pattern: Pattern,
     pub access: Access,
+    /// False if the backend is to get the caller's identity and no token.
+    pub token: bool,
     pub decode: bool,
     pub delivery: Delivery,
     pub allow_wix_frames: bool,
@@ -19,11 +22,23 @@ impl Route {
     pub(crate) fn fallback(access: Access) -> Self {
         Self {
             path: String::new(),
-            loose: String::new(),
+            pattern: Pattern::default(),
             access,
+            token: true,
             decode: false,
             delivery: Delivery::Direct,
             allow_wix_frames: false,
+        }
+    }
+
+    /// The lowest role whose requests get the token, or `None` if no request does.
+    pub(crate) fn token_from(&self) -> Option<Role> {
+        match self.access {
+            _ if !self.token => None,
+            Access::Public => None,
+            Access::Optional => Some(Role::Admin),
+            Access::AtLeast(role) => Some(role),
+            Access::Webhook | Access::Plugin => Some(Role::Wix),
         }
     }
 }
@@ -67,7 +82,7 @@ impl fmt::Display for Access {
 }
 
 /// Each role passes the checks for those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Role {
     Visitor,
     Member,

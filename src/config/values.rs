@@ -194,6 +194,24 @@ pub(super) fn header_name(value: &str) -> Parsed<HeaderName> {
     Ok(name)
 }
 
+pub(super) fn parameter_name(value: &str) -> Parsed<String> {
+    match text(value)? {
+        name if name.contains(['?', '&', '=', '#']) => {
+            Err("must hold only a parameter's name, such as \"accessToken\"".into())
+        }
+        name if name.starts_with("wixgate_") => {
+            Err("names one of the gateway's own parameters; remove it".into())
+        }
+        name => Ok(name),
+    }
+}
+
+/// Where a link on one of the gateway's pages may lead.
+pub(super) fn link(value: &str) -> Parsed<String> {
+    let url = Url::parse(value.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https" | "mailto"));
+    url.map(String::from).ok_or("must be an https:// or mailto: URL".into())
+}
+
 pub(super) fn header_value(value: &str) -> Parsed<HeaderValue> {
     let mut value = HeaderValue::from_str(&text(value)?).map_err(|_| "must be one line of text")?;
     value.set_sensitive(true);

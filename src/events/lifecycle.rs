@@ -1,4 +1,4 @@
-//! What `AppInstalled` and `AppRemoved` do to an installation's record.
+//! What `AppInstalled` and `AppRemoved` do to an installation's [`State`].
 //!
 //! Neither is believed alone. They come late, twice and out of order, and an instance id survives
 //! a reinstall. So an event only makes the gateway ask Wix for a token, and the answer decides.
@@ -6,47 +6,87 @@
 use std::error::Error;
 use std::time::Duration;
 
-use crate::config::{Flow, Then};
+use super::setup::{self, SetupHistory};
+use crate::config::Flow;
 use crate::jobs::Outcome;
 use crate::services::Services;
-use crate::store::{INSTALLS, Install, Job, Source, StoreError, Work};
-use crate::types::clock::{DAY, HOUR, MINUTE};
+use crate::store::{
+    Change, Expiring, INSTALLS, Install, Issued, Job, SEEN, Source, State, StoreError, TOKENS, TokenState,
+    Work,
+};
+use crate::types::clock::{DAY, HOUR, MINUTE, backoff};
 use crate::types::id::InstanceId;
+use crate::types::secret::fingerprint;
 use crate::wix::jwt::Webhook;
 
 /// Wix may send `AppRemoved` before it stops giving tokens. It is asked again after each of these.
-const RECHECKS: [Duration; 4] = [MINUTE, MINUTE.saturating_mul(10), HOUR, DAY];
+const REMOVAL_CHECKS: [Duration; 4] = [MINUTE, MINUTE.saturating_mul(10), HOUR, DAY];
+/// Wix may send `AppInstalled` before it gives tokens again. It is asked for this long.
+const REINSTALL_PATIENCE: Duration = DAY;
 const KEPT_AFTER_REMOVAL: Duration = DAY.saturating_mul(30);
 
 /// Acts on a lifecycle event, and ignores any other.
 pub(crate) async fn observe(services: &Services, webhook: &Webhook) -> Result<(), StoreError> {
-    let result = match (webhook.event_type.as_str(), webhook.instance) {
-        ("AppInstalled", Some(id)) => {
-            let install = &services.config().install;
-            // In the legacy flow this event races the owner to the sign-up page. A clone has no such page.
-            let cloned =
-                webhook.payload["data"]["originInstanceId"].as_str().is_some_and(|origin| !origin.is_empty());
-            let signing_up = install.flow == Flow::Legacy && matches!(install.then, Then::Page(_)) && !cloned;
-            installed(services, id, Source::Webhook, install.auto_finish && !signing_up).await
-        }
-        ("AppRemoved", Some(id)) => removal_reported(services, id).await,
+    let result = match (webhook.event_type.as_str(), webhook.instance()) {
+        ("AppInstalled", Some(id)) => app_installed(services, id, webhook).await,
+        ("AppRemoved", Some(id)) => app_removed(services, id).await,
         _ => Ok(()),
     };
     // A retry by Wix would not mend the record, and the app must still hear of the event.
     result.or_else(|error| if matches!(error, StoreError::Unreadable(_)) { Ok(()) } else { Err(error) })
 }
 
-/// Records an install that brought no refresh token.
-pub(crate) async fn installed(
+/// Records an install that an `"oauth"` callback reports. With `finish`, also ends its setup.
+pub(crate) async fn installed(services: &Services, id: InstanceId, finish: bool) -> Result<(), StoreError> {
+    record_install(services, id, Source::Callback, finish, |_| ()).await
+}
+
+async fn app_installed(services: &Services, id: InstanceId, webhook: &Webhook) -> Result<(), StoreError> {
+    let (store, name) = (&services.store, fingerprint(&[b"lifecycle", webhook.identity.as_bytes()]));
+    // After a removal, even a duplicate is worth a question to Wix.
+    if store.get(SEEN, &name).await?.readable().is_some()
+        && store
+            .get(INSTALLS, id.as_bytes())
+            .await?
+            .readable()
+            .is_some_and(|install| install.state == State::Active)
+    {
+        return Ok(());
+    }
+    let mark_seen = |change: &mut Change<'_>| {
+        change.put(SEEN, &name, &Expiring { until: webhook.good_until });
+    };
+    record_install(services, id, Source::Webhook, finishes_setup(services, webhook), mark_seen).await
+}
+
+/// In the legacy flow `AppInstalled` races the owner to the sign-up page. A clone has no such page.
+fn finishes_setup(services: &Services, webhook: &Webhook) -> bool {
+    let settings = &services.config().install;
+    let cloned =
+        webhook.payload["data"]["originInstanceId"].as_str().is_some_and(|origin| !origin.is_empty());
+    let signing_up = settings.flow == Flow::Legacy && settings.sign_up_page().is_some() && !cloned;
+    settings.auto_finish() && !signing_up
+}
+
+/// A reinstall ends earlier access tokens, and a first install or a late event does not. So the stored
+/// token is marked to be replaced, and stays in use only while Wix gives no answer.
+async fn record_install(
     services: &Services,
     id: InstanceId,
     source: Source,
     finish: bool,
+    also: impl Fn(&mut Change<'_>),
 ) -> Result<(), StoreError> {
-    let now = services.clock.now();
+    let (now, (_, stored)) = (services.clock.now(), services.store.installation(id).await?);
+    let token = stored
+        .readable()
+        .and_then(|state| state.token.clone())
+        .map(|token| Issued { doubted: true, ..token });
     let recorded = services.store.edit_install(id, |install, change| {
         let install = install.get_or_insert_with(|| Install::new(source, now));
-        if install.removal_reported_at.is_some() {
+        if install.state != State::Active {
+            install.state =
+                State::ReinstallReported { reported_at: now, removed_at: install.state.removed_at() };
             install.finished_at = None;
             change.plan(Work::Recheck(id), now, now);
         }
@@ -54,18 +94,26 @@ pub(crate) async fn installed(
             change.plan(Work::Finish(id), now, now);
         }
         change.start_over(id, install);
+        if token.is_some() {
+            change.put(TOKENS, id.as_bytes(), &TokenState { token: token.clone(), failure: None });
+        }
+        also(change);
     });
     let recorded = recorded.await;
     services.tokens.forget(id);
     recorded
 }
 
-async fn removal_reported(services: &Services, id: InstanceId) -> Result<(), StoreError> {
+/// Drops the access token at once: a removed site's token is never given out, even in an outage.
+async fn app_removed(services: &Services, id: InstanceId) -> Result<(), StoreError> {
     let now = services.clock.now();
     let recorded = services.store.edit_install(id, |install, change| {
-        // An unknown one is recorded too. Otherwise a token that Wix still gives would make it "active" for good.
+        // An unknown one is recorded too. Otherwise a token that Wix still gives would make it active for good.
         let install = install.get_or_insert_with(|| Install::new(Source::Webhook, now));
-        install.removal_reported_at = Some(now);
+        install.state = match install.state.removed_at() {
+            Some(removed_at) => State::Removed { reported_at: now, removed_at },
+            None => State::RemovalReported { reported_at: now },
+        };
         change.plan(Work::Recheck(id), now, now).start_over(id, install);
     });
     let recorded = recorded.await;
@@ -73,64 +121,93 @@ async fn removal_reported(services: &Services, id: InstanceId) -> Result<(), Sto
     recorded
 }
 
-/// The job that follows an event. Only `AppRemoved` and a refusal together mark a record removed.
+/// The job that follows an event, or an installation's first request.
 pub(crate) async fn recheck(
     services: &Services,
+    history: &SetupHistory,
     id: InstanceId,
     job: &Job,
 ) -> Result<Outcome, Box<dyn Error>> {
-    let Some(before) = record(services, id).await?.filter(|install| install.removal_reported_at.is_some())
-    else {
+    let Some(install) = read(services, id).await? else { return Ok(Outcome::Done) };
+    if install.state == State::Active {
+        setup::finish_if_first_seen(services, history, id, &install).await?;
         return Ok(Outcome::Done);
-    };
-    let refused = is_refused(services, id).await?;
-    let now = services.clock.now();
-    let waited = job.created_at.until(now);
-    if let Some(next) = RECHECKS.into_iter().find(|after| *after > waited).filter(|_| !refused) {
-        return Ok(Outcome::Later(next - waited));
     }
+    let refused = is_refused(services, id).await?;
+    let waited = job.created_at.until(services.clock.now());
+    let ask_again_after = match (install.state, refused) {
+        (State::RemovalReported { .. }, false) => {
+            REMOVAL_CHECKS.into_iter().find(|at| *at > waited).map(|at| at - waited)
+        }
+        (State::ReinstallReported { .. }, true) if waited < REINSTALL_PATIENCE => {
+            Some(backoff(job.attempts + 1, HOUR))
+        }
+        _ => None,
+    };
+    match ask_again_after {
+        Some(wait) => return Ok(Outcome::Later(wait)),
+        None => settle(services, id, install.state, refused).await?,
+    }
+    Ok(Outcome::Done)
+}
+
+/// Ends a reported state. Only `AppRemoved` and a refusal together mark a record removed.
+async fn settle(
+    services: &Services,
+    id: InstanceId,
+    asked_in: State,
+    refused: bool,
+) -> Result<(), StoreError> {
+    let now = services.clock.now();
     let removed = services.store.edit_install(id, |install, change| {
         // A reinstall or another event since Wix was asked makes its answer stale.
-        let current = |install: &&mut Install| install.removal_reported_at == before.removal_reported_at;
-        let Some(install) = install.as_mut().filter(current) else { return false };
-        if !refused {
-            install.removal_reported_at = None;
-        } else if install.removed_at.is_none() {
-            install.removed_at = Some(now);
+        let Some(install) = install.as_mut().filter(|install| install.state == asked_in) else {
+            return false;
+        };
+        let removed_at = asked_in.removed_at();
+        install.state = match asked_in.reported_at().filter(|_| refused) {
+            Some(reported_at) => State::Removed { reported_at, removed_at: removed_at.unwrap_or(now) },
+            None => State::Active,
+        };
+        let newly_removed = refused && removed_at.is_none();
+        if newly_removed {
             change.plan(Work::Purge(id), now, now + KEPT_AFTER_REMOVAL).start_over(id, install);
-            return true;
         }
-        false
+        newly_removed
     });
     if removed.await? {
         services.tokens.forget(id);
         tracing::info!(instance_id = %id, "the app was removed");
     }
-    Ok(Outcome::Done)
+    Ok(())
 }
 
-/// The job that ends a removed installation's refresh token, after asking Wix one last time.
+/// The job that deletes a removed installation's refresh token, after asking Wix one last time.
 pub(crate) async fn purge(services: &Services, id: InstanceId) -> Result<Outcome, Box<dyn Error>> {
-    let Some(removed_at) = record(services, id).await?.and_then(|install| install.removed_at) else {
-        return Ok(Outcome::Done);
-    };
-    if is_refused(services, id).await? {
-        let purged = services.store.edit_install(id, |install, _| {
-            if let Some(install) = install.as_mut().filter(|install| install.removed_at == Some(removed_at)) {
-                install.refresh_token = None;
-            }
-        });
-        purged.await?;
-        services.tokens.forget(id);
+    match read(services, id).await?.map(|install| install.state) {
+        Some(State::ReinstallReported { .. }) => return Ok(Outcome::Later(REINSTALL_PATIENCE)),
+        Some(state @ State::Removed { .. }) if is_refused(services, id).await? => {
+            let purged = services.store.edit_install(id, |install, _| {
+                let still_removed = |install: &&mut Install| {
+                    install.is_removed() && install.state.removed_at() == state.removed_at()
+                };
+                if let Some(install) = install.as_mut().filter(still_removed) {
+                    install.refresh_token = None;
+                }
+            });
+            purged.await?;
+            services.tokens.forget(id);
+        }
+        _ => {}
     }
     Ok(Outcome::Done)
 }
 
-async fn record(services: &Services, id: InstanceId) -> Result<Option<Install>, Box<dyn Error>> {
+async fn read(services: &Services, id: InstanceId) -> Result<Option<Install>, Box<dyn Error>> {
     Ok(services.store.get(INSTALLS, id.as_bytes()).await?.record?)
 }
 
-/// An error if Wix says neither yes nor no. A yes revives a removed record.
+/// An error if Wix says neither yes nor no. A yes makes a removed record active again.
 async fn is_refused(services: &Services, id: InstanceId) -> Result<bool, Box<dyn Error>> {
     match services.tokens.ask_wix(id).await {
         Ok(_) => Ok(false),

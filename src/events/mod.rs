@@ -1,9 +1,10 @@
 //! Webhooks and service plugins: calls whose credential is a JWT of Wix's. Uses access, the
 //! services and what is below them.
 
+mod body_budget;
+mod capacity;
 mod lifecycle;
 mod queue;
-mod room;
 pub(crate) mod setup;
 
 use std::time::Duration;
@@ -12,9 +13,10 @@ use bytes::Bytes;
 use http::header::{self, HeaderValue};
 use http::{Method, Request};
 
+pub(crate) use self::body_budget::BodyBudget;
+pub(crate) use self::capacity::expire_failed;
 pub(crate) use self::lifecycle::{installed, observe, purge, recheck};
 pub(crate) use self::queue::{Queue, deliver};
-pub(crate) use self::room::Room;
 use crate::config::{Access, Config, Limits, Route};
 use crate::proxy::{ProxyError, Upload};
 use crate::types::clock::Time;
@@ -25,7 +27,7 @@ use crate::wix::jwt::{self, Call, Invalid};
 /// body that the backend is to get, which the request then holds too.
 pub(crate) async fn verify(
     config: &Config,
-    room: &Room,
+    budget: &BodyBudget,
     route: &Route,
     request: &mut Request<Upload>,
     now: Time,
@@ -35,11 +37,11 @@ pub(crate) async fn verify(
     if request.method() != Method::POST {
         return Err(unsigned());
     }
-    let body = read(request.body_mut(), &config.limits, room).await?;
+    let body = read(request.body_mut(), &config.limits, budget).await?;
     let digest = request.headers().get("digest").and_then(|digest| digest.as_bytes().split_at_checked(4));
     let call = match (route.access, digest.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"JWT="))) {
         (Access::Plugin, Some((_, digest))) => {
-            jwt::payment_call(&config.app, digest, &body, now).map(|()| Call::Payment)
+            jwt::payment_call(&config.app, digest, &body, now).map(Call::Payment)
         }
         _ if body.is_empty() => return Err(unsigned()),
         (Access::Plugin, None) => jwt::plugin_call(&config.app, &body, now).map(Call::Plugin),
@@ -64,11 +66,11 @@ pub(crate) async fn verify(
     Ok((call, decoded))
 }
 
-async fn read(body: &mut Upload, limits: &Limits, room: &Room) -> Result<Bytes, Refusal> {
-    let mut share = room.share(limits.body_size);
-    match body.hold(limits.body_size, limits.stall_timeout, |size| share.grow_to(size)).await? {
+async fn read(body: &mut Upload, limits: &Limits, budget: &BodyBudget) -> Result<Bytes, Refusal> {
+    let mut reserved = budget.reserve(limits.body_size);
+    match body.hold(limits.body_size, limits.stall_timeout, |size| reserved.grow_to(size)).await? {
         Some(body) => Ok(body),
-        None if share.was_refused => {
+        None if reserved.was_refused => {
             Err(Refusal::rate_limited("Too many large bodies are arriving at once.", Duration::from_secs(1)))
         }
         None => Err(ProxyError::ClientBodyTooLarge.into()),

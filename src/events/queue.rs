@@ -2,28 +2,24 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Request};
 use http_body_util::{BodyExt, Limited};
-use parking_lot::Mutex;
 
-use crate::access::{Admission, Caller};
-use crate::config::{Access, Route};
+use super::capacity::Capacity;
+use crate::access::{Caller, Decision, Routes};
+use crate::config::Route;
 use crate::jobs::Outcome;
 use crate::proxy::{Upload, Upstream};
 use crate::services::Services;
-use crate::store::{
-    Durability, EVENTS, Event, Expiring, FAILED, Job, JobId, SEEN, StoreError, Version, Work,
-};
+use crate::store::{Durability, Event, Expiring, Job, JobId, SEEN, Version, Work};
 use crate::types::clock::MINUTE;
 use crate::types::secret::fingerprint;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt::{RETRY_WINDOW, Webhook};
 
-/// Counting is slow in PostgreSQL, so between counts the queue only adds up what it has taken.
-const RECOUNT_EVERY: Duration = Duration::from_secs(1);
 /// How long an event waits for Wix to give a token again, before it is delivered without one.
 const WAIT_FOR_TOKEN: Duration = MINUTE.saturating_mul(15);
 /// A handler's reply is read only so that its connection can be used again.
@@ -32,16 +28,16 @@ const REPLY_TIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct Queue {
     services: Arc<Services>,
-    depth: Mutex<Option<(Instant, u64)>>,
+    capacity: Capacity,
 }
 
 impl Queue {
     pub(crate) fn new(services: Arc<Services>) -> Self {
-        Self { services, depth: Mutex::default() }
+        Self { capacity: Capacity::new(services.clone()), services }
     }
 
     /// Returns once the event is on disk, or is known to have been. `request` is as the backend is
-    /// to get it, but for the headers that are stamped at delivery.
+    /// to get it, but for the headers that are added at delivery.
     pub(crate) async fn accept<B>(
         &self,
         route: &Route,
@@ -51,9 +47,13 @@ impl Queue {
     ) -> Result<(), Refusal> {
         let (store, now) = (&self.services.store, self.services.clock.now());
         let name = fingerprint(&[route.path.as_bytes(), webhook.identity.as_bytes()]);
-        let has_room = self.has_room().await?;
-        if !has_room && store.get(SEEN, &name).await?.version == Version::ABSENT {
-            let message = "The webhook queue holds webhooks.queue_size events, failed ones included.";
+        if store.get(SEEN, &name).await?.version != Version::ABSENT {
+            tracing::debug!(event_id = webhook.event_id, "dropped a duplicate webhook");
+            return Ok(());
+        }
+        if !self.capacity.take_place(webhook.instance()).await {
+            let message =
+                "This installation has used its share of webhooks.queue_size, failed events included.";
             return Err(Refusal::new(Code::QueueFull, message).retry_after(MINUTE));
         }
         let headers = request
@@ -61,7 +61,7 @@ impl Queue {
             .iter()
             .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())));
         let event = Event {
-            instance: webhook.instance,
+            instance: webhook.instance(),
             event_type: webhook.event_type.clone(),
             event_id: webhook.event_id.clone(),
             target: request.uri().to_string(),
@@ -72,53 +72,42 @@ impl Queue {
         let mut change = store.change();
         change.expect(SEEN, &name, &Version::ABSENT);
         change.put(SEEN, &name, &Expiring { until: webhook.good_until.max(now + RETRY_WINDOW) });
-        if !change
+        // If the expectation fails, a duplicate arrived at the same moment and is in the queue.
+        change
             .schedule(JobId::at(now), &Job::new(Work::Deliver(event), now))
             .commit(Durability::Synced)
-            .await?
-        {
-            tracing::debug!(event_id = webhook.event_id, "dropped a duplicate webhook");
-        }
+            .await?;
         Ok(())
-    }
-
-    /// Takes a place if there is one. Events that arrive during a count can pass the bound by a few.
-    async fn has_room(&self) -> Result<bool, StoreError> {
-        let size = self.services.config().webhooks.queue_size;
-        if let Some((_, depth)) =
-            self.depth.lock().as_mut().filter(|(at, depth)| at.elapsed() < RECOUNT_EVERY && *depth < size)
-        {
-            *depth += 1;
-            return Ok(true);
-        }
-        let depth = self.services.store.count(EVENTS).await? + self.services.store.count(FAILED).await?;
-        *self.depth.lock() = Some((Instant::now(), depth + 1));
-        Ok(depth < size)
     }
 }
 
-/// The job of delivering one event.
+/// The job of delivering the event that is queued under `id`.
 pub(crate) async fn deliver(
     services: &Services,
     backend: &Rc<Upstream>,
+    routes: &Routes,
+    (id, job): (JobId, &Job),
     event: &Event,
-    job: &Job,
 ) -> Outcome {
     let config = services.config();
     let attempts = config.webhooks.max_attempts;
     let delivery = async {
-        let mut admission = Admission::judge(Access::Webhook, Some(Caller::of_event(event)))
-            .map_err(|refusal| refusal.message.to_string())?;
+        let mut request =
+            rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
+        let caller =
+            Caller::of_queued_webhook(&services.store, id).await.map_err(|error| error.to_string())?;
+        let Some(caller) = caller else { return Ok(()) };
+        // The route may have been given `token = false` since the event was queued.
+        let gives_token = routes.find(request.uri().path()).is_ok_and(|policy| policy.token_from.is_some());
+        let mut decision = Decision::off_route(caller, gives_token);
         let can_wait = services.clock.now() < job.created_at + WAIT_FOR_TOKEN && job.attempts + 1 < attempts;
-        if let Err(error) = admission.take_token(&services.tokens).await
+        if let Err(error) = decision.fetch_token(&services.tokens).await
             && can_wait
             && !error.is_lasting()
         {
             return Err(format!("there is no token yet: {error}"));
         }
-        let mut request =
-            rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
-        admission.stamp(&config, request.headers_mut());
+        decision.add_headers(&config, request.headers_mut());
         let response =
             backend.send(&mut request).await.map_err(|error| format!("the backend failed: {error}"))?;
         let status = response.status();

@@ -1,82 +1,87 @@
 //! Headers by which a backend keeps its pages out of Wix's frames, often by a framework's default.
 
 use std::str::SplitAsciiWhitespace;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Once;
 
-use http::header::{
-    CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, X_FRAME_OPTIONS,
-};
+use http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderMap, HeaderValue, X_FRAME_OPTIONS};
 
-use crate::config::{Config, Route};
+use crate::access::{Decision, Policy};
+use crate::config::Config;
+use crate::web::destination::Destination;
 
-static FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 const DIRECTIVE: &str = "frame-ancestors";
 /// Between directives, and between the policies on one line.
 const SEPARATORS: [char; 2] = [';', ','];
 
 pub(super) struct Frames {
     site: String,
-    for_wix: String,
+    /// Wix's origins, as sources of a policy.
+    wix: String,
 }
 
 impl Frames {
     pub(super) fn new(config: &Config) -> Self {
         let site = config.wix.site_url.origin.clone();
-        let other = if site.starts_with("https://") && site.ends_with(".wix.com") {
-            String::new()
-        } else {
-            format!(" {site}")
-        };
-        Self { for_wix: format!("{DIRECTIVE} 'self' https://wix.com https://*.wix.com{other}"), site }
+        let is_real_wix = site.starts_with("https://") && site.ends_with(".wix.com");
+        let other = if is_real_wix { String::new() } else { format!(" {site}") };
+        Self { wix: format!("https://wix.com https://*.wix.com{other}"), site }
     }
 
-    pub(super) fn may_be_framed(request: &HeaderMap) -> bool {
-        request.get(&FETCH_DEST).is_none_or(|destination| destination == "iframe")
-    }
-
-    /// Lets Wix frame the response if the route says so, and otherwise warns once if it cannot.
-    pub(super) fn review(&self, route: &Route, framed: bool, headers: &mut HeaderMap, warned: &AtomicBool) {
-        if route.allow_wix_frames {
+    /// Lets Wix frame the reply if the route says so, and otherwise warns once if it cannot.
+    pub(super) fn prepare_reply(
+        &self,
+        policy: Policy<'_>,
+        decision: &Decision,
+        destination: Destination,
+        headers: &mut HeaderMap,
+    ) {
+        static WARNING: Once = Once::new();
+        let may_be_framed =
+            decision.caller().is_some() && matches!(destination, Destination::Frame | Destination::Data);
+        if policy.allow_wix_frames {
             self.allow_wix(headers);
-        } else if framed
-            && is_page(headers)
-            && !warned.load(Relaxed)
-            && self.excludes_wix(headers)
-            && !warned.swap(true, Relaxed)
-        {
-            let path = if route.path.is_empty() { "/" } else { &route.path };
-            tracing::warn!(
-                "the backend's X-Frame-Options or frame-ancestors keeps Wix from framing a page under {path}; \
-                 remove it there, or set allow_wix_frames = true on that page's [[route]]"
-            );
+        } else if may_be_framed && is_page(headers) && !WARNING.is_completed() && self.excludes_wix(headers) {
+            let path = if policy.route.path.is_empty() { "/" } else { &policy.route.path };
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "the backend's X-Frame-Options or frame-ancestors keeps Wix from framing a page under {path}; \
+                     remove it there, or set allow_wix_frames = true on that page's [[route]]"
+                )
+            });
         }
     }
 
-    /// A response that anyone may frame is left so.
+    /// A reply that anyone may frame is left so.
     fn allow_wix(&self, headers: &mut HeaderMap) {
         let had_options = headers.remove(X_FRAME_OPTIONS).is_some();
         if ancestors(headers).next().is_some() {
             for (_, line) in headers.iter_mut().filter(|(name, _)| *name == CONTENT_SECURITY_POLICY) {
-                if let Some(rewritten) = line.to_str().ok().and_then(|line| self.rewritten(line).parse().ok())
-                {
-                    *line = rewritten;
+                if let Some(widened) = line.to_str().ok().and_then(|line| self.with_wix(line).parse().ok()) {
+                    *line = widened;
                 }
             }
-        } else if let Some(ours) = had_options.then(|| HeaderValue::from_str(&self.for_wix).ok()).flatten() {
+        } else if had_options
+            && let Ok(ours) = HeaderValue::try_from(format!("{DIRECTIVE} 'self' {}", self.wix))
+        {
             headers.append(CONTENT_SECURITY_POLICY, ours);
         }
     }
 
-    fn rewritten(&self, line: &str) -> String {
-        let directive = |piece: &str| match piece.trim_end_matches(SEPARATORS).trim() {
-            directive
-                if sources(directive).is_some_and(|mut sources| !sources.any(|source| source == "*")) =>
-            {
-                piece.replacen(directive, &self.for_wix, 1)
+    /// Adds Wix to each list of ancestors. The backend's own stay: a widget's site may be among them.
+    fn with_wix(&self, line: &str) -> String {
+        let widen = |piece: &str| {
+            let directive = piece.trim_end_matches(SEPARATORS).trim();
+            let listed: Option<Vec<_>> = sources(directive).map(Iterator::collect);
+            match listed.as_deref() {
+                None => piece.to_owned(),
+                Some(listed) if listed.contains(&"*") => piece.to_owned(),
+                Some(listed) if listed.iter().all(|source| source.eq_ignore_ascii_case("'none'")) => {
+                    piece.replacen(directive, &format!("{DIRECTIVE} 'self' {}", self.wix), 1)
+                }
+                Some(_) => piece.replacen(directive, &format!("{directive} {}", self.wix), 1),
             }
-            _ => piece.to_owned(),
         };
-        line.split_inclusive(SEPARATORS).map(directive).collect()
+        line.split_inclusive(SEPARATORS).map(widen).collect()
     }
 
     /// Browsers heed `X-Frame-Options` only where there is no `frame-ancestors`.

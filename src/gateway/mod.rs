@@ -1,31 +1,40 @@
-//! The public listener's pipeline: route, identify, limit, token, forward. Uses install, events,
-//! access, the services and what is below them.
+//! The public listener's pipeline. Uses install, events, access, the services and what is below them.
 //!
-//! [`Gateway::serve`] is a request's whole path. The server turns its refusal into a reply, and the
-//! [`Exchange`] logs itself when the reply has been sent.
+//! [`Gateway::serve`] is a request's whole path. `access` makes the decision, and the files here
+//! carry it out: each changes one thing about a request or its reply.
 
+mod caching;
+mod cors;
 mod frames;
-mod from_wix;
-mod rewrite;
+mod request;
+mod secrets;
+mod session;
 
-use std::hint::cold_path;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-use http::{Method, Request, Response, StatusCode};
+use http::{Request, Response, StatusCode};
+use serde_json::json;
 
+use self::cors::Preflight;
 use self::frames::Frames;
-use crate::access::{Admission, Caller, Credentials, FrontendTokens, Routes, is_preflight};
-use crate::config::{Access, Config, Route};
-use crate::events::{Queue, Room};
+use self::request::RequestCleaner;
+use self::secrets::SecretFilter;
+use self::session::Sessions;
+#[cfg(feature = "demo")]
+pub(crate) use self::session::fuzz_script_insertion;
+use crate::access::{Decider, Decision, FrontendTokens, Policy};
+use crate::config::{Config, Delivery};
+use crate::events::{self, BodyBudget, Queue};
 use crate::install::{Codes, Step, Visit};
-use crate::proxy::{Download, Peer, Provenance, ProxyError, Screen, Upload, Upstream, head};
+use crate::proxy::{Download, Peer, Provenance, Upload, Upstream, head};
 use crate::services::Services;
 use crate::telemetry::Exchange;
+use crate::web::destination::Destination;
 use crate::web::names;
 use crate::web::reply::{self, Audience, Refusal};
+use crate::wix::jwt::Call;
 
 pub(crate) type Reply = Result<Response<Download>, Refusal>;
 
@@ -35,8 +44,7 @@ pub(crate) struct Shared {
     pub codes: Codes,
     frontend: Arc<FrontendTokens>,
     queue: Queue,
-    room: Room,
-    warned_of_frames: AtomicBool,
+    body_budget: BodyBudget,
 }
 
 impl Shared {
@@ -45,8 +53,7 @@ impl Shared {
             codes: Codes::new(services.clone()),
             frontend: FrontendTokens::new(services.clone()),
             queue: Queue::new(services.clone()),
-            room: Room::default(),
-            warned_of_frames: AtomicBool::new(false),
+            body_budget: BodyBudget::default(),
             services,
         })
     }
@@ -56,28 +63,32 @@ impl Shared {
 pub(crate) struct Gateway {
     pub config: Arc<Config>,
     pub services: Arc<Services>,
+    pub decider: Decider,
     shared: Arc<Shared>,
-    routes: Routes,
-    credentials: Credentials,
     backend: Rc<Upstream>,
-    trailer_screen: Screen,
+    cleaner: RequestCleaner,
+    secrets: Rc<SecretFilter>,
     frames: Frames,
+    sessions: Sessions,
 }
 
 impl Gateway {
     pub(crate) fn new(shared: Arc<Shared>, config: Arc<Config>) -> Result<Self, rustls::Error> {
+        let services = shared.services.clone();
         Ok(Self {
-            routes: Routes::new(&config),
-            credentials: Credentials::new(config.clone(), shared.frontend.clone()),
+            decider: Decider::new(&config, services.clone(), shared.frontend.clone()),
             backend: Upstream::new(&config.backend, &config.limits)?,
-            trailer_screen: rewrite::trailer_screen(config.clone()),
+            cleaner: RequestCleaner::new(&config),
+            secrets: SecretFilter::new(&config, services.metrics.secrets_removed.clone()),
             frames: Frames::new(&config),
-            services: shared.services.clone(),
+            sessions: Sessions::new(&config),
+            services,
             shared,
             config,
         })
     }
 
+    /// A request's whole path. The rare branches are boxed, so that every request's future stays small.
     pub(crate) async fn serve(
         &self,
         peer: &Peer,
@@ -85,31 +96,24 @@ impl Gateway {
         exchange: &mut Exchange,
     ) -> Reply {
         head::admit(request, &self.config.limits)?;
-        let from = Provenance::of(peer, request.headers(), &self.config.server.trusted_proxies);
-        rewrite::note_origin(&from, request.headers(), exchange);
+        let from = Provenance::of(peer, request.headers(), &self.config.server);
+        request::note_origin(&from, request.headers(), exchange);
         if request.uri().path() == names::HEALTH_PATH {
-            return Ok(health(exchange));
+            exchange.keep_out_of_log();
+            return Ok(reply::json(StatusCode::OK, &json!({"status": "ok"})).map(Download::Own));
         }
         self.limit_client(exchange.client)?;
         if let Some(step) = Step::at(&self.config.install, request.uri().path()) {
-            cold_path();
-            return Box::pin(self.install(step, request, exchange.client)).await;
+            return Box::pin(self.serve_install(step, request, exchange.client)).await;
         }
-
-        let route = self.route(request)?;
-        if route.access.is_for_wix() && !is_preflight(request) {
-            cold_path();
-            return Box::pin(self.serve_wix(route, &from, request, exchange)).await;
+        if let Some(script) = self.sessions.own_script(request) {
+            return Ok(script.map(Download::Own));
         }
-        let admission = self.admit(route, request, exchange).await?;
-        let framed = admission.caller().is_some() && Frames::may_be_framed(request.headers());
-
-        self.rewrite(request, &from, exchange);
-        admission.stamp(&self.config, request.headers_mut());
-        drop(admission);
-        let mut response = self.backend.send(request).await.map_err(|error| self.failed(error, exchange))?;
-        self.frames.review(route, framed, response.headers_mut(), &self.shared.warned_of_frames);
-        Ok(response)
+        let policy = self.decider.policy(request)?;
+        if policy.route.access.is_for_wix() {
+            return Box::pin(self.serve_wix(policy, &from, request, exchange)).await;
+        }
+        self.serve_app(policy, &from, request, exchange).await
     }
 
     /// The one place where a refusal becomes a reply.
@@ -121,81 +125,103 @@ impl Gateway {
     ) -> Response<Download> {
         tracing::debug!(request_id = exchange.id(), error = refusal.code.name(), "{}", refusal.message);
         exchange.refusal = Some(refusal.code);
-        refusal.respond(audience, exchange.id()).map(Download::Own)
+        refusal.respond_as(&self.config.app.branding, audience, exchange.id()).map(Download::Own)
     }
 
     pub(crate) fn limit_client(&self, client: IpAddr) -> Result<(), Refusal> {
-        self.services
-            .rates
-            .client(client)
-            .map_err(|wait| Refusal::rate_limited("This client is over limits.per_client.", wait))
+        let over = |wait| Refusal::rate_limited("This client is over limits.per_client.", wait);
+        self.services.rates.client(client).map_err(over)
     }
 
-    pub(crate) fn route<B>(&self, request: &Request<B>) -> Result<&Route, Refusal> {
-        // A backend would echo the token to the caller.
-        if request.method() == Method::TRACE {
-            return Err(head::not_forwarded());
-        }
-        self.routes.find(request.uri().path())
-    }
-
-    /// The decision on a request to any route but Wix's own. Forward-auth makes it too.
-    pub(crate) async fn admit<B>(
+    /// A request to one of the app's pages or APIs.
+    async fn serve_app(
         &self,
-        route: &Route,
-        request: &Request<B>,
+        policy: Policy<'_>,
+        from: &Provenance<'_>,
+        request: &mut Request<Upload>,
         exchange: &mut Exchange,
-    ) -> Result<Admission, Refusal> {
-        if is_preflight(request) {
-            return Ok(Admission::default());
+    ) -> Reply {
+        let destination = Destination::of(request.headers());
+        let decided = self.decider.decide(policy, request, from.client(), exchange).await;
+        self.sessions.warn_if_needed(policy, &decided, request, destination);
+        let mut decision = decided?;
+
+        let session = self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
+        if let Some(detour) = session.detour() {
+            return Ok(detour.map(Download::Own));
         }
-        let caller = self
-            .credentials
-            .identify(route.access, request, exchange.client, self.services.clock.now())
-            .await?;
-        let mut admission = self.judge(route.access, caller, exchange)?;
-        admission.take_token(&self.services.tokens).await?;
-        Ok(admission)
+        decision.fetch_token(&self.services.tokens).await?;
+
+        let preflight = Preflight::of(request);
+        self.cleaner.clean(request, from, exchange);
+        session.prepare_request(request);
+        caching::prepare_request(&decision, request);
+        let mut response = match (self.forward(policy, &decision, request, exchange).await, preflight) {
+            (Err(refusal), Some(preflight)) if refusal.is_temporary() => return Ok(preflight.allow_once()),
+            (Ok(response), _) if decision.only_cors_headers() => {
+                return Ok(cors::only_cors_headers(response));
+            }
+            (forwarded, _) => forwarded?,
+        };
+
+        caching::prepare_reply(&decision, destination, response.headers_mut());
+        self.frames.prepare_reply(policy, &decision, destination, response.headers_mut());
+        Ok(session.prepare_reply(response))
     }
 
-    /// The role check and the installation's rate limit. A caller who fails the first spends nothing.
-    fn judge(
+    /// A webhook or a plugin call, whose body is its credential.
+    async fn serve_wix(
         &self,
-        access: Access,
-        caller: Option<Arc<Caller>>,
+        policy: Policy<'_>,
+        from: &Provenance<'_>,
+        request: &mut Request<Upload>,
         exchange: &mut Exchange,
-    ) -> Result<Admission, Refusal> {
-        exchange.instance = caller.as_ref().and_then(|caller| caller.instance());
-        exchange.role = caller.as_ref().map(|caller| caller.role());
-        let admission = Admission::judge(access, caller)?;
-        let allowed = exchange.instance.map_or(Ok(()), |id| self.services.rates.instance(id));
-        allowed
-            .map_err(|wait| Refusal::rate_limited("This installation is over limits.per_instance.", wait))?;
-        Ok(admission)
-    }
+    ) -> Reply {
+        let (route, now) = (policy.route, self.services.clock.now());
+        let (call, body) =
+            events::verify(&self.config, &self.shared.body_budget, route, request, now).await?;
+        let mut decision = self.decider.decide_call(policy, &call, exchange)?;
+        self.cleaner.clean(request, from, exchange);
 
-    #[cold]
-    fn failed(&self, error: ProxyError, exchange: &Exchange) -> Refusal {
-        if !error.is_clients_fault() {
-            tracing::warn!(
-                request_id = exchange.id(),
-                "the backend at {} failed: {error}",
-                self.config.backend.target
-            );
+        if let Call::Webhook(webhook) = &call {
+            events::observe(&self.services, webhook).await?;
+            if route.delivery == Delivery::Queue {
+                self.shared.queue.accept(route, webhook, request, &body).await?;
+            }
+            if route.delivery != Delivery::Direct {
+                return Ok(reply::json(StatusCode::OK, &json!({})).map(Download::Own));
+            }
         }
-        error.into()
+        // A removed installation has no token, and a handler may need none.
+        if let Err(error) = decision.fetch_token(&self.services.tokens).await {
+            tracing::debug!(request_id = exchange.id(), "a call from Wix goes on without a token: {error}");
+        }
+        self.forward(policy, &decision, request, exchange).await
     }
 
-    async fn install(&self, step: Step, request: &mut Request<Upload>, client: IpAddr) -> Reply {
+    async fn serve_install(&self, step: Step, request: &mut Request<Upload>, client: IpAddr) -> Reply {
         let request = std::mem::take(request).map(drop);
-        let Self { config, services, credentials, shared, .. } = self;
-        let visit = Visit { config, services, credentials, codes: &shared.codes, request: &request, client };
+        let Self { config, services, decider, shared, .. } = self;
+        let (credentials, codes) = (&decider.credentials, &shared.codes);
+        let visit = Visit { config, services, credentials, codes, request: &request, client };
         Ok(visit.answer(step).await?.map(Download::Own))
     }
-}
 
-#[cold]
-fn health(exchange: &mut Exchange) -> Response<Download> {
-    exchange.keep_out_of_log();
-    reply::json(StatusCode::OK, &serde_json::json!({"status": "ok"})).map(Download::Own)
+    /// Sends the request with the gateway's headers, and keeps their secrets out of the reply.
+    async fn forward(
+        &self,
+        _policy: Policy<'_>,
+        decision: &Decision,
+        request: &mut Request<Upload>,
+        exchange: &Exchange,
+    ) -> Reply {
+        decision.add_headers(&self.config, request.headers_mut());
+        let response = self.backend.send(request).await.inspect_err(|error| {
+            if !error.is_clients_fault() {
+                let backend = &self.config.backend.target;
+                tracing::warn!(request_id = exchange.id(), "the backend at {backend} failed: {error}");
+            }
+        })?;
+        Ok(self.secrets.apply(decision.token(), response))
+    }
 }

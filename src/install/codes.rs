@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::confirm::{RECEIPT_LIFE, confirm};
+use super::first_use::FirstUse;
 use crate::limits::flight::Flights;
 use crate::services::Services;
 use crate::store::{Durability, Issued, JOBS, Job, JobId, Pending, RECEIPTS, Receipt, Verdict, Work};
-use crate::types::clock::Time;
 use crate::types::id::InstanceId;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::{Fault, Grant, Lane};
@@ -20,7 +20,15 @@ const STORE_RETRY: Duration = Duration::from_millis(500);
 
 pub(crate) struct Codes {
     services: Arc<Services>,
-    flights: Flights<JobId, Result<(InstanceId, Time), Refusal>>,
+    flights: Flights<JobId, Result<Redeemed, Refusal>>,
+}
+
+/// A code that has been spent, and whose installation Wix has confirmed.
+#[derive(Clone, Copy)]
+pub(super) struct Redeemed {
+    pub instance: InstanceId,
+    pub receipt: JobId,
+    pub first_use: FirstUse,
 }
 
 impl Codes {
@@ -28,14 +36,13 @@ impl Codes {
         Self { services, flights: Flights::new() }
     }
 
-    /// The installation that the code was for, and when its callback was first answered. The work
-    /// goes on if the browser leaves.
+    /// Spends the code, or finds what became of it. The work goes on if the browser leaves.
     pub(super) async fn redeem(
         &self,
         code: &str,
         state: &str,
         claimed: Option<InstanceId>,
-    ) -> Result<(InstanceId, Time), Refusal> {
+    ) -> Result<Redeemed, Refusal> {
         let name = JobId::named(&[b"callback", code.as_bytes(), state.as_bytes()]);
         let flight =
             self.flights.join(name, || redeem(self.services.clone(), name, code.to_owned(), claimed));
@@ -64,7 +71,7 @@ async fn redeem(
     name: JobId,
     code: String,
     claimed: Option<InstanceId>,
-) -> Result<(InstanceId, Time), Refusal> {
+) -> Result<Redeemed, Refusal> {
     let store = &services.store;
     let verdict = loop {
         // The job is read first: it is deleted in the same step that settles the receipt.
@@ -87,7 +94,6 @@ async fn redeem(
         let _ = lease.finish(store.change(), Durability::Lazy).await;
         break confirm_now(&services, name, &spent?).await;
     };
-    let now = services.clock.now();
     match verdict {
         Verdict::Pending => Err(Refusal::new(
             Code::InstallPending,
@@ -97,12 +103,9 @@ async fn redeem(
             Code::InstallMismatch,
             "The code is for another installation than the callback's instanceId.",
         )),
-        Verdict::Answered(id, at) => Ok((id, at)),
-        Verdict::Confirmed(id) => {
-            let receipt = Receipt { until: now + RECEIPT_LIFE, verdict: Verdict::Answered(id, now) };
-            // The install is stored, whatever becomes of this note.
-            let _ = store.change().put(RECEIPTS, name.as_bytes(), &receipt).commit(Durability::Lazy).await;
-            Ok((id, now))
+        Verdict::Answered(instance, at) => Ok(Redeemed { instance, receipt: name, first_use: FirstUse(at) }),
+        Verdict::Confirmed(instance) => {
+            Ok(Redeemed { instance, receipt: name, first_use: FirstUse::long_ago() })
         }
     }
 }
@@ -129,8 +132,7 @@ async fn spend(
         }
     })?;
     let now = services.clock.now();
-    let access =
-        granted.access_token.map(|token| Issued { token, obtained_at: now, expires_at: granted.expires_at });
+    let access = granted.access_token.map(|token| Issued::new(token, now, granted.expires_at));
     let pending = Pending { refresh_token: granted.refresh_token, access, claimed };
     let job = Job { due: now + HEAD_START, ..Job::new(Work::Confirm(pending), now) };
     let receipt = Receipt { until: now + RECEIPT_LIFE, verdict: Verdict::Pending };

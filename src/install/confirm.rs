@@ -1,9 +1,8 @@
-//! Learning from Wix whose refresh token a code bought, and filing it there. Nothing signs the
+//! Learning from Wix whose refresh token a code bought, and storing it there. Nothing signs the
 //! callback's own `instanceId`, so it is only ever compared.
 
 use std::time::Duration;
 
-use crate::config::Then;
 use crate::jobs::Outcome;
 use crate::services::Services;
 use crate::store::{
@@ -44,7 +43,7 @@ pub(super) async fn confirm(services: &Services, name: JobId, job: &Job) -> Resu
     let mut pending = pending.clone();
     let token = access_token(services, name, job, &mut pending).await?;
     let (id, site_id) = owner(services, &token).await?;
-    let verdict = file(services, name, job, &pending, id, site_id).await?;
+    let verdict = store_tokens(services, name, job, &pending, id, site_id).await?;
     services.tokens.forget(id);
     Ok(verdict)
 }
@@ -63,7 +62,7 @@ async fn access_token(
     let refresh_token = pending.refresh_token.as_ref().ok_or(Unconfirmed::NothingLeft)?;
     let granted = services.wix.token(Lane::Install, Grant::Refresh(refresh_token)).await?;
     let token = granted.access_token.ok_or(Unconfirmed::NothingLeft)?;
-    pending.access = Some(Issued { token: token.clone(), obtained_at: now, expires_at: granted.expires_at });
+    pending.access = Some(Issued::new(token.clone(), now, granted.expires_at));
     if granted.refresh_token.as_ref().is_some_and(|new| new != refresh_token) {
         pending.refresh_token = granted.refresh_token;
         let job = Job { work: Work::Confirm(pending.clone()), due: now + MINUTE, ..job.clone() };
@@ -89,7 +88,7 @@ async fn owner(services: &Services, token: &AccessToken) -> Result<(InstanceId, 
 
 /// Moves the tokens from the job to their installation, in one step. After a mismatch they are
 /// still that installation's only ones, so they are kept; no other record is touched.
-async fn file(
+async fn store_tokens(
     services: &Services,
     name: JobId,
     job: &Job,
@@ -99,7 +98,8 @@ async fn file(
 ) -> Result<Verdict, StoreError> {
     let (store, config) = (&services.store, services.config());
     let verdict = if pending.claimed.is_none_or(|claimed| claimed == id) {
-        Verdict::Confirmed(id)
+        // The job was made when the callback was first used.
+        Verdict::Answered(id, job.created_at)
     } else {
         Verdict::Mismatch
     };
@@ -132,8 +132,8 @@ async fn file(
             change.put(INSTALLS, id.as_bytes(), &install);
             change.put(TOKENS, id.as_bytes(), &TokenState { token: pending.access.clone(), failure: None });
             if verdict != Verdict::Mismatch
-                && config.install.auto_finish
-                && !matches!(config.install.then, Then::Page(_))
+                && config.install.auto_finish()
+                && config.install.sign_up_page().is_none()
             {
                 change.plan(Work::Finish(id), now, now);
             }

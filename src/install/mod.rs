@@ -1,34 +1,32 @@
 //! The install flows, as the browser sees them. Uses events, access, the services and what is below them.
 //!
 //! No step sets or reads a cookie: what a step needs to know is signed into its URL. `codes` turns
-//! a legacy callback's code into a stored refresh token, and `confirm` learns whose it is.
+//! a legacy callback's code into a stored refresh token, `confirm` learns whose it is, and `first_use`
+//! bounds how long a URL hands out a token or a pass.
 
 mod codes;
 mod confirm;
+mod first_use;
 mod oauth;
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Method, Request, Response, StatusCode};
 
 pub(crate) use self::codes::Codes;
 pub(crate) use self::confirm::confirm_later;
-use crate::access::{Credentials, MAX_APP_STATE, Pass};
+use self::first_use::FirstUse;
+use crate::access::{Caller, Credentials, Decision, MAX_APP_STATE};
 use crate::config::{self, Config, Flow, Then};
 use crate::events::setup;
 use crate::limits::rate::Errand;
 use crate::services::Services;
-use crate::types::clock::MINUTE;
 use crate::types::id::InstanceId;
 use crate::web::reply::{self, Code, Link, Page, Refusal};
 use crate::web::{names, query};
 use crate::wix::urls;
-
-/// A callback's redirect carries a token or a pass. It is given again to a double click or a quick
-/// reload, but not to whoever finds the URL later in a history or a log.
-const REPEAT_FOR: Duration = MINUTE;
 
 type Reply = Result<Response<Bytes>, Refusal>;
 
@@ -79,6 +77,7 @@ impl Visit<'_> {
     }
 
     fn begin(&self) -> Reply {
+        self.refuse_repeats(&["state", "token"])?;
         let app_state = query::first_text(self.query(), "state").unwrap_or_default();
         if app_state.len() > MAX_APP_STATE {
             return Err(Refusal::new(
@@ -103,6 +102,7 @@ impl Visit<'_> {
             &[("state", given(app_state.as_deref().ok()))],
         );
         let reply = async {
+            self.refuse_repeats(&["code", "state", "instanceId", "signedInstance"])?;
             let legacy = self.config.install.flow == Flow::Legacy;
             let proof = query::first(self.query(), if legacy { "code" } else { "instanceId" });
             let proof = proof.ok_or_else(|| {
@@ -118,8 +118,11 @@ impl Visit<'_> {
             }
         };
         reply.await.map_err(|refusal| {
-            let passing = refusal.code.status().is_server_error() || refusal.code == Code::RateLimited;
-            if passing { refusal.or_reload() } else { refusal.or_link("Start again", start_again) }
+            if refusal.is_temporary() {
+                refusal.or_reload()
+            } else {
+                refusal.or_link("Start again", start_again)
+            }
         })
     }
 
@@ -127,37 +130,70 @@ impl Visit<'_> {
         // An id that is no GUID matches no installation.
         let claimed =
             query::first(self.query(), "instanceId").map(|id| id.parse().unwrap_or(uuid::Uuid::nil().into()));
-        let (id, first_answered) = self.codes.redeem(code, state, claimed).await?;
-        match &self.config.install.then {
-            Then::Dashboard => self.to_dashboard(id),
-            _ if self.services.clock.now() > first_answered + REPEAT_FOR => Ok(self.installed_page(id)),
-            Then::CloseWindow => self.close_window(id).await,
-            Then::Page(page) => self.to_page(page, Pass { instance: id, flow: Flow::Legacy }, app_state),
+        let redeemed = self.codes.redeem(code, state, claimed).await?;
+        let installer = Caller::of_redeemed_code(&self.services.store, redeemed.receipt).await?;
+        match (
+            &self.config.install.then,
+            installer.filter(|_| redeemed.first_use.is_recent(self.services.clock.now())),
+        ) {
+            (Then::Dashboard, _) => self.to_dashboard(redeemed.instance),
+            (Then::CloseWindow, Some(installer)) => self.close_window(installer, redeemed.instance).await,
+            (Then::Page(page), Some(installer)) => {
+                self.to_sign_up(page, &installer, redeemed.first_use, app_state)
+            }
+            (_, None) => Ok(self.installed_page(redeemed.instance)),
+        }
+    }
+
+    async fn oauth_callback(&self, claimed: &str, app_state: &str) -> Reply {
+        let not_a_guid = |_| Refusal::new(Code::InstallMismatch, "The callback's instanceId is not a GUID.");
+        let id: InstanceId = claimed.parse().map_err(not_a_guid)?;
+        // Wix does not document `signedInstance`. Without one nothing is recorded.
+        let installed = match query::first(self.query(), "signedInstance") {
+            Some(signed) => oauth::record(self.services, self.credentials, id, &signed).await?,
+            None => None,
+        };
+        match self.config.install.sign_up_page().zip(installed) {
+            Some((page, (installer, first_use))) => self.to_sign_up(page, &installer, first_use, app_state),
+            None => self.to_dashboard(id),
         }
     }
 
     /// Where a sign-up page ends.
     async fn done(&self) -> Reply {
-        let Pass { instance, flow } = self.credentials.pass(self.request, self.services.clock.now())?;
-        if self.config.install.auto_finish {
-            setup::plan(self.services, instance).await.map_err(|error| Refusal::from(error).or_reload())?;
+        let installer = self.credentials.find_sign_up(self.request, self.services.clock.now())?;
+        let (id, good_until) =
+            installer.instance().zip(installer.expires_at()).ok_or_else(not_an_installer)?;
+        let retry = |error| Refusal::from(error).or_reload();
+        if self.config.install.auto_finish() {
+            setup::schedule_report(self.services, id).await.map_err(retry)?;
         }
-        match (flow, self.config.install.flow) {
-            (Flow::Legacy, Flow::Legacy) => self.close_window(instance).await,
-            _ => self.to_dashboard(instance),
+        // Only a pass that a code bought may ever be shown a token.
+        if (installer.sign_up(), self.config.install.flow) != (Some(Flow::Legacy), Flow::Legacy) {
+            return self.to_dashboard(id);
+        }
+        // A session expires with the pass that it began from, so the two share one first use.
+        let first_use = FirstUse::of(self.services, "done", id, good_until).await.map_err(retry)?;
+        if first_use.is_recent(self.services.clock.now()) {
+            self.close_window(installer, id).await
+        } else {
+            Ok(self.installed_page(id))
         }
     }
 
-    async fn close_window(&self, id: InstanceId) -> Reply {
-        match self.services.tokens.get(id).await.and_then(|token| token.access_token()) {
-            Ok(token) => reply::redirect(&urls::close_window(self.config, &token)),
+    /// Wix's page that closes the consent window takes a token in its URL.
+    async fn close_window(&self, installer: Arc<Caller>, id: InstanceId) -> Reply {
+        let mut decision = Decision::off_route(installer, true);
+        match decision.fetch_token(&self.services.tokens).await.ok().and(decision.token()) {
+            Some(token) => reply::redirect(&urls::close_window(self.config, token.access_token())),
             // The install stands, and the owner can close the window.
-            Err(_) => Ok(self.installed_page(id)),
+            None => Ok(self.installed_page(id)),
         }
     }
 
-    fn to_page(&self, page: &str, pass: Pass, app_state: &str) -> Reply {
-        let pass = self.credentials.signer().pass(pass, self.services.clock.now());
+    fn to_sign_up(&self, page: &str, installer: &Caller, first_use: FirstUse, app_state: &str) -> Reply {
+        let pass = self.credentials.signer().pass(installer, self.config.install.flow, first_use.0);
+        let pass = pass.ok_or_else(not_an_installer)?;
         let parameters = [(names::PASS_PARAMETER, Some(pass.as_str())), ("state", given(Some(app_state)))];
         reply::redirect(&query::append(self.config.public(page), &parameters))
     }
@@ -169,12 +205,21 @@ impl Visit<'_> {
     fn installed_page(&self, id: InstanceId) -> Response<Bytes> {
         let link = Link { label: "Open the app", url: urls::dashboard(self.config, id) };
         let page = Page {
+            branding: &self.config.app.branding,
             title: "The app is installed",
             text: "You can close this window.",
             link: Some(&link),
             details: None,
         };
         page.respond(StatusCode::OK)
+    }
+
+    /// A proxy or a log filter in front may act on one value, while we would read the other.
+    fn refuse_repeats(&self, parameters: &[&str]) -> Result<(), Refusal> {
+        match parameters.iter().find(|name| query::repeats(self.query(), name)) {
+            Some(name) => Err(Refusal::new(Code::BadRequest, format!("The {name} parameter is repeated."))),
+            None => Ok(()),
+        }
     }
 
     fn query(&self) -> &str {
@@ -184,4 +229,8 @@ impl Visit<'_> {
 
 fn given(app_state: Option<&str>) -> Option<&str> {
     app_state.filter(|state| !state.is_empty())
+}
+
+fn not_an_installer() -> Refusal {
+    Refusal::new(Code::RoleTooLow, "Only the admin who installed the app can sign up.")
 }

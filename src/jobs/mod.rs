@@ -3,8 +3,9 @@
 //!
 //! A job runs at least once: a crash between the work and its record runs it again.
 
-mod lanes;
+mod scheduler;
 
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,14 +13,17 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use self::lanes::Lanes;
+use self::scheduler::Scheduler;
 use crate::store::{Due, Durability, FAILED, Job, JobId, Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, MINUTE, backoff};
 
 /// How often the store is searched for retries, and for other replicas' jobs.
-const LOOK_EVERY: Duration = Duration::from_millis(250);
+const SEARCH_EVERY: Duration = Duration::from_millis(250);
 const LONGEST_BACKOFF: Duration = MINUTE.saturating_mul(15);
+/// The labels of `wixgate_jobs_total`.
+const KINDS: [&str; 5] = ["confirm", "finish", "recheck", "purge", "deliver"];
+const OUTCOMES: [&str; 4] = ["done", "later", "failed", "gave_up"];
 
 pub(crate) enum Outcome {
     Done,
@@ -52,34 +56,42 @@ pub(crate) struct Runner<F> {
 impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
     /// Runs jobs on this thread until `stop` turns true, then finishes those under way.
     pub(crate) async fn run(self, mut stop: watch::Receiver<bool>) {
+        for labels in
+            KINDS.into_iter().flat_map(|kind| OUTCOMES.map(|outcome| [("kind", kind), ("outcome", outcome)]))
+        {
+            // An alert on a counter needs it to exist before its first increase.
+            self.metrics.jobs.get_or_create_owned(&labels);
+        }
         let runner = Rc::new(self);
-        let (mut lanes, mut running) = (Lanes::default(), JoinSet::new());
+        let (mut scheduler, mut running) = (Scheduler::default(), JoinSet::new());
+        let mut tasks = HashMap::new();
         let mut scheduled = runner.store.scheduled();
-        let mut looking = std::pin::pin!(runner.look(Duration::ZERO));
+        let mut search = std::pin::pin!(runner.find_due(Duration::ZERO));
         loop {
-            while let Some(due) = lanes.next() {
+            while let Some(due) = scheduler.next() {
                 let runner = runner.clone();
-                running.spawn_local(async move {
-                    // The job stays due if the store fails, and the store has logged why.
-                    let _ = runner.attempt(&due).await;
-                    due
-                });
+                // The job stays due if the store fails, and the store has logged why.
+                let task = running.spawn_local(async move { drop(runner.attempt(&due).await) });
+                tasks.insert(task.id(), due);
             }
             tokio::select! {
-                (found, took) = &mut looking => {
-                    found.into_iter().for_each(|due| lanes.add(due));
+                (found, took) = &mut search => {
+                    found.into_iter().for_each(|due| scheduler.add(due));
                     // A long backlog is slow to list, and has no need to be listed often.
-                    looking.set(runner.look(LOOK_EVERY.max(10 * took).min(20 * LOOK_EVERY)));
+                    search.set(runner.find_due(SEARCH_EVERY.max(10 * took).min(20 * SEARCH_EVERY)));
                 }
-                Ok(due) = scheduled.recv() => if due.at <= runner.clock.now() { lanes.add(due) },
-                Some(Ok(due)) = running.join_next() => lanes.finished(&due),
+                Ok(due) = scheduled.recv() => if due.at <= runner.clock.now() { scheduler.add(due) },
+                Some(ended) = running.join_next_with_id() => {
+                    let task = ended.map_or_else(|panicked| panicked.id(), |(task, ())| task);
+                    tasks.remove(&task).inspect(|due| scheduler.finished(due));
+                }
                 _ = stop.wait_for(|stop| *stop) => break,
             }
         }
         while running.join_next().await.is_some() {}
     }
 
-    async fn look(&self, after: Duration) -> (Vec<Due>, Duration) {
+    async fn find_due(&self, after: Duration) -> (Vec<Due>, Duration) {
         tokio::time::sleep(after).await;
         let started = Instant::now();
         // While the store cannot record that a job is done, running it would only repeat it.
@@ -87,7 +99,14 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
         (found, started.elapsed())
     }
 
-    async fn attempt(&self, due: &Due) -> Result<(), StoreError> {
+    /// Runs a job in a task of its own, so that a panic counts as a failed attempt like any other.
+    async fn perform_safely(self: &Rc<Self>, id: JobId, job: &Job) -> Outcome {
+        let (runner, job) = (self.clone(), job.clone());
+        let task = tokio::task::spawn_local(async move { (runner.perform)(id, &job).await });
+        task.await.unwrap_or_else(|_| Outcome::Failed("the job panicked, which is a bug in wixgate".into()))
+    }
+
+    async fn attempt(self: &Rc<Self>, due: &Due) -> Result<(), StoreError> {
         let (table, name) = (due.table(), due.id.as_bytes());
         let read = self.store.get(table, name).await?;
         let mut job = match read.record {
@@ -102,7 +121,7 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
             change
         };
         let Some(lease) = self.store.lease(name, unchanged()).await? else { return Ok(()) };
-        let outcome = lease.hold((self.perform)(due.id, &job)).await;
+        let outcome = lease.hold(self.perform_safely(due.id, &job)).await;
 
         let (kind, instance_id) = (job.work.name(), job.work.instance().map(tracing::field::display));
         let mut change = unchanged();
@@ -137,5 +156,45 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
         lease.finish(change, Durability::Lazy).await?;
         self.metrics.jobs.get_or_create(&[("kind", kind), ("outcome", label)]).inc();
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::mpsc;
+
+    use super::*;
+    use crate::config::{Place, sample};
+    use crate::store::Work;
+
+    #[tokio::test]
+    async fn a_job_that_panics_gives_its_slot_back_and_is_tried_again() {
+        let (directory, mut config) = (tempfile::tempdir().unwrap(), sample(""));
+        config.store.place = Place::Sled { path: directory.path().join("store"), cache_size: 1 << 20 };
+        let (clock, metrics) = (Clock::default(), Arc::new(Metrics::new()));
+        let store = Arc::new(Store::open(&config, clock.clone(), metrics.clone()).await.unwrap());
+        // More than one installation has slots for.
+        for _ in 0..6 {
+            let job = Job::new(Work::Finish(uuid::Uuid::nil().into()), clock.now());
+            store.change().schedule(JobId::at(clock.now()), &job).commit(Durability::Lazy).await.unwrap();
+        }
+        let ((report, mut retries), (stop, stopped)) = (mpsc::unbounded_channel(), watch::channel(false));
+        let perform = async move |_: JobId, job: &Job| {
+            assert!(job.attempts > 0, "the panic under test");
+            report.send(job.last_error.clone()).unwrap();
+            Outcome::Done
+        };
+        let all_are_retried = async {
+            for _ in 0..6 {
+                assert!(retries.recv().await.flatten().unwrap().contains("panicked"));
+            }
+            stop.send_replace(true);
+        };
+        let runner = Runner { store: store.clone(), clock, metrics, perform }.run(stopped);
+        let both = tokio::task::LocalSet::new();
+        tokio::time::timeout(2 * MINUTE, both.run_until(async { tokio::join!(runner, all_are_retried) }))
+            .await
+            .unwrap();
+        store.close().await.unwrap();
     }
 }

@@ -2,7 +2,7 @@
 
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -10,16 +10,23 @@ use governor::middleware::NoOpMiddleware;
 use governor::state::keyed::DashMapStateStore;
 use governor::{Quota, RateLimiter};
 
-use crate::config;
+use crate::config::{self, Role};
 use crate::types::clock::Clock;
 use crate::types::id::InstanceId;
+
+/// An IPv6 client usually has a /64 to choose addresses from, and often a /56 or a /48. Each of those
+/// two has a budget for calls to Wix: its length, how many clients' worth, and at most how many
+/// quarters of the overall budget.
+const WIDER_PREFIXES: [(u32, u32, u32); 2] = [(56, 4, 2), (48, 16, 3)];
 
 /// Every rate limit of the process. An `Err` holds how long to wait.
 pub(crate) struct Rates {
     clock: Clock,
     clients: Limit<IpAddr>,
-    instances: Limit<InstanceId>,
+    instances: Limit<(InstanceId, Role)>,
     wix_clients: Limit<(Errand, IpAddr)>,
+    /// One for each of [`WIDER_PREFIXES`].
+    wix_networks: [Limit<(Errand, IpAddr)>; WIDER_PREFIXES.len()],
     wix_overall: Limit<Errand>,
 }
 
@@ -39,6 +46,7 @@ impl Rates {
             clients: Limit::off(),
             instances: Limit::off(),
             wix_clients: Limit::off(),
+            wix_networks: WIDER_PREFIXES.map(|_| Limit::off()),
             wix_overall: Limit::off(),
         };
         rates.configure(limits);
@@ -50,21 +58,34 @@ impl Rates {
         self.clients.set(limits.per_client, &self.clock);
         self.instances.set(limits.per_instance, &self.clock);
         self.wix_clients.set(limits.wix_per_client, &self.clock);
+        for (limit, (_, clients, quarters)) in self.wix_networks.iter().zip(WIDER_PREFIXES) {
+            let quota =
+                limits.wix_per_client.and_then(|one| widened(one, clients, limits.wix_overall, quarters));
+            limit.set(quota, &self.clock);
+        }
         self.wix_overall.set(limits.wix_overall, &self.clock);
     }
 
     pub(crate) fn client(&self, address: IpAddr) -> Result<(), Duration> {
-        self.clients.check(&subscriber(address))
+        self.clients.check(&prefix(address, 64))
     }
 
-    pub(crate) fn instance(&self, id: InstanceId) -> Result<(), Duration> {
-        self.instances.check(&id)
+    /// Anyone can be a site's visitor, and often its member, or make Wix call a plugin. So visitors,
+    /// members, the site's own people and Wix each have a budget of their own.
+    pub(crate) fn instance(&self, id: InstanceId, role: Role) -> Result<(), Duration> {
+        let group = if matches!(role, Role::Owner | Role::Service) { Role::Admin } else { role };
+        self.instances.check(&(id, group))
     }
 
     /// The client's own budget comes first, so that one client cannot spend everybody's.
     pub(crate) fn wix(&self, errand: Errand, client: Option<IpAddr>) -> Result<(), Duration> {
         if let Some(address) = client {
-            self.wix_clients.check(&(errand, subscriber(address)))?;
+            self.wix_clients.check(&(errand, prefix(address, 64)))?;
+            for (limit, (length, ..)) in self.wix_networks.iter().zip(WIDER_PREFIXES) {
+                if address.to_canonical().is_ipv6() {
+                    limit.check(&(errand, prefix(address, length)))?;
+                }
+            }
         }
         self.wix_overall.check(&errand)
     }
@@ -72,29 +93,45 @@ impl Rates {
     /// Forgets every key whose budget is full again, which governor never does by itself.
     /// Returns how many are left.
     pub(crate) fn evict(&self) -> usize {
-        self.clients.evict() + self.instances.evict() + self.wix_clients.evict()
+        let networks: usize = self.wix_networks.iter().map(Limit::evict).sum();
+        networks + self.clients.evict() + self.instances.evict() + self.wix_clients.evict()
     }
 }
 
-/// One IPv6 subscriber has a whole /64 to choose addresses from.
-fn subscriber(address: IpAddr) -> IpAddr {
+/// The addresses that one household or server probably has: one IPv4 address, or an IPv6 /56.
+pub(crate) fn network(address: IpAddr) -> IpAddr {
+    prefix(address, 56)
+}
+
+/// The first `length` bits of an IPv6 address, or the whole of an IPv4 one.
+fn prefix(address: IpAddr, length: u32) -> IpAddr {
     match address.to_canonical() {
-        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() & (u128::MAX << 64)).into(),
+        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() & (u128::MAX << (128 - length))).into(),
         v4 => v4,
     }
+}
+
+/// `clients` times the quota of `one`, but within `quarters` of `overall`, and never less than `one`.
+fn widened(one: Quota, clients: u32, overall: Option<Quota>, quarters: u32) -> Option<Quota> {
+    let mut burst = one.burst_size().get().saturating_mul(clients);
+    let mut interval = one.replenish_interval() / clients;
+    if let Some(overall) = overall {
+        burst = burst.min(overall.burst_size().get().saturating_mul(quarters) / 4);
+        interval = interval.max(overall.replenish_interval() * 4 / quarters);
+    }
+    let burst = NonZeroU32::new(burst.max(one.burst_size().get()))?;
+    Some(Quota::with_period(interval.min(one.replenish_interval()))?.allow_burst(burst))
 }
 
 type Limiter<K> = RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<std::time::Instant>>;
 
 struct Limit<K: Clone + Eq + Hash> {
     current: ArcSwapOption<(Quota, Limiter<K>)>,
-    /// Every request asks two limits that are usually off, and this is the cheapest way to say so.
-    on: AtomicBool,
 }
 
 impl<K: Clone + Eq + Hash> Limit<K> {
     fn off() -> Self {
-        Self { current: ArcSwapOption::empty(), on: false.into() }
+        Self { current: ArcSwapOption::empty() }
     }
 
     fn set(&self, quota: Option<Quota>, clock: &Clock) {
@@ -103,15 +140,9 @@ impl<K: Clone + Eq + Hash> Limit<K> {
                 quota.map(|quota| (quota, RateLimiter::dashmap_with_clock(quota, clock.clone())).into()),
             );
         }
-        self.on.store(quota.is_some(), Relaxed);
     }
 
     fn check(&self, key: &K) -> Result<(), Duration> {
-        if self.on.load(Relaxed) { self.spend(key) } else { Ok(()) }
-    }
-
-    #[inline(never)]
-    fn spend(&self, key: &K) -> Result<(), Duration> {
         let current = self.current.load();
         let Some((_, limiter)) = current.as_deref() else { return Ok(()) };
         limiter

@@ -20,7 +20,6 @@ pub(crate) enum Download {
     Own(Bytes),
     Backend(BackendBody),
     /// A backend's body behind one of the gateway's filters.
-    #[allow(dead_code)]
     Filtered(Box<dyn Body<Data = Bytes, Error = ProxyError> + Unpin>),
     /// The backend answered 101. There is no body, and the server must join the two connections.
     Tunnel(Tunnel),

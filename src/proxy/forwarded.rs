@@ -2,18 +2,19 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::head::items;
-use crate::config::Networks;
+use crate::config::Server;
 use crate::web::names::{self, reads_as, starts_as};
 
 /// Stands for a client whose address a trusted proxy gave in no form that we know. It must not be
 /// taken for the proxy itself, which may be trusted with more.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
-/// Headers that common proxies and frameworks take a client's address, scheme or target from.
-const CLIENT_HEADERS: [&str; 17] = [
+/// Headers that common proxies and frameworks take a client's address from.
+const ADDRESS_HEADERS: [&str; 16] = [
+    "x-forwarded-for",
     "forwarded",
     "forwarded-for",
     "x-forwarded",
@@ -29,9 +30,36 @@ const CLIENT_HEADERS: [&str; 17] = [
     "x-appengine-user-ip",
     "x-envoy-external-address",
     "x-original-forwarded-for",
-    "x-original-url",
-    "x-rewrite-url",
 ];
+
+/// Headers that some frameworks route by in place of the request's own path, which would take a
+/// request past the route that it was judged on. Proxies pass these on from their clients.
+const PATH_HEADERS: [&str; 12] = [
+    "x-original-url",
+    "x-original-uri",
+    "x-rewrite-url",
+    "x-override-url",
+    "x-forwarded-url",
+    "x-forwarded-uri",
+    "x-forwarded-path",
+    "x-replaced-path",
+    "x-envoy-original-path",
+    "x-http-destinationurl",
+    "x-invoke-path",
+    "x-matched-path",
+];
+
+/// A request's client, as far as it can be known.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ClientAddress {
+    pub address: IpAddr,
+    /// Another header names another client. The proxy set one of the two, and the client the other.
+    pub disputed: bool,
+}
+
+impl ClientAddress {
+    pub(crate) const UNKNOWN: Self = Self { address: UNKNOWN, disputed: true };
+}
 
 /// The other end of a connection.
 pub(crate) struct Peer {
@@ -50,54 +78,64 @@ impl Peer {
 /// A request's client, and the trusted proxies that it came through.
 pub(crate) struct Provenance<'p> {
     peer: &'p Peer,
+    server: &'p Server,
     /// From the client to the peer. Empty if the peer is not a trusted proxy.
     chain: Vec<IpAddr>,
+    disputed: bool,
 }
 
 impl<'p> Provenance<'p> {
-    pub(crate) fn of(peer: &'p Peer, headers: &HeaderMap, trusted: &Networks) -> Self {
-        if trusted.contains(peer.address) {
-            Self::through(peer, headers, trusted)
+    pub(crate) fn of(peer: &'p Peer, headers: &HeaderMap, server: &'p Server) -> Self {
+        if server.trusted_proxies.contains(peer.address) {
+            Self::through(peer, headers, server)
         } else {
-            Self { peer, chain: Vec::new() }
+            Self { peer, server, chain: Vec::new(), disputed: false }
         }
     }
 
-    /// For a peer that is known to be a proxy. The client is the right-most address that is not
-    /// one too: whatever stands left of that is the client's own claim.
-    pub(crate) fn through(peer: &'p Peer, headers: &HeaderMap, trusted: &Networks) -> Self {
-        let standard = !headers.contains_key(&names::FORWARDED_FOR);
-        let mut chain = vec![peer.address];
-        for hop in items(headers, if standard { &header::FORWARDED } else { &names::FORWARDED_FOR }).rev() {
-            let hop = str::from_utf8(hop)
-                .ok()
-                .and_then(|hop| if standard { for_parameter(hop) } else { Some(hop) });
-            let hop = hop.and_then(address);
-            chain.push(hop.unwrap_or(UNKNOWN));
-            if hop.is_none_or(|hop| !trusted.contains(hop)) {
-                break;
-            }
-        }
-        chain.reverse();
-        Self { peer, chain }
+    /// For a peer that is known to be a proxy.
+    pub(crate) fn through(peer: &'p Peer, headers: &HeaderMap, server: &'p Server) -> Self {
+        let usual = if headers.contains_key(&names::FORWARDED_FOR) {
+            &names::FORWARDED_FOR
+        } else {
+            &header::FORWARDED
+        };
+        let mut chain = hops(headers, server.client_address_header.as_ref().unwrap_or(usual), server);
+        chain.push(peer.address);
+        let names_another = |name: &HeaderName| {
+            let client = hops(headers, name, server).first().copied();
+            client.is_some_and(|client| {
+                Some(&client) != chain.first() && !server.trusted_proxies.contains(client)
+            })
+        };
+        let disputed = server.client_address_header.is_none()
+            && headers.keys().filter(|name| ADDRESS_HEADERS.contains(&name.as_str())).any(names_another);
+        Self { peer, server, chain, disputed }
     }
 
-    pub(crate) fn client(&self) -> IpAddr {
-        self.chain.first().copied().unwrap_or(self.peer.address)
+    pub(crate) fn client(&self) -> ClientAddress {
+        ClientAddress {
+            address: self.chain.first().copied().unwrap_or(self.peer.address),
+            disputed: self.disputed,
+        }
     }
 
     pub(crate) fn is_trusted(&self) -> bool {
         !self.chain.is_empty()
     }
 
-    /// Whether a header of the incoming request must not be passed on. Even a trusted proxy lets
-    /// odd spellings through from its client.
-    pub(crate) fn disowns(&self, name: &str) -> bool {
-        is_forwarding(name)
-            && !(self.is_trusted() && name.bytes().all(|b| b == b'-' || b.is_ascii_alphanumeric()))
+    /// Whether a header of the incoming request may be the client's own claim, and so must not be
+    /// passed on. Even a trusted proxy lets odd spellings through from its client.
+    pub(crate) fn is_unreliable(&self, name: &str) -> bool {
+        if !self.is_trusted() || !name.bytes().all(|b| b == b'-' || b.is_ascii_alphanumeric()) {
+            return is_forwarding(name);
+        }
+        let believed = self.server.client_address_header.as_ref();
+        overrides_path(name)
+            || (believed.is_some_and(|believed| believed != name) && ADDRESS_HEADERS.contains(&name))
     }
 
-    /// Adds `X-Forwarded-For`, and `-Proto` and `-Host` unless a trusted proxy has. The disowned
+    /// Adds `X-Forwarded-For`, and `-Proto` and `-Host` unless a trusted proxy has. The unreliable
     /// headers must have gone.
     pub(crate) fn announce(&self, headers: &mut HeaderMap) {
         let chain = if self.chain.len() > 1 { written(&self.chain) } else { self.peer.text.clone() };
@@ -110,9 +148,33 @@ impl<'p> Provenance<'p> {
     }
 }
 
-/// Whether a backend could learn of the client from this header.
+/// Whether a backend could take this header for a proxy's word on the client or the request.
 pub(crate) fn is_forwarding(name: &str) -> bool {
-    starts_as(name, "x-forwarded-") || CLIENT_HEADERS.iter().any(|known| reads_as(name, known))
+    starts_as(name, "x-forwarded-")
+        || ADDRESS_HEADERS.iter().any(|known| reads_as(name, known))
+        || overrides_path(name)
+}
+
+/// Whether a backend could route by this header.
+pub(crate) fn overrides_path(name: &str) -> bool {
+    PATH_HEADERS.iter().any(|known| reads_as(name, known))
+}
+
+/// The addresses in one header, from the client on. The client is the right-most address that is
+/// not a trusted proxy's: whatever stands left of that is the client's own claim.
+fn hops(headers: &HeaderMap, name: &HeaderName, server: &Server) -> Vec<IpAddr> {
+    let mut hops = Vec::new();
+    for item in items(headers, name).rev() {
+        let text = str::from_utf8(item).ok();
+        let hop =
+            if name == header::FORWARDED { text.and_then(for_parameter) } else { text }.and_then(address);
+        hops.push(hop.unwrap_or(UNKNOWN));
+        if hop.is_none_or(|hop| !server.trusted_proxies.contains(hop)) {
+            break;
+        }
+    }
+    hops.reverse();
+    hops
 }
 
 fn for_parameter(element: &str) -> Option<&str> {

@@ -19,7 +19,7 @@ mod upstream;
 
 pub(crate) use self::download::Download;
 pub(crate) use self::error::ProxyError;
-pub(crate) use self::forwarded::{Peer, Provenance, is_forwarding};
+pub(crate) use self::forwarded::{ClientAddress, Peer, Provenance, is_forwarding, overrides_path};
 pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::upload::{Screen, Upload, UploadProgress};
 pub(crate) use self::upstream::Upstream;

@@ -8,8 +8,12 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::tls::Certificates;
+use crate::access::Routes;
 use crate::config::Config;
-use crate::events::{self, setup};
+use crate::events::{
+    self,
+    setup::{self, SetupHistory},
+};
 use crate::install;
 use crate::jobs::{Outcome, Runner};
 use crate::proxy::Upstream;
@@ -24,15 +28,15 @@ const SWEEP_EVERY: Duration = MINUTE.saturating_mul(5);
 
 pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
     let (store, clock, metrics) = (services.store.clone(), services.clock.clone(), services.metrics.clone());
-    let backend = Backend::default();
+    let (destination, history) = (Destination::default(), SetupHistory::default());
     let perform = async move |name: JobId, job: &Job| {
         let outcome = match &job.work {
             Work::Confirm(_) => Ok(install::confirm_later(&services, name, job).await),
             Work::Finish(id) => setup::finish(&services, *id, job).await.map_err(Into::into),
-            Work::Recheck(id) => events::recheck(&services, *id, job).await,
+            Work::Recheck(id) => events::recheck(&services, &history, *id, job).await,
             Work::Purge(id) => events::purge(&services, *id).await,
-            Work::Deliver(event) => match backend.under(services.config()) {
-                Ok(backend) => Ok(events::deliver(&services, &backend, event, job).await),
+            Work::Deliver(event) => match destination.under(services.config()) {
+                Ok(to) => Ok(events::deliver(&services, &to.backend, &to.routes, (name, job), event).await),
                 Err(error) => Err(error.into()),
             },
         };
@@ -41,19 +45,27 @@ pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
     Runner { store, clock, metrics, perform }.run(stop).await;
 }
 
-/// The pool that queued webhooks are delivered through.
+/// Where queued webhooks are delivered, made anew after each reload.
 #[derive(Default)]
-struct Backend(RefCell<Option<(Arc<Config>, Rc<Upstream>)>>);
+struct Destination(RefCell<Option<Rc<Configured>>>);
 
-impl Backend {
-    fn under(&self, config: Arc<Config>) -> Result<Rc<Upstream>, rustls::Error> {
-        if let Some((_, upstream)) = self.0.borrow().as_ref().filter(|(known, _)| Arc::ptr_eq(known, &config))
+struct Configured {
+    config: Arc<Config>,
+    backend: Rc<Upstream>,
+    routes: Routes,
+}
+
+impl Destination {
+    fn under(&self, config: Arc<Config>) -> Result<Rc<Configured>, rustls::Error> {
+        if let Some(current) =
+            self.0.borrow().as_ref().filter(|current| Arc::ptr_eq(&current.config, &config))
         {
-            return Ok(upstream.clone());
+            return Ok(current.clone());
         }
-        let upstream = Upstream::new(&config.backend, &config.limits)?;
-        self.0.replace(Some((config, upstream.clone())));
-        Ok(upstream)
+        let backend = Upstream::new(&config.backend, &config.limits)?;
+        let current = Rc::new(Configured { backend, routes: Routes::new(&config), config });
+        self.0.replace(Some(current.clone()));
+        Ok(current)
     }
 }
 
@@ -78,6 +90,7 @@ pub(super) async fn chores(services: Arc<Services>, certificates: Option<Arc<Cer
         if let Ok(swept) = services.store.sweep().await {
             tracing::debug!(swept, "swept the store");
         }
+        let _ = events::expire_failed(&services).await;
     });
     tokio::join!(recover, renew, evict, sweep);
 }

@@ -218,6 +218,7 @@ fn faulty(sim: &Sim, fault: Fault) -> Option<Reply> {
             with_header(error(status, "simulated fault"), "retry-after", &seconds.to_string())
         }
         Fault::Empty403 => reply(403, "text/plain", ""),
+        Fault::Html(status) => reply(status, "text/html", "<html><h1>Simulated fault</h1></html>"),
         Fault::Empty200 => reply(200, "application/json", ""),
         Fault::Malformed200 => reply(200, "application/json", r#"{"access_token":"#),
         Fault::Redirect => redirect(307, &format!("{}/redirected", sim.url())),

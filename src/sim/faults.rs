@@ -47,6 +47,8 @@ pub enum Fault {
     RetryAfter(u16, u64),
     /// 403 without a body, which is how one Wix endpoint throttles.
     Empty403,
+    /// This status with a page of HTML, as from a proxy in front of Wix.
+    Html(u16),
     /// 200 without a body.
     Empty200,
     /// 200 with JSON that is cut short.

@@ -110,10 +110,7 @@ mod tests {
         };
         let write = |version: &Version, token: &str| {
             let (token, now) = (token.to_owned().try_into().unwrap(), Time::default());
-            let state = TokenState {
-                token: Some(Issued { token, obtained_at: now, expires_at: now }),
-                failure: None,
-            };
+            let state = TokenState { token: Some(Issued::new(token, now, now)), failure: None };
             let (stale, told) = oneshot::channel();
             assert!(store.write_behind(id, version, &state, move || stale.send(()).unwrap()));
             told

@@ -30,6 +30,8 @@ pub(crate) use self::change::Change;
 pub(crate) use self::engine::{Durability, News, Version};
 use self::engine::{Engine, Key};
 pub(crate) use self::error::StoreError;
+pub(crate) use self::lease::Lease;
+pub(crate) use self::manifest::same_app;
 pub(crate) use self::records::*;
 pub(crate) use self::schedule::{Due, JobId};
 use self::seal::Keyring;

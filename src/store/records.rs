@@ -11,7 +11,7 @@ use crate::types::secret::{AccessToken, RefreshToken};
 pub(crate) struct Install {
     pub created_at: Time,
     pub source: Source,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "RefreshToken::expose_optional")]
     pub refresh_token: Option<RefreshToken>,
     /// When Wix gave the refresh token, so that a late confirmation cannot replace a newer one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -20,17 +20,83 @@ pub(crate) struct Install {
     pub site_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub finished_at: Option<Time>,
-    /// When `AppRemoved` came. That alone is not believed: it may be older than a reinstall.
+    #[serde(flatten)]
+    pub state: State,
+}
+
+/// Whether the app is on the site. An event alone is not believed, because it may be older than
+/// the last one, so each leads to a state in which Wix is asked.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "StoredState", into = "StoredState")]
+pub(crate) enum State {
+    Active,
+    /// `AppRemoved` has come, and Wix has yet to refuse a token.
+    RemovalReported {
+        reported_at: Time,
+    },
+    /// `AppRemoved` has come, and Wix refused a token at `removed_at`.
+    Removed {
+        reported_at: Time,
+        removed_at: Time,
+    },
+    /// `AppInstalled` has come in one of those two states, and Wix has yet to give a token.
+    ReinstallReported {
+        reported_at: Time,
+        removed_at: Option<Time>,
+    },
+}
+
+impl State {
+    /// When the event came that led to this state.
+    pub(crate) fn reported_at(self) -> Option<Time> {
+        StoredState::from(self).removal_reported_at
+    }
+
+    /// Since when Wix has refused tokens after an `AppRemoved`.
+    pub(crate) fn removed_at(self) -> Option<Time> {
+        StoredState::from(self).removed_at
+    }
+}
+
+/// A [`State`] as fields of the stored record.
+#[derive(Default, Serialize, Deserialize)]
+struct StoredState {
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub removal_reported_at: Option<Time>,
-    /// When Wix, after that event, also refused a token.
+    removal_reported_at: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub removed_at: Option<Time>,
+    removed_at: Option<Time>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    reinstall_reported: bool,
+}
+
+impl From<StoredState> for State {
+    fn from(StoredState { removal_reported_at, removed_at, reinstall_reported }: StoredState) -> Self {
+        match (removal_reported_at.or(removed_at), removed_at) {
+            (None, _) => Self::Active,
+            (Some(reported_at), _) if reinstall_reported => {
+                Self::ReinstallReported { reported_at, removed_at }
+            }
+            (Some(reported_at), None) => Self::RemovalReported { reported_at },
+            (Some(reported_at), Some(removed_at)) => Self::Removed { reported_at, removed_at },
+        }
+    }
+}
+
+impl From<State> for StoredState {
+    fn from(state: State) -> Self {
+        let (reported_at, removed_at, reinstall_reported) = match state {
+            State::Active => return Self::default(),
+            State::RemovalReported { reported_at } => (reported_at, None, false),
+            State::Removed { reported_at, removed_at } => (reported_at, Some(removed_at), false),
+            State::ReinstallReported { reported_at, removed_at } => (reported_at, removed_at, true),
+        };
+        Self { removal_reported_at: Some(reported_at), removed_at, reinstall_reported }
+    }
 }
 
 impl Install {
     pub(crate) fn is_removed(&self) -> bool {
-        self.removed_at.is_some()
+        matches!(self.state, State::Removed { .. })
     }
 
     pub(crate) fn new(source: Source, now: Time) -> Self {
@@ -41,8 +107,7 @@ impl Install {
             granted_at: None,
             site_id: None,
             finished_at: None,
-            removal_reported_at: None,
-            removed_at: None,
+            state: State::Active,
         }
     }
 }
@@ -76,9 +141,19 @@ impl TokenState {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Issued {
+    #[serde(serialize_with = "AccessToken::expose_to")]
     pub token: AccessToken,
     pub obtained_at: Time,
     pub expires_at: Time,
+    /// Set after an event that may have ended the token. It is then used only while Wix gives no answer.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub doubted: bool,
+}
+
+impl Issued {
+    pub(crate) fn new(token: AccessToken, obtained_at: Time, expires_at: Time) -> Self {
+        Self { token, obtained_at, expires_at, doubted: false }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -155,6 +230,7 @@ impl Work {
 /// What a code bought, before Wix has said for which installation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Pending {
+    #[serde(serialize_with = "RefreshToken::expose_optional")]
     pub refresh_token: Option<RefreshToken>,
     pub access: Option<Issued>,
     /// The callback's `instanceId`, which nothing signs.
@@ -184,8 +260,9 @@ pub(crate) struct Receipt {
 pub(crate) enum Verdict {
     Pending,
     Mismatch,
+    /// Only read, from receipts that do not say when the callback was first used.
     Confirmed(InstanceId),
-    /// Confirmed, and the browser was first sent on at this time.
+    /// Confirmed for this installation, and first used at this time.
     Answered(InstanceId, Time),
 }
 

@@ -28,6 +28,7 @@ pub(crate) struct Metrics {
     pub connections: Gauge,
     pub store_up: Gauge,
     pub unreadable_records: Counter,
+    pub secrets_removed: Counter,
     pub reloads: Family<Labels<1>, Counter>,
 }
 
@@ -44,7 +45,7 @@ impl Metrics {
         r.register_collector(Box::new(requests.clone()));
         let wix_seconds = Histogram::new(exponential_buckets(0.01, 2.0, 11));
         r.register("wixgate_wix_call_duration_seconds", "Time that calls to Wix took", wix_seconds.clone());
-        Self {
+        let metrics = Self {
             requests,
             wix_seconds,
             token_lookups: add(r, "token_cache_lookups", "Tokens wanted, by whether memory had a fresh one"),
@@ -63,9 +64,20 @@ impl Metrics {
             connections: add(r, "connections", "Open client connections"),
             store_up: add(r, "store_up", "Whether the store takes writes"),
             unreadable_records: add(r, "unreadable_records", "Reads of a record that could not be opened"),
+            secrets_removed: add(
+                r,
+                "reply_secrets_removed",
+                "Reply headers removed because they held a secret",
+            ),
             reloads: add(r, "reloads", "Config reloads, by outcome"),
             registry,
+        };
+        // An alert on a counter needs it to exist before its first increase.
+        for outcome in ["ok", "refused"] {
+            metrics.reloads.get_or_create_owned(&[("outcome", outcome)]);
         }
+        metrics.installs.get_or_create_owned(&[("outcome", "ok")]);
+        metrics
     }
 
     pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";

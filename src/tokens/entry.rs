@@ -1,47 +1,62 @@
-//! What memory holds for one installation, and which token it may give out.
+//! What memory holds for one installation, and every rule about it that needs no I/O.
 
 use std::time::Duration;
 
-use http::HeaderValue;
-
-use crate::config;
-use crate::store::{Cause, Failure, Install, Issued, Version};
-use crate::types::clock::Time;
-use crate::types::id::InstanceId;
-use crate::types::secret::AccessToken;
-use crate::web::reply::{Code, Refusal};
+use super::token::{Token, TokenError};
+use crate::store::{Cause, Failure, Install, Version};
+use crate::types::clock::{MINUTE, Time, backoff};
 
 /// The least life that a token is given out with in an outage: enough for one call to Wix.
 const LAST_RESORT: Duration = Duration::from_secs(5);
+const LONGEST_COOLDOWN: Duration = Duration::from_secs(30);
 
-/// Never changed: a flight replaces the whole entry.
+/// Never changed once it is in the cache: a refresh replaces the whole entry.
 #[derive(Clone, Default)]
 pub(super) struct Entry {
     pub token: Option<Token>,
+    /// Set while the last try for a token has failed.
     pub failure: Option<Failure>,
-    pub known: Option<Known>,
+    /// `None` if the store could not be read.
+    pub record: Option<Record>,
 }
 
 /// The installation's record as last read, so that refreshing can go on while the store is down.
 #[derive(Clone)]
-pub(super) struct Known {
+pub(super) struct Record {
+    /// `None` if the store has no such installation.
     pub install: Option<Install>,
     pub version: Version,
 }
 
+/// Why a try for a token failed.
+pub(super) struct Setback {
+    pub cause: Cause,
+    pub message: String,
+    pub wix_request_id: Option<String>,
+    /// How long to wait, where Wix or a rate limit says.
+    pub wait: Option<Duration>,
+}
+
+impl Setback {
+    pub(super) fn new(cause: Cause, message: impl ToString) -> Self {
+        Self { cause, message: message.to_string(), wix_request_id: None, wait: None }
+    }
+}
+
 impl Entry {
-    pub(super) fn fresh(&self, now: Time) -> Option<&Token> {
-        self.token.as_ref().filter(|token| now <= token.fresh_until)
+    pub(super) fn fresh_token(&self, now: Time) -> Option<&Token> {
+        self.token.as_ref().filter(|token| token.is_fresh(now))
     }
 
     /// An ageing token stands in while Wix gives no answer, but not once it has said no.
     pub(super) fn last_resort(&self, now: Time) -> Option<&Token> {
         let refused = self.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Refused);
-        self.token.as_ref().filter(|token| !refused && now + LAST_RESORT <= token.expires_at)
+        self.token.as_ref().filter(|token| !refused && now + LAST_RESORT <= token.expires_at())
     }
 
+    /// What a request gets once Wix has been asked, or cannot be.
     pub(super) fn serve(&self, now: Time) -> Result<Token, TokenError> {
-        match (self.fresh(now), &self.failure) {
+        match (self.fresh_token(now), &self.failure) {
             (Some(token), _) => Ok(token.clone()),
             (None, Some(failure)) => {
                 self.last_resort(now).cloned().ok_or_else(|| TokenError::new(failure, now))
@@ -49,113 +64,103 @@ impl Entry {
             (None, None) => Err(TokenError::unavailable("the token ran out while it was being fetched")),
         }
     }
-}
 
-/// An access token, ready to be injected.
-#[derive(Clone)]
-pub(crate) struct Token {
-    /// The configured prefix, then the token.
-    header: HeaderValue,
-    prefix_len: usize,
-    expiry_header: HeaderValue,
-    pub expires_at: Time,
-    obtained_at: Time,
-    fresh_until: Time,
-    pub(super) renew_at: Time,
-}
-
-impl Token {
-    pub(super) fn new(id: InstanceId, issued: &Issued, settings: &config::Tokens) -> Option<Self> {
-        let mut header = HeaderValue::try_from([&settings.prefix, issued.token.expose()].concat()).ok()?;
-        header.set_sensitive(true);
-        let fresh_until = issued.expires_at - settings.min_life;
-        // The last quarter to third of its fresh life. The id picks the point, so that tokens
-        // obtained together drift apart, and yet all replicas agree.
-        let share = 0.25 + f64::from(id.as_bytes()[15]) / 255.0 / 12.0;
-        Some(Self {
-            header,
-            prefix_len: settings.prefix.len(),
-            expiry_header: issued.expires_at.as_secs().into(),
-            expires_at: issued.expires_at,
-            obtained_at: issued.obtained_at,
-            fresh_until,
-            renew_at: fresh_until - issued.obtained_at.until(fresh_until).mul_f64(share),
+    /// Whether Wix must not be asked yet. A config loaded since the failure may have cured it,
+    /// unless it was a 429.
+    pub(super) fn is_cooling_down(&self, now: Time, configured_at: Time) -> bool {
+        self.failure.as_ref().is_some_and(|failure| {
+            now < failure.retry_at && (failure.cause == Cause::Throttled || failure.at > configured_at)
         })
     }
 
-    /// What its header holds.
-    pub(crate) fn header(&self) -> &HeaderValue {
-        &self.header
+    pub(super) fn failures_in_a_row(&self) -> u32 {
+        self.failure.as_ref().map_or(0, |failure| failure.count)
     }
 
-    /// What `X-Wixgate-Token-Expires` holds.
-    pub(crate) fn expiry_header(&self) -> &HeaderValue {
-        &self.expiry_header
-    }
-
-    /// The bare token, as Wix takes it.
-    pub(crate) fn access_token(&self) -> Result<AccessToken, TokenError> {
-        let bare = self.header.to_str().ok().and_then(|text| text.get(self.prefix_len..)).unwrap_or_default();
-        bare.to_owned().try_into().map_err(|_| TokenError::unavailable("the cached token is malformed"))
-    }
-
-    pub(super) fn issued(&self) -> Option<Issued> {
-        Some(Issued {
-            token: self.access_token().ok()?,
-            obtained_at: self.obtained_at,
-            expires_at: self.expires_at,
-        })
-    }
-}
-
-/// Why there is no token. It holds nothing secret.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub(crate) struct TokenError {
-    cause: Cause,
-    message: String,
-    wait: Duration,
-}
-
-impl TokenError {
-    pub(super) fn new(failure: &Failure, now: Time) -> Self {
-        let request =
-            failure.wix_request_id.as_ref().map(|id| format!(" (Wix request {id})")).unwrap_or_default();
+    /// Keeps the token, notes the failure and starts a cooldown.
+    pub(super) fn after(self, Setback { cause, message, wix_request_id, wait }: Setback, now: Time) -> Self {
+        let count = self.failures_in_a_row().saturating_add(1);
+        let wait = wait.unwrap_or_else(|| match cause {
+            Cause::Refused | Cause::Unreadable => backoff(count.saturating_add(2), MINUTE),
+            Cause::StoreUnavailable => backoff(1, MINUTE),
+            _ => backoff(count, LONGEST_COOLDOWN),
+        });
         Self {
-            cause: failure.cause,
-            message: format!("{}{request}", failure.message),
-            wait: now.until(failure.retry_at),
+            failure: Some(Failure { cause, message, wix_request_id, at: now, retry_at: now + wait, count }),
+            ..self
         }
     }
 
-    pub(super) fn shutting_down() -> Self {
-        Self::unavailable("the gateway is shutting down")
-    }
-
-    fn unavailable(message: &str) -> Self {
-        Self { cause: Cause::WixUnavailable, message: message.into(), wait: Duration::ZERO }
-    }
-
-    /// Whether Wix said no, as opposed to nothing.
-    pub(crate) fn is_refusal(&self) -> bool {
-        self.cause == Cause::Refused
-    }
-
-    /// Whether waiting will not help.
-    pub(crate) fn is_lasting(&self) -> bool {
-        matches!(self.cause, Cause::Refused | Cause::Unreadable)
+    /// What memory and the store know together. If the record has changed since memory saw it,
+    /// memory counts for nothing. Otherwise the later token wins, and for one token the later failure.
+    pub(super) fn merged_with(self, record: Record, token: Option<Token>, failure: Option<Failure>) -> Self {
+        let mut entry = match &self.record {
+            // Memory may hold a refresh token that the store could not take.
+            Some(known) if known.version == record.version && record.install.is_some() => self,
+            Some(known) if known.version == record.version => Self { record: Some(record), ..self },
+            _ => Self { record: Some(record), ..Self::default() },
+        };
+        let expiry = |token: &Option<Token>| token.as_ref().map(Token::expires_at);
+        if expiry(&token) > expiry(&entry.token) {
+            (entry.token, entry.failure) = (token, failure);
+        } else if expiry(&token) == expiry(&entry.token) {
+            entry.failure = entry.failure.into_iter().chain(failure).max_by_key(|failure| failure.at);
+        }
+        entry
     }
 }
 
-impl From<TokenError> for Refusal {
-    fn from(error: TokenError) -> Self {
-        let code = match error.cause {
-            Cause::Refused => Code::TokenRefused,
-            Cause::Throttled | Cause::WixUnavailable => Code::WixUnavailable,
-            Cause::StoreUnavailable => Code::StoreUnavailable,
-            Cause::Unreadable => Code::RecordUnreadable,
-            Cause::RateLimited => Code::RateLimited,
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::sample;
+    use crate::store::{Issued, Source};
+
+    fn at(seconds: u64) -> Time {
+        Time::from_secs(seconds)
+    }
+
+    /// It is fresh until 60 seconds before its expiry.
+    fn token(expires_at: u64, doubted: bool) -> Option<Token> {
+        let issued = Issued::new("token".to_owned().try_into().unwrap(), at(0), at(expires_at));
+        Token::new(uuid::Uuid::nil().into(), Issued { doubted, ..issued }, &sample("").tokens)
+    }
+
+    fn holding(token: Option<Token>) -> Entry {
+        Entry { token, ..Entry::default() }
+    }
+
+    #[test]
+    fn an_ageing_or_doubted_token_is_served_in_an_outage_and_not_after_a_refusal() {
+        for (entry, now) in [(holding(token(300, false)), at(250)), (holding(token(300, true)), at(1))] {
+            let after = |cause| entry.clone().after(Setback::new(cause, ""), now);
+            assert!(entry.fresh_token(now).is_none());
+            assert!(after(Cause::WixUnavailable).serve(at(295)).is_ok());
+            assert!(after(Cause::WixUnavailable).serve(at(296)).is_err());
+            assert!(after(Cause::Refused).serve(now).is_err_and(|error| error.is_refusal()));
+        }
+    }
+
+    #[test]
+    fn a_new_config_ends_every_cooldown_but_that_of_a_429() {
+        for (cause, outlasts_a_reload) in [(Cause::Refused, false), (Cause::Throttled, true)] {
+            let entry =
+                Entry::default().after(Setback { wait: Some(MINUTE), ..Setback::new(cause, "") }, at(10));
+            assert!(entry.is_cooling_down(at(69), at(0)) && !entry.is_cooling_down(at(70), at(0)));
+            assert_eq!(entry.is_cooling_down(at(30), at(20)), outlasts_a_reload);
+        }
+    }
+
+    #[test]
+    fn the_later_of_memorys_token_and_the_stores_wins_while_the_record_is_unchanged() {
+        let record = Record { install: Some(Install::new(Source::Import, at(0))), version: Version::ABSENT };
+        let failing = holding(token(200, false)).after(Setback::new(Cause::WixUnavailable, ""), at(1));
+        let merged = |memory: &Entry, stored| {
+            let entry = memory.clone().merged_with(record.clone(), token(stored, false), None);
+            (entry.token.as_ref().unwrap().expires_at().as_secs(), entry.failures_in_a_row())
         };
-        Self::new(code, format!("There is no token for this installation: {error}.")).retry_after(error.wait)
+        assert_eq!(merged(&failing, 100), (100, 0), "memory has not seen this record");
+        let failing = Entry { record: Some(record.clone()), ..failing };
+        assert_eq!([100, 200, 300].map(|stored| merged(&failing, stored)), [(200, 1), (200, 1), (300, 0)]);
     }
 }

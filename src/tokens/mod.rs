@@ -1,10 +1,12 @@
 //! The token cache: memory first, then the store, then Wix. Uses wix, store and what is below them.
 //!
-//! This file decides what a caller gets from memory, and when to go further. `refresh` is the one
-//! flight per installation that goes further.
+//! This file decides what a caller gets from memory, and when to go further. `refresh` goes
+//! further, one at a time for each installation.
 
 mod entry;
+mod grant;
 mod refresh;
+mod token;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,12 +19,12 @@ use quick_cache::sync::Cache;
 use tokio::sync::broadcast::error::RecvError;
 
 use self::entry::Entry;
-pub(crate) use self::entry::{Token, TokenError};
 use self::refresh::Need;
+pub(crate) use self::token::{Token, TokenError};
 use crate::config;
 use crate::limits::flight::{Flights, Ticket};
 use crate::limits::rate::Rates;
-use crate::store::{Cause, Failure, News, PAGE, Store, StoreError};
+use crate::store::{News, PAGE, Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
@@ -35,9 +37,9 @@ const REPLACE_EVERY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Tokens {
     cache: Cache<InstanceId, Arc<Entry>>,
-    flights: Flights<InstanceId, Arc<Entry>>,
-    /// For each flight under way, whether its installation has changed since it read the store.
-    overtaken: Mutex<HashMap<InstanceId, bool>>,
+    refreshes: Flights<InstanceId, Arc<Entry>>,
+    /// For each refresh under way, whether [`Self::forget`] has been called since it read the store.
+    forgotten: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
     /// Held by whoever is storing a rotated refresh token. It is fair, so they are stored in order.
     rotations: Arc<tokio::sync::Mutex<()>>,
@@ -66,8 +68,8 @@ impl Tokens {
         let lookups = |result| metrics.token_lookups.get_or_create_owned(&[("result", result)]);
         Arc::new(Self {
             cache: Cache::new(settings.cache_entries),
-            flights: Flights::new(),
-            overtaken: Mutex::default(),
+            refreshes: Flights::new(),
+            forgotten: Mutex::default(),
             replaced_at: Cache::new(10_000),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
@@ -84,22 +86,19 @@ impl Tokens {
 
     /// A token with at least `min_life` left, or, while Wix gives no answer, at least 5 seconds.
     pub(crate) async fn get(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
-        match self.warm(id, self.clock.now()) {
+        match self.cached(id, self.clock.now()) {
             Some(token) => Ok(token),
-            None => {
-                std::hint::cold_path();
-                Box::pin(self.fetch(id)).await
-            }
+            None => Box::pin(self.fetch(id)).await,
         }
     }
 
     /// The whole of a warm request's work here: no I/O and no waiting. A token that is used late
     /// in its life is renewed in the background, so one in use never runs out and an idle one does.
-    pub(crate) fn warm(self: &Arc<Self>, id: InstanceId, now: Time) -> Option<Token> {
+    fn cached(self: &Arc<Self>, id: InstanceId, now: Time) -> Option<Token> {
         let entry = self.cache.get(&id)?;
-        let token = entry.fresh(now)?;
-        if now >= token.renew_at && !self.is_cooling(entry.failure.as_ref(), now) {
-            self.fly(id, Need::Fresh);
+        let token = entry.fresh_token(now)?;
+        if token.is_due_for_renewal(now) && !entry.is_cooling_down(now, self.configured_at()) {
+            self.start_refresh(id, Need::Fresh);
         }
         self.hits.inc();
         Some(token.clone())
@@ -107,10 +106,11 @@ impl Tokens {
 
     /// Asks Wix now, whatever is cached, to learn whether it still gives tokens.
     pub(crate) async fn ask_wix(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
-        if let Some(earlier) = self.flights.get(&id) {
+        if let Some(earlier) = self.refreshes.get(&id) {
             earlier.wait().await;
         }
-        let entry = self.fly(id, Need::FromWix).wait().await.ok_or_else(TokenError::shutting_down)?;
+        let entry =
+            self.start_refresh(id, Need::FromWix).wait().await.ok_or_else(TokenError::shutting_down)?;
         match &entry.failure {
             Some(failure) => Err(TokenError::new(failure, self.clock.now())),
             None => entry.serve(self.clock.now()),
@@ -122,32 +122,35 @@ impl Tokens {
     pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Token> {
         let now = self.clock.now();
         let other = |entry: Arc<Entry>| {
-            entry.fresh(self.clock.now()).filter(|token| token.header() != rejected.header()).cloned()
+            entry
+                .fresh_token(self.clock.now())
+                .filter(|token| token.access_token() != rejected.access_token())
+                .cloned()
         };
         if let Some(token) = self.cache.get(&id).and_then(other) {
             return Some(token);
         }
-        let flight = {
-            // Callers who are turned away below must find the first one's flight.
-            let _one_at_a_time = self.overtaken.lock();
+        let refresh = {
+            // Callers who are turned away below must find the first one's refresh.
+            let _one_at_a_time = self.forgotten.lock();
             if self.replaced_at.get(&id).is_some_and(|at| now < at + REPLACE_EVERY) {
-                self.flights.get(&id)
+                self.refreshes.get(&id)
             } else {
                 self.replaced_at.insert(id, now);
-                Some(self.fly(id, Need::FromWix))
+                Some(self.start_refresh(id, Need::FromWix))
             }
         };
-        if let Some(flight) = flight {
-            flight.wait().await;
+        if let Some(refresh) = refresh {
+            refresh.wait().await;
         }
         self.cache.get(&id).and_then(other)
     }
 
-    /// Drops what memory knows of an installation. Call it after changing its record: a flight that
+    /// Drops what memory knows of an installation. Call it after changing its record: a refresh that
     /// began earlier then starts over, and cannot bring the old token back.
     pub(crate) fn forget(&self, id: InstanceId) {
-        let mut overtaken = self.overtaken.lock();
-        overtaken.entry(id).and_modify(|overtaken| *overtaken = true);
+        let mut forgotten = self.forgotten.lock();
+        forgotten.entry(id).and_modify(|forgotten| *forgotten = true);
         self.cache.remove(&id);
     }
 
@@ -158,7 +161,7 @@ impl Tokens {
 
     /// Waits for the refreshes under way, so that their tokens reach the store.
     pub(crate) async fn settle(&self) {
-        self.flights.landed().await;
+        self.refreshes.landed().await;
         drop(self.rotations.lock().await);
     }
 
@@ -184,11 +187,11 @@ impl Tokens {
     /// Forgets only what has changed. Emptying the cache would leave nothing to serve from if the
     /// database went away again.
     async fn revalidate(&self) -> Result<(), StoreError> {
-        self.flights.landed().await;
+        self.refreshes.landed().await;
         let cached: Vec<_> = self
             .cache
             .iter()
-            .map(|(id, entry)| (id, entry.known.as_ref().map(|known| known.version.clone())))
+            .map(|(id, entry)| (id, entry.record.as_ref().map(|record| record.version.clone())))
             .collect();
         for cached in cached.chunks(PAGE) {
             let ids: Vec<_> = cached.iter().map(|(id, _)| *id).collect();
@@ -205,17 +208,17 @@ impl Tokens {
         self.misses.inc();
         if let Some(entry) = self.cache.get(&id) {
             let now = self.clock.now();
-            if self.is_cooling(entry.failure.as_ref(), now) {
+            if entry.is_cooling_down(now, self.configured_at()) {
                 return entry.serve(now);
             }
             if entry.last_resort(now + PATIENCE).is_some() {
                 // Once Wix is known to be failing, nobody waits for it who need not.
-                let (flight, patience) = (
-                    self.fly(id, Need::Fresh),
+                let (refresh, patience) = (
+                    self.start_refresh(id, Need::Fresh),
                     if entry.failure.is_some() { PATIENCE / 8 } else { PATIENCE },
                 );
-                if let Ok(Some(landed)) = tokio::time::timeout(patience, flight.wait()).await {
-                    return landed.serve(self.clock.now());
+                if let Ok(Some(refreshed)) = tokio::time::timeout(patience, refresh.wait()).await {
+                    return refreshed.serve(self.clock.now());
                 }
                 if let Some(token) =
                     self.cache.get(&id).and_then(|entry| entry.last_resort(self.clock.now()).cloned())
@@ -224,18 +227,19 @@ impl Tokens {
                 }
             }
         }
-        self.fly(id, Need::Fresh).wait().await.ok_or_else(TokenError::shutting_down)?.serve(self.clock.now())
+        self.start_refresh(id, Need::Fresh)
+            .wait()
+            .await
+            .ok_or_else(TokenError::shutting_down)?
+            .serve(self.clock.now())
     }
 
-    #[cold]
-    fn fly(self: &Arc<Self>, id: InstanceId, need: Need) -> Ticket<Arc<Entry>> {
-        self.flights.join(id, || self.clone().refresh(id, need))
+    /// Joins the refresh that is under way, if there is one.
+    fn start_refresh(self: &Arc<Self>, id: InstanceId, need: Need) -> Ticket<Arc<Entry>> {
+        self.refreshes.join(id, || self.clone().refresh(id, need))
     }
 
-    fn is_cooling(&self, failure: Option<&Failure>, now: Time) -> bool {
-        let configured_at = Time::from_millis(self.configured_at.load(Ordering::Relaxed));
-        failure.is_some_and(|failure| {
-            now < failure.retry_at && (failure.cause == Cause::Throttled || failure.at > configured_at)
-        })
+    fn configured_at(&self) -> Time {
+        Time::from_millis(self.configured_at.load(Ordering::Relaxed))
     }
 }

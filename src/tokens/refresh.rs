@@ -1,31 +1,29 @@
-//! One installation's flight: read the store, take the lease, ask Wix, write the result.
+//! One installation's refresh: read the store, take the lease, ask Wix, save the result.
 //!
-//! The write is conditional on the installation's record being as it was read. So an install or a
-//! removal that comes in between, on any replica, makes the flight start over. Where there are no
-//! replicas [`Tokens::forget`] does that too, and a plain new token need not wait for its write.
+//! A refresh starts over if what it read goes out of date, which can happen in three ways:
+//!
+//! - This process changes the installation, and calls [`Tokens::forget`]. `refresh` sees that.
+//! - Another replica is refreshing, or has just done so. `take_lease` sees that.
+//! - Any replica changes the record while Wix is being asked. `save` sees that.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Tokens;
-use super::entry::{Entry, Known, Token};
+use super::entry::{Entry, Record, Setback};
+use super::token::Token;
+use super::{PATIENCE, Tokens, grant};
 use crate::config::Flow;
 use crate::limits::rate::Errand;
 use crate::store::{
-    Cause, Durability, Failure, INSTALLS, Install, Issued, Source, StoreError, TOKENS, TokenState,
-    Unreadable, Version,
+    Cause, Durability, INSTALLS, Install, Issued, Lease, StoreError, TOKENS, TokenState, Unreadable, Version,
+    Work,
 };
-use crate::types::clock::{MINUTE, backoff};
+use crate::types::clock::Time;
 use crate::types::id::InstanceId;
 use crate::types::secret::RefreshToken;
-use crate::wix::{Fault, Grant, Granted, Lane, WixError};
 
 /// How often a replica looks whether the one that holds the lease has finished.
 const LEASE_POLL: Duration = Duration::from_millis(50);
-const LONGEST_COOLDOWN: Duration = Duration::from_secs(30);
-/// Wix does not say what a revoked refresh token gets, and it could be a 500. After this many
-/// failures in a row, such an answer no longer passes for an outage.
-const DOUBT_AFTER: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Need {
@@ -35,13 +33,16 @@ pub(super) enum Need {
     FromWix,
 }
 
+/// What an attempt read is out of date, and it must start over.
+struct Outdated;
+
 impl Tokens {
     pub(super) async fn refresh(self: Arc<Self>, id: InstanceId, mut need: Need) -> Arc<Entry> {
         loop {
-            self.overtaken.lock().insert(id, false);
-            let Some(entry) = self.attempt(id, need).await else { continue };
-            let mut overtaken = self.overtaken.lock();
-            if overtaken.remove(&id) == Some(false) {
+            self.forgotten.lock().insert(id, false);
+            let Ok(entry) = self.attempt(id, need).await else { continue };
+            let mut forgotten = self.forgotten.lock();
+            if forgotten.remove(&id) == Some(false) {
                 let entry = Arc::new(entry);
                 self.cache.insert(id, entry.clone());
                 return entry;
@@ -50,221 +51,175 @@ impl Tokens {
         }
     }
 
-    /// `None` means "start over".
-    async fn attempt(self: &Arc<Self>, id: InstanceId, need: Need) -> Option<Entry> {
-        let (mut entry, stored) = self.load(id).await;
+    async fn attempt(self: &Arc<Self>, id: InstanceId, need: Need) -> Result<Entry, Outdated> {
+        let (entry, token_version) = match self.load(id).await {
+            Ok(loaded) => loaded,
+            Err(setback) => return Ok(self.without_record(id, setback).await),
+        };
         let now = self.clock.now();
-        let throttled = entry.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Throttled);
-        let cooling = self.is_cooling(entry.failure.as_ref(), now) && (need == Need::Fresh || throttled);
-        let satisfied = need == Need::Fresh && entry.token.as_ref().is_some_and(|token| now < token.renew_at);
-        let Some(known) = entry.known.clone().filter(|_| !cooling && !satisfied) else { return Some(entry) };
-        if known.install.is_none()
-            && let Err(wait) = self.rates.wix(Errand::UnknownInstallation, None)
+        let Some(before) =
+            entry.record.clone().filter(|_| needs_wix(&entry, need, now, self.configured_at()))
+        else {
+            return Ok(entry);
+        };
+        if before.install.is_none()
+            && let Err(setback) = self.admit_unknown_installation()
         {
-            let message = "too many unknown installations at once; see limits.wix_overall".to_owned();
-            return Some(self.failed(entry, Cause::RateLimited, message, None, Some(wait)));
+            return Ok(entry.after(setback, now));
         }
+        let lease = self.take_lease(id, token_version).await?;
+        let was_failing = entry.failure.is_some();
+        let (entry, install) = lease.hold(self.renew(id, entry, before.install.clone())).await;
 
-        let lease = match &stored {
-            Some(version) if self.store.is_up() => {
-                let mut unchanged = self.store.change();
-                unchanged.expect(TOKENS, id.as_bytes(), version);
-                self.store
-                    .lease(id.as_bytes(), unchanged)
-                    .await
-                    .unwrap_or_else(|_| Some(self.store.no_lease()))
+        let state = TokenState {
+            token: entry.token.as_ref().map(|token| token.issued().clone()),
+            failure: entry.failure.clone(),
+        };
+        let only_token_changed = !was_failing && state.failure.is_none() && install == before.install;
+        if only_token_changed && self.save_in_background(id, &before, &state) {
+            return Ok(entry);
+        }
+        let record = self.save(id, lease, before, install, &state).await?;
+        Ok(Entry { record: Some(record), ..entry })
+    }
+
+    /// What memory and the store know together, and the version of the stored token if it was read.
+    async fn load(&self, id: InstanceId) -> Result<(Entry, Option<Version>), Setback> {
+        let remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
+        if remembered.record.is_some() && !self.store.is_up() {
+            return Ok((remembered, None));
+        }
+        let (install, state) = match self.store.installation(id).await {
+            Ok(both) => both,
+            Err(_) if remembered.record.is_some() => return Ok((remembered, None)),
+            Err(_) => return Err(Setback::new(Cause::StoreUnavailable, "the store is unavailable")),
+        };
+        let version = install.version;
+        let install = install.record.map_err(|_| Setback::new(Cause::Unreadable, Unreadable))?;
+        let TokenState { token, failure } = state.readable().cloned().unwrap_or_default();
+        let token = token.and_then(|issued| Token::new(id, issued, &self.settings));
+        Ok((remembered.merged_with(Record { install, version }, token, failure), Some(state.version)))
+    }
+
+    /// The record cannot be read. Under `"oauth"` a token needs nothing from it, so an unavailable
+    /// store does not stop one. It is kept in memory only.
+    async fn without_record(&self, id: InstanceId, setback: Setback) -> Entry {
+        if setback.cause != Cause::StoreUnavailable {
+            return Entry::default().after(setback, self.clock.now());
+        }
+        let remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
+        let flow = self.config.borrow().install.flow;
+        if flow == Flow::Oauth && self.admit_unknown_installation().is_ok() {
+            return self.renew(id, remembered, None).await.0;
+        }
+        remembered.after(setback, self.clock.now())
+    }
+
+    fn admit_unknown_installation(&self) -> Result<(), Setback> {
+        let message = "too many unknown installations at once; see limits.wix_overall";
+        let over = |wait| Setback { wait: Some(wait), ..Setback::new(Cause::RateLimited, message) };
+        self.rates.wix(Errand::UnknownInstallation, None).map_err(over)
+    }
+
+    /// Makes this replica the one that asks Wix. While the store is down, each asks for itself.
+    async fn take_lease(
+        &self,
+        id: InstanceId,
+        token_version: Option<Version>,
+    ) -> Result<Lease<'_>, Outdated> {
+        let Some(version) = token_version.filter(|_| self.store.is_up()) else {
+            return Ok(self.store.no_lease());
+        };
+        let mut unchanged = self.store.change();
+        unchanged.expect(TOKENS, id.as_bytes(), &version);
+        match self.store.lease(id.as_bytes(), unchanged).await {
+            Ok(Some(lease)) => Ok(lease),
+            Ok(None) => {
+                tokio::time::sleep(LEASE_POLL).await;
+                Err(Outdated)
             }
-            _ => Some(self.store.no_lease()),
-        };
-        let Some(lease) = lease else {
-            tokio::time::sleep(LEASE_POLL).await;
-            return None;
-        };
-        let (mut install, failures) =
-            (known.install.clone(), entry.failure.as_ref().map_or(0, |failure| failure.count));
-        entry = match lease.hold(self.grant(id, install.as_ref(), failures)).await {
-            Ok(granted) => self.accept(id, entry, granted, &mut install),
-            Err(error) => self.reject(id, entry, error),
-        };
-        let rotated = known.install.as_ref().and_then(|before| rotation(before, install.as_ref()?));
+            Err(_) => Ok(self.store.no_lease()),
+        }
+    }
 
-        let token = entry.token.as_ref().and_then(|token| token.issued());
-        let state = TokenState { token, failure: entry.failure.clone() };
-        let plain = failures == 0 && state.failure.is_none() && install == known.install;
+    /// Asks Wix, and returns the entry and the record as its answer leaves them.
+    async fn renew(
+        &self,
+        id: InstanceId,
+        entry: Entry,
+        install: Option<Install>,
+    ) -> (Entry, Option<Install>) {
+        let flow = self.config.borrow().install.flow;
+        let answer = grant::ask_wix(&self.wix, flow, id, install.as_ref(), entry.failures_in_a_row()).await;
+        let now = self.clock.now();
+        let granted = match answer {
+            Ok(granted) => granted,
+            Err(error) => return (entry.after(grant::setback(id, error), now), install),
+        };
+        let install = Some(grant::record_after_grant(install, granted.refresh_token, now));
+        let issued = granted.access_token.map(|token| Issued::new(token, now, granted.expires_at));
+        let entry =
+            Entry { token: issued.and_then(|issued| Token::new(id, issued, &self.settings)), ..entry };
+        if entry.fresh_token(now).is_some() {
+            return (Entry { failure: None, ..entry }, install);
+        }
+        // Without a cooldown, every request would ask again.
+        let message = "Wix gave a token whose life is shorter than tokens.min_life";
+        tracing::warn!(instance_id = %id, "{message}");
+        (entry.after(Setback::new(Cause::WixUnavailable, message), now), install)
+    }
+
+    /// An access token can be had again, so a request need not wait for the disk. False if the store
+    /// cannot take it that way.
+    fn save_in_background(self: &Arc<Self>, id: InstanceId, before: &Record, state: &TokenState) -> bool {
         let tokens = self.clone();
-        if plain && self.store.write_behind(id, &known.version, &state, move || tokens.forget(id)) {
-            return Some(entry);
-        }
+        self.store.write_behind(id, &before.version, state, move || tokens.forget(id))
+    }
 
-        let mut change = self.store.change();
-        change.expect(INSTALLS, id.as_bytes(), &known.version);
+    /// Writes the result if the record is still as `before`, and returns the record for memory.
+    async fn save(
+        &self,
+        id: InstanceId,
+        lease: Lease<'_>,
+        before: Record,
+        after: Option<Install>,
+        state: &TokenState,
+    ) -> Result<Record, Outdated> {
+        let (mut change, name, now) = (self.store.change(), id.as_bytes(), self.clock.now());
+        change.expect(INSTALLS, name, &before.version);
         // An id that Wix refuses leaves no trace in the store.
-        if let Some(install) = &install {
-            change.put(TOKENS, id.as_bytes(), &state);
-            if known.install.as_ref() != Some(install) {
-                change.put(INSTALLS, id.as_bytes(), install);
+        if let Some(install) = &after {
+            change.put(TOKENS, name, state);
+            if before.install != after {
+                change.put(INSTALLS, name, install);
+            }
+            // That job decides whether to end the new installation's setup.
+            if before.install.is_none() && self.config.borrow().install.auto_finish() {
+                change.plan(Work::Recheck(id), now, now);
             }
         }
-        let version = change.version(INSTALLS, id.as_bytes()).unwrap_or(known.version.clone());
+        let written = change.version(INSTALLS, name).unwrap_or(before.version.clone());
+        let refresh_token = |install: &Option<Install>| install.as_ref()?.refresh_token.clone();
+        let rotated =
+            refresh_token(&before.install).zip(refresh_token(&after)).filter(|(old, new)| old != new);
         let durability = if rotated.is_some() { Durability::Synced } else { Durability::Lazy };
+
         let committed = if self.store.is_up() { lease.finish(change, durability).await.ok() } else { None };
         if let Some((old, new)) = rotated.filter(|_| committed != Some(true)) {
             self.keep_rotated(id, old, new).await;
         }
-        entry.known = Some(match committed {
-            Some(true) => Known { install, version },
-            Some(false) => return None,
-            None => Known { install, version: known.version },
-        });
-        Some(entry)
-    }
-
-    /// What memory and the store know together, and the version of the stored token if it was read.
-    async fn load(&self, id: InstanceId) -> (Entry, Option<Version>) {
-        let mut remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
-        if remembered.known.is_some() && !self.store.is_up() {
-            return (remembered, None);
-        }
-        let (install, state) = match self.store.installation(id).await {
-            Ok(both) => both,
-            Err(_) if remembered.known.is_some() => return (remembered, None),
-            Err(_) => {
-                return (
-                    self.failed(
-                        remembered,
-                        Cause::StoreUnavailable,
-                        "the store is unavailable".into(),
-                        None,
-                        None,
-                    ),
-                    None,
-                );
-            }
-        };
-        let Ok(record) = install.record else {
-            return (
-                self.failed(Entry::default(), Cause::Unreadable, Unreadable.to_string(), None, None),
-                None,
-            );
-        };
-        let mut entry = match remembered.known.take().filter(|known| known.version == install.version) {
-            // Memory may hold a refresh token that the store could not take.
-            Some(known) if record.is_some() => Entry { known: Some(known), ..remembered },
-            Some(_) => Entry { known: Some(Known { install: None, version: install.version }), ..remembered },
-            None => {
-                Entry { known: Some(Known { install: record, version: install.version }), ..Entry::default() }
-            }
-        };
-        let TokenState { token, failure } = state.readable().cloned().unwrap_or_default();
-        let token = token.and_then(|issued| Token::new(id, &issued, &self.settings));
-        let expiry = |token: &Option<Token>| token.as_ref().map(|token| token.expires_at);
-        if expiry(&token) > expiry(&entry.token) {
-            (entry.token, entry.failure) = (token, failure);
-        } else if expiry(&token) == expiry(&entry.token) {
-            entry.failure = entry.failure.into_iter().chain(failure).max_by_key(|failure| failure.at);
-        }
-        (entry, Some(state.version))
-    }
-
-    /// The refresh token if there is one that works, and otherwise client credentials.
-    async fn grant(
-        &self,
-        id: InstanceId,
-        install: Option<&Install>,
-        failures: u32,
-    ) -> Result<Granted, WixError> {
-        let lane = if install.is_some() { Lane::Known } else { Lane::Install };
-        let legacy = self.config.borrow().install.flow == Flow::Legacy;
-        let mut unanswered = None;
-        if let Some(token) = install.and_then(|install| install.refresh_token.as_ref()).filter(|_| legacy) {
-            match self.wix.token(lane, Grant::Refresh(token)).await {
-                Err(error)
-                    if error.fault == Fault::Refused
-                        || (error.fault == Fault::Unavailable && failures >= DOUBT_AFTER) =>
-                {
-                    tracing::debug!(instance_id = %id, %error, "the refresh token does not work; trying client credentials");
-                    unanswered = Some(error).filter(|error| error.fault != Fault::Refused);
-                }
-                answer => return answer,
-            }
-        }
-        match self.wix.token(lane, Grant::ClientCredentials(id)).await {
-            Ok(granted) => Ok(Granted { refresh_token: None, ..granted }),
-            // A refusal can lead to a removal, so it counts only if the refresh token got one too.
-            Err(error) if error.fault == Fault::Refused => Err(unanswered.unwrap_or(error)),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// A token proves that the app is installed, so it records an unknown installation and revives
-    /// a removed one.
-    fn accept(
-        &self,
-        id: InstanceId,
-        mut entry: Entry,
-        granted: Granted,
-        install: &mut Option<Install>,
-    ) -> Entry {
-        let now = self.clock.now();
-        let install = install.get_or_insert_with(|| Install::new(Source::Request, now));
-        install.refresh_token = granted.refresh_token.or(install.refresh_token.take());
-        if install.removed_at.take().is_some() {
-            install.removal_reported_at = None;
-        }
-        let issued = granted.access_token.map(|token| Issued {
-            token,
-            obtained_at: now,
-            expires_at: granted.expires_at,
-        });
-        entry.token = issued.and_then(|issued| Token::new(id, &issued, &self.settings));
-        if entry.fresh(now).is_none() {
-            // Without a cooldown, every request would ask again.
-            let message = "Wix gave a token whose life is shorter than tokens.min_life".to_owned();
-            tracing::warn!(instance_id = %id, "{message}");
-            return self.failed(entry, Cause::WixUnavailable, message, None, None);
-        }
-        Entry { failure: None, ..entry }
-    }
-
-    /// A refusal deletes nothing: it looks the same when only the app secret is wrong.
-    fn reject(&self, id: InstanceId, entry: Entry, error: WixError) -> Entry {
-        let (cause, wait, hint) = match error.fault {
-            Fault::Refused => {
-                (Cause::Refused, None, "; the app may be uninstalled, or app.id or app.secret wrong")
-            }
-            Fault::Throttled(wait) => (Cause::Throttled, Some(wait), ""),
-            Fault::Unavailable => (Cause::WixUnavailable, None, ""),
-        };
-        tracing::warn!(instance_id = %id, "no new token: {error}{hint}");
-        self.failed(entry, cause, error.detail + hint, error.request_id, wait)
-    }
-
-    fn failed(
-        &self,
-        entry: Entry,
-        cause: Cause,
-        message: String,
-        wix_request_id: Option<String>,
-        wait: Option<Duration>,
-    ) -> Entry {
-        let count = entry.failure.as_ref().map_or(0, |failure| failure.count).saturating_add(1);
-        let wait = wait.unwrap_or_else(|| match cause {
-            Cause::Refused | Cause::Unreadable => backoff(count.saturating_add(2), MINUTE),
-            Cause::StoreUnavailable => backoff(1, MINUTE),
-            _ => backoff(count, LONGEST_COOLDOWN),
-        });
-        let at = self.clock.now();
-        Entry {
-            failure: Some(Failure { cause, message, wix_request_id, at, retry_at: at + wait, count }),
-            ..entry
+        match committed {
+            Some(true) => Ok(Record { install: after, version: written }),
+            Some(false) => Err(Outdated),
+            None => Ok(Record { install: after, version: before.version }),
         }
     }
 
     /// Wix's refresh tokens are documented not to rotate. If one does, the new one is the only
-    /// copy, so it is stored whatever became of the flight, and however long that takes.
+    /// copy, so it is stored whatever became of the refresh, and however long that takes.
     async fn keep_rotated(&self, id: InstanceId, old: RefreshToken, new: RefreshToken) {
         let (store, rotations) = (self.store.clone(), self.rotations.clone());
-        let keep = async move {
+        let keeping = tokio::spawn(async move {
             let _turn = rotations.lock().await;
             let replace = |install: &mut Option<Install>| {
                 if let Some(install) =
@@ -278,15 +233,49 @@ impl Tokens {
             {
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
-        };
-        let keeping = tokio::spawn(keep);
+        });
         if self.store.is_up() {
             // The next attempt should read the new token, but must not wait out an outage.
-            let _ = tokio::time::timeout(super::PATIENCE, keeping).await;
+            let _ = tokio::time::timeout(PATIENCE, keeping).await;
         }
     }
 }
 
-fn rotation(before: &Install, after: &Install) -> Option<(RefreshToken, RefreshToken)> {
-    before.refresh_token.clone().zip(after.refresh_token.clone()).filter(|(old, new)| old != new)
+/// Whether Wix is to be asked now. Nothing overrides the pause that a 429 asks for.
+fn needs_wix(entry: &Entry, need: Need, now: Time, configured_at: Time) -> bool {
+    let cooling_down = entry.is_cooling_down(now, configured_at);
+    match need {
+        Need::Fresh => {
+            !cooling_down && entry.token.as_ref().is_none_or(|token| token.is_due_for_renewal(now))
+        }
+        Need::FromWix => {
+            !(cooling_down && entry.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Throttled))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::sample;
+
+    #[test]
+    fn wix_is_asked_late_in_a_tokens_life_or_on_demand_but_never_during_a_429() {
+        let at = Time::from_secs;
+        let asks = |entry: &Entry, now| {
+            [Need::Fresh, Need::FromWix].map(|need| needs_wix(entry, need, at(now), at(0)))
+        };
+        // It is fresh for 240 seconds, and this id renews it for the last quarter of those.
+        let issued = Issued::new("token".to_owned().try_into().unwrap(), at(0), at(300));
+        let entry = Entry {
+            token: Token::new(uuid::Uuid::nil().into(), issued, &sample("").tokens),
+            ..Entry::default()
+        };
+        assert_eq!((asks(&entry, 179), asks(&entry, 180)), ([false, true], [true, true]));
+
+        let after = |cause| entry.clone().after(Setback::new(cause, ""), at(200));
+        assert_eq!(asks(&after(Cause::Refused), 200), [false, true]);
+        assert_eq!(asks(&after(Cause::Throttled), 200), [false, false]);
+        assert_eq!(asks(&after(Cause::Throttled), 202), [true, true]);
+    }
 }

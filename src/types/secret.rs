@@ -1,11 +1,11 @@
-//! Values that must never be printed. None has `Display`, and `Debug` hides the value, so every
-//! place that lets one out can be found by searching for `expose`.
+//! Values that must never be printed. None has `Display` or `Serialize`, and `Debug` hides the value,
+//! so every place that lets one out can be found by searching for `expose`.
 
 use std::fmt;
 use std::sync::Arc;
 
 use aws_lc_rs::{constant_time, digest};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 /// Wix does not document its token sizes; this is far above any that has been seen.
 pub(crate) const MAX_TOKEN_LEN: usize = 16 * 1024;
@@ -35,7 +35,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// The keys that open one door.
+/// The keys that are accepted for one purpose.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct KeySet(Vec<Secret>);
 
@@ -63,7 +63,7 @@ pub(crate) struct NotAToken;
 macro_rules! token {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Clone, PartialEq, Eq, Deserialize)]
         #[serde(try_from = "String")]
         pub(crate) struct $name(String);
 
@@ -98,6 +98,23 @@ token! {
 token! {
     /// Buys access tokens for as long as the app stays installed.
     RefreshToken
+}
+
+impl AccessToken {
+    /// For `serialize_with`, in a record that is about to be sealed.
+    pub(crate) fn expose_to<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.expose().serialize(serializer)
+    }
+}
+
+impl RefreshToken {
+    /// For `serialize_with`, in a record that is about to be sealed or exported.
+    pub(crate) fn expose_optional<S: Serializer>(
+        token: &Option<Self>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        token.as_ref().map(Self::expose).serialize(serializer)
+    }
 }
 
 /// Equality in constant time.

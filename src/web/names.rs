@@ -1,4 +1,4 @@
-//! The names of the headers and parameters that the gateway defines.
+//! The names of the headers and parameters that the gateway defines or reads.
 
 use http::HeaderName;
 
@@ -19,6 +19,9 @@ headers! {
     ORIGINAL_AUTHORIZATION = "x-wixgate-original-authorization";
     KEY = "x-wixgate-key";
     ERROR = "x-wixgate-error";
+    CACHE_CONTROL = "x-wixgate-cache-control";
+    FETCH_DEST = "sec-fetch-dest";
+    FETCH_SITE = "sec-fetch-site";
     REQUEST_ID = "x-request-id";
     FORWARDED_FOR = "x-forwarded-for";
     FORWARDED_PROTO = "x-forwarded-proto";
@@ -32,6 +35,7 @@ pub(crate) static FOR_BACKEND: [&HeaderName; 8] =
     [&INSTANCE_ID, &ROLE, &USER_ID, &PLAN, &TOKEN_EXPIRES, &EVENT, &EVENT_ID, &ORIGINAL_AUTHORIZATION];
 
 pub(crate) const PASS_PARAMETER: &str = "wixgate_pass";
+pub(crate) const SESSION_PARAMETER: &str = "wixgate_session";
 pub(crate) const HEALTH_PATH: &str = "/_wix/health";
 
 /// Whether a backend could take the header `name` for `known`. CGI, WSGI and PHP turn every

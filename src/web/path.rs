@@ -13,6 +13,15 @@ const MAX_DECODINGS: usize = 4;
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct DotSegment;
 
+/// A path as the most forgiving backend would read it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct LooseReading {
+    /// Decoded, in lower case, without parameters, and none of them empty.
+    pub segments: Vec<String>,
+    /// Whether backends may disagree on where the segments end, as for `a%2Fb` or `a//b`.
+    pub unclear_segments: bool,
+}
+
 /// Whether every backend reads this path as it stands. Most paths are such.
 pub(crate) fn is_plain(path: &str) -> bool {
     let mut previous = 0;
@@ -31,11 +40,9 @@ pub(crate) fn is_plain(path: &str) -> bool {
     previous != b'.'
 }
 
-/// The loosest readings of a path: decoded, in lower case, with single slashes and no parameters.
-///
-/// There are two, because where a `;parameter` ends depends on whether it is cut off before
-/// decoding (Tomcat) or after.
-pub(crate) fn loose_readings(path: &str) -> Result<[String; 2], DotSegment> {
+/// The loosest readings of a path. There are two, because where a `;parameter` ends depends on
+/// whether it is cut off before decoding (Tomcat) or after.
+pub(crate) fn loose_readings(path: &str) -> Result<[LooseReading; 2], DotSegment> {
     let decoded_first = loose(path)?;
     if !path.contains(';') {
         return Ok([decoded_first.clone(), decoded_first]);
@@ -49,11 +56,11 @@ pub(crate) fn is_under(path: &str, prefix: &str) -> bool {
     path.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
-fn loose(path: &str) -> Result<String, DotSegment> {
+fn loose(path: &str) -> Result<LooseReading, DotSegment> {
     let decoded = fully_decoded(path)?;
     // macOS and many frameworks take `é` in either of its forms, and some take `ａ` for `a`.
     let decoded = ComposingNormalizerBorrowed::new_nfkc().normalize(&decoded);
-    let mut reading = String::with_capacity(decoded.len());
+    let mut segments = Vec::new();
     for segment in decoded.split(['/', '\\']) {
         // C strings end at NUL, and a second parser would end the path at `?` or `#`.
         let segment = before(segment, &[';', '\0', '?', '#']).trim();
@@ -63,13 +70,14 @@ fn loose(path: &str) -> Result<String, DotSegment> {
         // Windows ignores trailing dots and spaces.
         let segment = segment.trim_end_matches(['.', ' ']);
         if !segment.is_empty() {
-            reading.push('/');
             // Through upper case, so that `ı` and `ſ` fold as they do in Java and .NET.
             let folded = segment.chars().flat_map(char::to_uppercase);
-            reading.extend(folded.filter_map(|letter| letter.to_lowercase().next()));
+            segments.push(folded.filter_map(|letter| letter.to_lowercase().next()).collect());
         }
     }
-    Ok(reading)
+    let as_sent = path.split_terminator('/').skip(1).count();
+    let more_separators = decoded.matches(['/', '\\']).count() > path.matches('/').count();
+    Ok(LooseReading { unclear_segments: more_separators || segments.len() != as_sent, segments })
 }
 
 fn fully_decoded(path: &str) -> Result<String, DotSegment> {
@@ -93,6 +101,12 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
+
+    fn written(path: &str) -> [String; 2] {
+        loose_readings(path)
+            .unwrap()
+            .map(|reading| reading.segments.iter().map(|text| format!("/{text}")).collect())
+    }
 
     #[test]
     fn dot_segments_are_found_however_encoded() {
@@ -120,7 +134,7 @@ mod tests {
 
     #[test]
     fn a_parameter_is_cut_both_before_and_after_decoding() {
-        assert_eq!(loose_readings("/A;x%2Fb/c").unwrap(), ["/a/b/c", "/a/c"]);
+        assert_eq!(written("/A;x%2Fb/c"), ["/a/b/c", "/a/c"]);
     }
 
     proptest! {
@@ -130,7 +144,7 @@ mod tests {
         fn a_plain_path_is_its_own_loose_reading(path in "/[a./_;%A]{0,8}") {
             if is_plain(&path) {
                 let expected = path.trim_end_matches('/');
-                prop_assert_eq!(loose_readings(&path).unwrap(), [expected, expected]);
+                prop_assert_eq!(written(&path), [expected, expected]);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Reading and writing query strings. A forwarded query is never rebuilt: these only look.
+//! Reading and writing query strings. A forwarded query is never decoded and written again.
 
 use std::borrow::Cow;
 
@@ -32,6 +32,27 @@ pub(crate) fn split_once(text: &str, mark: u8) -> Option<(&str, &str)> {
 /// The first value of a parameter, unless it is empty.
 pub(crate) fn first<'q>(query: &'q str, name: &str) -> Option<Cow<'q, str>> {
     first_raw(query, name).map(decode)
+}
+
+/// Whether a parameter is given more than once.
+pub(crate) fn repeats(query: &str, name: &str) -> bool {
+    pairs(query).filter(|(found, _)| found == name).nth(1).is_some()
+}
+
+/// `url` without a parameter, and otherwise byte for byte. `None` if it does not have it.
+pub(crate) fn remove(url: &str, name: &str) -> Option<String> {
+    let (base, query) = split_once(url, b'?')?;
+    let is_kept = |pair: &&str| decode(split_once(pair, b'=').map_or(*pair, |(found, _)| found)) != name;
+    if split(query).all(|pair| is_kept(&pair)) {
+        return None;
+    }
+    let mut kept = String::with_capacity(url.len());
+    kept.push_str(base);
+    for (index, pair) in split(query).filter(is_kept).enumerate() {
+        kept.push(if index == 0 { '?' } else { '&' });
+        kept.push_str(pair);
+    }
+    Some(kept)
 }
 
 /// As [`first`], for free text from a form or `URLSearchParams`, where `+` is a space.

@@ -18,6 +18,10 @@ use crate::types::secret::{AccessToken, RefreshToken};
 
 /// Calls at once in each lane: over a thousand a second at Wix's usual latency.
 const LANE_WIDTH: usize = 256;
+/// The labels of `wixgate_wix_calls_total`.
+const CALLS: [&str; 6] =
+    ["authorization_code", "refresh_token", "client_credentials", "token_info", "instance", "finish_setup"];
+const OUTCOMES: [&str; 4] = ["ok", "refused", "throttled", "unavailable"];
 
 pub(crate) struct Client {
     http: reqwest::Client,
@@ -90,6 +94,12 @@ impl Client {
             .pool_idle_timeout(Duration::from_secs(30))
             .build()
             .map_err(WixError::from_transport)?;
+        for labels in
+            CALLS.into_iter().flat_map(|call| OUTCOMES.map(|outcome| [("call", call), ("outcome", outcome)]))
+        {
+            // An alert on a counter needs it to exist before its first increase.
+            metrics.wix_calls.get_or_create_owned(&labels);
+        }
         Ok(Self { http, config, clock, metrics, lanes: [(); 3].map(|()| Semaphore::new(LANE_WIDTH)) })
     }
 

@@ -46,7 +46,10 @@ impl WixError {
             // Wix has been seen to throttle with an empty 403.
             403 if body.trim_ascii().is_empty() => throttled(),
             408 | 425 => Fault::Unavailable,
-            400..=499 => Fault::Refused,
+            // A page of HTML comes from a proxy on the way, and says nothing of the installation.
+            400..=499 if serde_json::from_slice(body).is_ok_and(|body: Value| body.is_object()) => {
+                Fault::Refused
+            }
             _ => Fault::Unavailable,
         };
         let reason = reason(body, sent).map(|reason| format!(": {reason}")).unwrap_or_default();

@@ -17,17 +17,18 @@ use crate::types::secret::{fingerprint, hex};
 pub(crate) const RETRY_WINDOW: Duration = HOUR.saturating_mul(49);
 /// A plugin's caller is waiting, so its JWT gets only this much past its `exp`.
 const LEEWAY: Duration = Duration::from_secs(60);
+/// Counted from its `iat`, for a payment plugin's JWT that has no `exp`.
+const PAYMENT_LIFE: Duration = Duration::from_secs(10 * 60);
 
-/// Something that Wix has signed.
+/// Something that Wix has signed. Each kind has a private field, so only this file can make one.
 pub(crate) enum Call {
     Webhook(Webhook),
     Plugin(PluginCall),
-    /// It names no installation.
-    Payment,
+    Payment(PaymentCall),
 }
 
 pub(crate) struct Webhook {
-    pub instance: Option<InstanceId>,
+    instance: Option<InstanceId>,
     pub event_type: String,
     /// Wix's id for the event, or else a digest of the delivery.
     pub event_id: String,
@@ -37,18 +38,28 @@ pub(crate) struct Webhook {
     pub payload: Value,
     /// When this JWT stops being accepted.
     pub good_until: Time,
-    _verified: Verified,
 }
 
 pub(crate) struct PluginCall {
-    pub instance: InstanceId,
+    instance: InstanceId,
     /// `request` and `metadata`.
     pub payload: Value,
-    _verified: Verified,
 }
 
-/// Keeps other modules from making what only a signature may.
-struct Verified;
+/// It names no installation.
+pub(crate) struct PaymentCall(());
+
+impl Webhook {
+    pub(crate) fn instance(&self) -> Option<InstanceId> {
+        self.instance
+    }
+}
+
+impl PluginCall {
+    pub(crate) fn instance(&self) -> InstanceId {
+        self.instance
+    }
+}
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Invalid {
@@ -98,7 +109,7 @@ fn envelope(claims: &Value, body: &[u8], now: Time) -> Result<Webhook, Invalid> 
             (digest.clone(), digest)
         }
     };
-    Ok(Webhook { instance, event_type, event_id, identity, payload, good_until, _verified: Verified })
+    Ok(Webhook { instance, event_type, event_id, identity, payload, good_until })
 }
 
 pub(crate) fn plugin_call(app: &App, body: &[u8], now: Time) -> Result<PluginCall, Invalid> {
@@ -113,18 +124,20 @@ pub(crate) fn plugin_call(app: &App, body: &[u8], now: Time) -> Result<PluginCal
     {
         return Err(Invalid::Dates);
     }
-    Ok(PluginCall { instance, payload: claims["data"].take(), _verified: Verified })
+    Ok(PluginCall { instance, payload: claims["data"].take() })
 }
 
 /// A payment plugin's call: plain JSON, with its hash in a JWT in the `Digest` header.
-pub(crate) fn payment_call(app: &App, jwt: &[u8], body: &[u8], now: Time) -> Result<(), Invalid> {
+pub(crate) fn payment_call(app: &App, jwt: &[u8], body: &[u8], now: Time) -> Result<PaymentCall, Invalid> {
     let claims = claims(app, jwt, now)?;
     let promised = claims["data"]["SHA256"].as_str().ok_or(Invalid::Kind("payment plugin call"))?;
-    if lenient::time(&claims["exp"]).is_some_and(|exp| exp + LEEWAY < now) {
+    let expires_at =
+        lenient::time(&claims["exp"]).or_else(|| Some(lenient::time(&claims["iat"])? + PAYMENT_LIFE));
+    if expires_at.is_none_or(|expiry| expiry + LEEWAY < now) {
         return Err(Invalid::Dates);
     }
     let actual = hex(digest::digest(&digest::SHA256, body).as_ref());
-    if promised.eq_ignore_ascii_case(&actual) { Ok(()) } else { Err(Invalid::Digest) }
+    if promised.eq_ignore_ascii_case(&actual) { Ok(PaymentCall(())) } else { Err(Invalid::Digest) }
 }
 
 /// Checks the signature, and what must hold for every kind.

@@ -16,3 +16,4 @@ mod outside;
 mod parsers;
 mod proxy;
 mod reliability;
+mod session;

@@ -97,16 +97,26 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
 
 #[tokio::test]
 async fn the_table_of_metrics_is_complete() {
-    let mut rig = Rig::start("").await;
-    // A family is not shown until it has counted something.
-    rig.finished(&rig.install().await).await;
-    rig.reload("").await.unwrap();
-    eventually(async || rig.metric("wixgate_jobs_total{kind=\"finish\",outcome=\"done\"}").await == 1.0)
-        .await;
+    let rig = Rig::start("").await;
     let text = rig.internal("GET", "/metrics").fetch().await.text();
     let types = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split_once(' '));
     let served: BTreeSet<_> = types
         .map(|(name, kind)| format!("{name}{}", if kind == "counter" { "_total" } else { "" }))
         .collect();
     assert_eq!(BTreeSet::from_iter(first_column(&read("docs/operations.md"), "## Metrics")), served);
+}
+
+#[tokio::test]
+async fn the_counters_to_alert_on_exist_at_zero_from_the_start() {
+    let rig = Rig::start("").await;
+    for name in [
+        r#"wixgate_wix_calls_total{call="refresh_token",outcome="refused"}"#,
+        r#"wixgate_wix_calls_total{call="client_credentials",outcome="refused"}"#,
+        r#"wixgate_reloads_total{outcome="refused"}"#,
+        "wixgate_unreadable_records_total",
+        "wixgate_reply_secrets_removed_total",
+        "wixgate_queue_failed",
+    ] {
+        assert_eq!(rig.metric(name).await, 0.0);
+    }
 }

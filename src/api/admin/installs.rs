@@ -32,7 +32,7 @@ pub(super) async fn show(services: &Services, id: InstanceId) -> Result<Value, R
         state.token.map(|token| token.expires_at).filter(|expiry| *expiry > services.clock.now());
     let why = match (install.readable(), &state.failure) {
         (None, _) => format!("{Unreadable}; import it again, or have the app reinstalled"),
-        (Some(Install { removed_at: Some(_), .. }), _) => "the app was removed from the site".into(),
+        (Some(install), _) if install.is_removed() => "the app was removed from the site".into(),
         (_, Some(failure)) => failure.message.clone(),
         (_, None) => "none has been needed lately; the next request gets one".into(),
     };
@@ -88,7 +88,7 @@ pub(super) async fn finish(services: &Services, id: InstanceId) -> Result<Value,
 
 fn summary(id: InstanceId, read: &Read<Install>) -> Value {
     let Some(install) = read.readable() else { return json!({"instance_id": id, "status": "unreadable"}) };
-    let status = match (install.removed_at, install.removal_reported_at) {
+    let status = match (install.state.removed_at(), install.state.reported_at()) {
         (Some(_), _) => "removed",
         (None, Some(_)) => "removal_reported",
         (None, None) => "active",
@@ -101,7 +101,7 @@ fn summary(id: InstanceId, read: &Read<Install>) -> Value {
         "site_id": install.site_id,
         "created_at": written(Some(install.created_at)),
         "finished_at": written(install.finished_at),
-        "removed_at": written(install.removed_at),
+        "removed_at": written(install.state.removed_at()),
     })
 }
 

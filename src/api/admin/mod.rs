@@ -64,7 +64,7 @@ pub(crate) async fn execute(services: &Services, command: Command) -> Result<Val
         Command::Token(id) => {
             let token = services.tokens.get(id).await?;
             Ok(
-                json!({"access_token": token.access_token()?.expose(), "expires_at": token.expires_at.as_secs()}),
+                json!({"access_token": token.access_token().expose(), "expires_at": token.expires_at().as_secs()}),
             )
         }
         Command::Failed { after, limit } => failed::list(services, after, limit).await,
@@ -77,7 +77,7 @@ pub(crate) async fn execute(services: &Services, command: Command) -> Result<Val
                     "the running server has another app.secret; reload or restart it to try this one";
                 return Err(Refusal::new(Code::BadRequest, message));
             }
-            Ok(json!({"expires_at": services.tokens.ask_wix(id).await?.expires_at.as_secs()}))
+            Ok(json!({"expires_at": services.tokens.ask_wix(id).await?.expires_at().as_secs()}))
         }
         Command::Import { lines, overwrite, dry_run } => {
             Ok(json!(transfer::import(services, &lines, overwrite, dry_run).await?))

@@ -13,7 +13,7 @@ pub(super) fn parse(json: &str, app_id: &str) -> Result<Line, String> {
         return Err("a newer wixgate exported this; upgrade wixgate".into());
     }
     match Labelled::deserialize(&fields) {
-        Ok(labelled) if labelled.app_id.eq_ignore_ascii_case(app_id) => Ok(labelled.line),
+        Ok(labelled) if crate::store::same_app(&labelled.app_id, app_id) => Ok(labelled.line),
         Ok(_) => Err("this was exported for another app than the one in app.id".into()),
         Err(_) => Err(format!("in this line of an export, {} is missing or malformed", bad_field(&fields))),
     }

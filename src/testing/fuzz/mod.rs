@@ -20,7 +20,12 @@ use crate::wix::instance::Verifier;
 use crate::wix::jwt;
 
 /// Each by name, with an input that gets deep into it.
-pub const TARGETS: [Target; 6] = [
+pub const TARGETS: [Target; 7] = [
+    Target {
+        name: "html",
+        run: crate::gateway::fuzz_script_insertion,
+        seed: "\u{feff} <!-- a --!><?xml?><!DOCTYPE html>\n<!--><html>",
+    },
     Target {
         name: "instance",
         run: instance,
@@ -80,17 +85,17 @@ fn instance(bytes: &[u8]) {
 /// Nothing unsigned opens, and an app's state comes back as it went.
 fn state(bytes: &[u8]) {
     let (signer, now, text) = (Signer::new(&CONFIG.app), Time::default(), String::from_utf8_lossy(bytes));
-    assert!(signer.read_state(&text, now).is_err() && signer.read_pass(&text, now).is_err());
+    assert!(signer.read_state(&text, now).is_err() && !signer.names_a_caller(&text));
     let state = signer.state(&text, now);
     assert_eq!(signer.read_state(&state, now).unwrap(), text);
-    assert!(signer.read_pass(&state, now).is_err());
+    assert!(!signer.names_a_caller(&state));
 }
 
 /// A path that a simple backend would take for the guarded one is guarded, or refused.
 fn route(bytes: &[u8]) {
     static ROUTES: LazyLock<Routes> = LazyLock::new(|| Routes::new(&CONFIG));
     let Ok(target) = http::uri::PathAndQuery::try_from(bytes) else { return };
-    let (path, Ok(route)) = (target.path(), ROUTES.find(target.path())) else { return };
+    let (path, Ok(policy)) = (target.path(), ROUTES.find(target.path())) else { return };
     let decoded = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
     for reading in [
         path.to_owned(),
@@ -100,7 +105,7 @@ fn route(bytes: &[u8]) {
     ] {
         assert!(!reading.split('/').any(|segment| segment == ".."), "{path}");
         if path::is_under(&reading, "/admin") && !path::is_under(&reading, "/admin/open") {
-            assert_eq!(route.access, Access::AtLeast(Role::Admin), "{path}");
+            assert_eq!(policy.route.access, Access::AtLeast(Role::Admin), "{path}");
         }
     }
 }

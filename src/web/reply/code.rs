@@ -82,9 +82,10 @@ impl Code {
                 "Open this app from Wix",
                 "We could not tell which site this is for. Open the app again from Wix.",
             ),
-            Self::ExpiredCredential => {
-                ("This page has expired", "Reload the Wix page, or open the app again from Wix.")
-            }
+            Self::ExpiredCredential => (
+                "This page has expired",
+                "Reload your Wix dashboard, or the Wix page that you came from, to sign in again.",
+            ),
             Self::RoleTooLow => ("You don’t have access to this page", "Ask the site’s owner for access."),
             Self::TokenRefused => (
                 "This app is not connected to the site",

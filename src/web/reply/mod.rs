@@ -13,7 +13,7 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http::{Response, StatusCode};
 
 pub(crate) use self::code::Code;
-pub(crate) use self::page::{Link, Page};
+pub(crate) use self::page::{Branding, Link, Page, escape};
 use crate::web::names;
 
 /// How long a caller is asked to wait when nothing better is known.
@@ -22,10 +22,10 @@ const DEFAULT_RETRY: Duration = Duration::from_secs(5);
 /// Why a request was not served. The message is for a developer, and holds nothing secret.
 /// It is boxed, so that a `Result` costs nothing to pass up the pipeline.
 #[derive(Clone, Debug)]
-pub(crate) struct Refusal(Box<Grounds>);
+pub(crate) struct Refusal(Box<Details>);
 
 #[derive(Clone, Debug)]
-pub(crate) struct Grounds {
+pub(crate) struct Details {
     pub code: Code,
     pub message: Cow<'static, str>,
     retry_after: Option<Duration>,
@@ -34,19 +34,16 @@ pub(crate) struct Grounds {
 }
 
 impl Deref for Refusal {
-    type Target = Grounds;
+    type Target = Details;
 
-    fn deref(&self) -> &Grounds {
+    fn deref(&self) -> &Details {
         &self.0
     }
 }
 
 impl Refusal {
-    /// Being cold, it has the compiler lay every way to a refusal outside a warm request's path.
-    #[cold]
-    #[inline(never)]
     pub(crate) fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self(Box::new(Grounds { code, message: message.into(), retry_after: None, link: None, allow: None }))
+        Self(Box::new(Details { code, message: message.into(), retry_after: None, link: None, allow: None }))
     }
 
     pub(crate) fn rate_limited(what: &'static str, wait: Duration) -> Self {
@@ -75,13 +72,29 @@ impl Refusal {
         self.or_link("Try again", String::new())
     }
 
+    /// Whether the same request may succeed a moment later.
+    pub(crate) fn is_temporary(&self) -> bool {
+        self.code.status().is_server_error() || self.code == Code::RateLimited
+    }
+
     pub(crate) fn respond(&self, audience: &Audience, request_id: &str) -> Response<Bytes> {
+        self.respond_as(&Branding::default(), audience, request_id)
+    }
+
+    /// As [`Self::respond`], with the app's name and support link on the page.
+    pub(crate) fn respond_as(
+        &self,
+        branding: &Branding,
+        audience: &Audience,
+        request_id: &str,
+    ) -> Response<Bytes> {
         let status = self.code.status();
         let mut response = if audience.browser {
             let (title, advice) = self.code.wording();
             let details =
                 format!("{}\n{} {} · request {request_id}", self.message, status.as_u16(), self.code.name());
-            Page { title, text: advice, link: self.link.as_ref(), details: Some(&details) }.respond(status)
+            Page { branding, title, text: advice, link: self.link.as_ref(), details: Some(&details) }
+                .respond(status)
         } else {
             let mut body = serde_json::json!({"error": self.code.name(), "message": self.message, "request_id": request_id});
             if let Some(link) = self.link.as_ref().filter(|link| !link.url.is_empty()) {
@@ -135,6 +148,13 @@ pub(crate) fn redirect(url: &str) -> Result<Response<Bytes>, Refusal> {
     let mut response = content(StatusCode::FOUND, "text/plain; charset=utf-8", String::new());
     response.headers_mut().insert(header::LOCATION, location);
     Ok(response)
+}
+
+pub(crate) fn no_content() -> Response<Bytes> {
+    let mut response = Response::new(Bytes::new());
+    *response.status_mut() = StatusCode::NO_CONTENT;
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
 }
 
 /// Never cached, and never kept out of Wix's frames and pop-ups.

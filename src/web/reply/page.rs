@@ -4,7 +4,15 @@ use bytes::Bytes;
 use http::header::{CONTENT_SECURITY_POLICY, HeaderValue};
 use http::{Response, StatusCode};
 
+/// `app.name` and `app.support_url`: whose page this is, and where to get help.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Branding {
+    pub name: Option<String>,
+    pub support_url: Option<String>,
+}
+
 pub(crate) struct Page<'a> {
+    pub branding: &'a Branding,
     pub title: &'a str,
     pub text: &'a str,
     pub link: Option<&'a Link>,
@@ -23,9 +31,18 @@ impl Page<'_> {
         let link =
             self.link.map(|link| format!("<p><a href=\"{}\">{}</a></p>", escape(&link.url), link.label));
         let details = self.details.map(|details| format!("<footer>{}</footer>", escape(details)));
+        let Branding { name, support_url } = self.branding;
+        let support = support_url.as_ref().map(|url| {
+            format!(
+                "<p>Need help? <a class=\"plain\" href=\"{}\" target=\"_blank\">Contact support</a>.</p>",
+                escape(url)
+            )
+        });
         let html = format!(
             include_str!("page.html"),
             title = escape(self.title),
+            name = name.as_ref().map(|name| format!("<header>{}</header>", escape(name))).unwrap_or_default(),
+            support = support.unwrap_or_default(),
             text = escape(self.text),
             link = link.unwrap_or_default(),
             details = details.unwrap_or_default(),
@@ -37,6 +54,7 @@ impl Page<'_> {
     }
 }
 
-fn escape(text: &str) -> String {
+/// Makes text safe between HTML tags, and in a double-quoted attribute.
+pub(crate) fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }

@@ -99,3 +99,33 @@ async fn a_429_pauses_new_checks_and_not_remembered_tokens() {
     rig.advance(MINUTE);
     send(&rig, "/admin", &token()).await.expect(200);
 }
+
+#[tokio::test]
+async fn a_429_to_a_strangers_junk_pauses_that_stranger_alone() {
+    let (rig, site) = installed("[server]\ntrusted_proxies = ['127.0.0.1']").await;
+    for round in 0..3 {
+        rig.sim.on(Endpoint::TokenInfo).times(1).fail(Fault::Status(429));
+        for stranger in ["2001:db8::1", "2001:db8:0:ff::1"] {
+            let junk = rig.request("GET", "/").header("authorization", format!("OAUTH2.{round}{stranger}"));
+            junk.header("x-forwarded-for", stranger).fetch().await.refused(503, "wix_unavailable");
+        }
+        send(&rig, "/admin", &rig.sim.frontend_token(&site, Subject::User)).await.expect(200);
+        assert_eq!(rig.sim.calls(Endpoint::TokenInfo), 2 * (round + 1));
+        rig.advance(MINUTE);
+    }
+}
+
+#[tokio::test]
+async fn a_known_token_stays_in_use_until_it_expires_while_wix_cannot_be_asked() {
+    let (rig, site) = installed("").await;
+    let token = rig.sim.frontend_token(&site, Subject::User);
+    send(&rig, "/admin", &token).await.expect(200);
+    rig.sim.on(Endpoint::TokenInfo).fail(Fault::Status(429));
+    rig.advance(3 * HOUR);
+    for _ in 0..2 {
+        rig.assert_token(&send(&rig, "/admin", &token).await.seen(), &site);
+    }
+    assert_eq!(rig.sim.calls(Endpoint::TokenInfo), 2);
+    rig.advance(2 * HOUR);
+    send(&rig, "/admin", &token).await.refused(401, "expired_credential");
+}

@@ -27,6 +27,7 @@ const EXPECTED: &str = "
     token-member      -      I        T       T      403   403   401     401
     token-user        -      T        T       T      T     403   401     401
     token-app         -      T        T       T      T     403   401     401
+    token-in-query    -      T        T       T      T     403   401     401
     token-unknown     -      401      401     401    401   401   401     401
     token-foreign     -      401      401     401    401   401   401     401
     tag-header        -      T        T       T      T     T     401     401
@@ -39,7 +40,7 @@ const EXPECTED: &str = "
     webhook-jwt       -      -        401     401    401   401   T       401
     plugin-jwt        -      -        401     401    401   401   401     T
     payment-digest    -      -        401     401    401   401   401     I
-    preflight         -      -        -       -      -     -     -       -
+    preflight         -      -        -       -      -     -     401     401
 ";
 
 #[tokio::test]
@@ -118,6 +119,7 @@ fn request(
         "token-member" => authorized(sim.frontend_token(site, Subject::Member)),
         "token-user" => authorized(sim.frontend_token(site, Subject::User)),
         "token-app" => authorized(format!("Bearer {}", sim.frontend_token(site, Subject::App))),
+        "token-in-query" => instance(&sim.frontend_token(site, Subject::User)),
         "token-unknown" => authorized(sim.frontend_token(site, Subject::Unknown)),
         "token-foreign" => authorized(sim.foreign_token(site, Subject::User)),
         "tag-header" => tagged(TAG_KEY),

@@ -1,8 +1,10 @@
 //! Who is calling, who passes, and who gets a token.
 
+mod caching;
 mod carriers;
 mod frontend;
 mod instances;
+mod leaks;
 mod matrix;
 mod rates;
 

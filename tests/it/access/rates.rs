@@ -67,3 +67,34 @@ async fn strangers_cannot_flood_wix_or_starve_a_refresh() {
     }
     rig.token(&site).await;
 }
+
+#[tokio::test]
+async fn visitors_cannot_use_up_the_budget_of_the_owner_or_of_wix() {
+    let rig = Rig::start(&format!("[limits]\nper_instance = '1/m'\n{}", every_route())).await;
+    let site = rig.install().await;
+    for role in [Role::Visitor, Role::Member, Role::Owner] {
+        rig.get(&rig.signed("/", &site, role)).await.expect(200);
+        rig.get(&rig.signed("/", &site, role)).await.refused(429, "rate_limited");
+    }
+    rig.webhook("/webhook", &site, "OrderPaid", &serde_json::json!({})).await.expect(200);
+}
+
+#[tokio::test]
+async fn the_many_64s_of_one_ipv6_prefix_cannot_spend_everyones_budget() {
+    let rig =
+        Rig::start(&format!("{BEHIND_PROXY}\n[limits]\nwix_per_client = '1/m'\nwix_overall = '8/m'")).await;
+    let state = parameter(rig.get("/_wix/install").await.location(), "state").unwrap();
+    // First the /64s of one /56, which gets a half, and then the /56s of its /48, which gets three quarters.
+    for (step, expected) in [(1, 4), (0x100, 6)] {
+        for n in 1..20 {
+            from(
+                &rig,
+                &format!("2001:db8:0:{:x}::1", n * step),
+                &format!("/_wix/callback?code={step}-{n}&state={state}"),
+            )
+            .await;
+        }
+        assert_eq!(rig.sim.calls(Endpoint::CodeExchange), expected);
+    }
+    from(&rig, "2001:db8:1::1", &rig.consent(&rig.sim.new_site()).await).await.expect(302);
+}

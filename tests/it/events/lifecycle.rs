@@ -1,7 +1,7 @@
 //! `AppInstalled` and `AppRemoved`, in every order.
 
 use serde_json::json;
-use wixgate::sim::Endpoint;
+use wixgate::sim::{Endpoint, Fault};
 
 use super::hook;
 use crate::harness::*;
@@ -12,6 +12,8 @@ on_both_stores!(
     late_removal_keeps_a_reinstalled_site,
     a_removal_is_noticed_when_wix_stops_giving_tokens_only_later,
     a_reinstall_revives_a_removed_site,
+    a_reinstall_is_finished_though_wix_refuses_tokens_for_a_moment_longer,
+    an_event_in_an_outage_costs_no_token_and_its_duplicate_changes_nothing,
 );
 
 /// An app with no webhook handler, installed on one site.
@@ -177,4 +179,93 @@ async fn a_removal_of_an_unknown_site_is_followed_up_too() {
     rig.sim.uninstall(&site);
     rig.advance(MINUTE);
     eventually(async || rig.record(&site).await["status"] == "removed").await;
+}
+
+async fn a_reinstall_is_finished_though_wix_refuses_tokens_for_a_moment_longer(store: Store) {
+    let (rig, site) = installed(store).await;
+    remove(&rig, &site).await;
+    announce(&rig, &site, "AppInstalled").await;
+    jobs_run(&rig, "recheck", "later", 1).await;
+    jobs_run(&rig, "finish", "failed", 1).await;
+
+    rig.sim.install_without_refresh_token(&site);
+    rig.advance(MINUTE);
+    rig.finished(&site).await;
+    assert_eq!(rig.record(&site).await["status"], "active");
+}
+
+#[tokio::test]
+async fn a_late_app_installed_leaves_a_removed_site_removed_and_purged_in_time() {
+    let (rig, site) = installed(Store::Sled).await;
+    remove(&rig, &site).await;
+    announce(&rig, &site, "AppInstalled").await;
+    jobs_run(&rig, "recheck", "later", 1).await;
+    rig.advance(2 * DAY);
+    jobs_run(&rig, "recheck", "done", 2).await;
+    rig.advance(29 * DAY);
+    jobs_run(&rig, "purge", "done", 1).await;
+    let record = rig.record(&site).await;
+    assert_eq!((&record["status"], &record["has_refresh_token"]), (&json!("removed"), &json!(false)));
+}
+
+async fn an_event_in_an_outage_costs_no_token_and_its_duplicate_changes_nothing(store: Store) {
+    let (rig, site) = installed(store).await;
+    let (old, jwt) = (rig.token(&site).await, rig.sim.webhook_jwt(&site, "AppInstalled", &json!({})));
+    rig.sim.set_outage(true);
+    rig.request("POST", "/hook").body(jwt.clone()).fetch().await.expect(200);
+    assert_eq!(rig.token(&site).await, old);
+
+    rig.sim.set_outage(false);
+    rig.advance(MINUTE);
+    jobs_run(&rig, "finish", "done", 2).await;
+    eventually(async || rig.token(&site).await != old).await;
+    let (new, calls) = (rig.token(&site).await, rig.sim.calls(Endpoint::Any));
+    rig.request("POST", "/hook").body(jwt).fetch().await.expect(200);
+    assert_eq!((rig.token(&site).await, rig.sim.calls(Endpoint::Any)), (new, calls));
+}
+
+#[tokio::test]
+async fn a_page_of_html_from_wixs_edge_is_an_outage_and_no_refusal() {
+    for status in [403, 404] {
+        let (rig, site) = installed(Store::Sled).await;
+        let token = rig.token(&site).await;
+        rig.sim.on(Endpoint::Any).fail(Fault::Html(status));
+        rig.advance(4 * MINUTE + 10 * SECOND);
+        assert_eq!(rig.token(&site).await, token);
+        announce(&rig, &site, "AppRemoved").await;
+        jobs_run(&rig, "recheck", "failed", 1).await;
+        assert_eq!(rig.record(&site).await["status"], "removal_reported");
+        rig.advance(MINUTE);
+        rig.open(&site).await.refused(503, "wix_unavailable");
+    }
+}
+
+#[tokio::test]
+async fn a_site_first_seen_in_a_request_is_finished_only_by_an_app_that_reports_setup_already() {
+    for (settings, reported_before, finished) in [
+        ("finish = 'auto'", false, true),
+        ("", true, true),
+        ("", false, false),
+        ("finish = 'auto'\nthen = '/signup'", true, false),
+        ("finish = 'manual'", true, false),
+    ] {
+        let mut rig = Rig::start("").await;
+        if reported_before {
+            rig.finished(&rig.install().await).await;
+        }
+        rig.configure(&format!("[install]\nflow = 'oauth'\n{settings}"));
+        rig.restart().await;
+        let site = rig.sim.new_site();
+        rig.sim.install_without_refresh_token(&site);
+        rig.token(&site).await;
+        if finished {
+            rig.finished(&site).await;
+            continue;
+        }
+        jobs_run(&rig, "recheck", "done", u8::from(!settings.contains("manual"))).await;
+        rig.stop().await;
+        // A report would have been scheduled by now, and an export lists what is scheduled.
+        assert!(!rig.command(&["export"]).await.expect(0).stdout.contains(&format!(r#""finish":"{site}""#)));
+        assert!(!rig.sim.is_finished(&site), "{settings}");
+    }
 }

@@ -77,3 +77,17 @@ async fn a_payment_call_must_match_its_digest_and_names_no_installation() {
     rig.advance(7 * MINUTE);
     pay(&digest, &body).await.refused(401, "expired_credential");
 }
+
+#[tokio::test]
+async fn a_payment_jwt_without_exp_is_bounded_by_its_iat() {
+    let rig = Rig::start(PLUGIN).await;
+    let digest = rig.sim.payment_digest(b"{}");
+    let pay = async |changes: Value| {
+        let jwt = resigned(&rig, &digest["JWT=".len()..], &changes);
+        rig.request("POST", "/plugin").header("digest", format!("JWT={jwt}")).body("{}").fetch().await
+    };
+    pay(json!({"exp": null})).await.expect(200);
+    pay(json!({"exp": null, "iat": null})).await.refused(401, "expired_credential");
+    rig.advance(12 * MINUTE);
+    pay(json!({"exp": null})).await.refused(401, "expired_credential");
+}

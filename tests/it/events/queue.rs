@@ -13,6 +13,7 @@ on_both_stores!(
     wix_is_answered_while_the_backend_hangs_and_a_duplicate_is_dropped,
     an_event_is_retried_with_a_token_that_is_fresh_then,
     exhausted_events_are_kept_and_can_be_replayed_and_fill_the_queue,
+    one_sites_failed_events_leave_room_for_others_and_can_expire,
     every_acknowledged_event_survives_a_kill_with_the_backend_down,
 );
 
@@ -83,7 +84,7 @@ async fn an_event_is_retried_with_a_token_that_is_fresh_then(store: Store) {
 }
 
 async fn exhausted_events_are_kept_and_can_be_replayed_and_fill_the_queue(store: Store) {
-    let rig = Rig::start_on(store, &queued("[webhooks]\nmax_attempts = 2\nqueue_size = 3")).await;
+    let rig = Rig::start_on(store, &queued("[webhooks]\nmax_attempts = 2\nqueue_size = 6")).await;
     let site = rig.install().await;
     rig.backend.set_status(302);
     for id in 0..3 {
@@ -205,4 +206,25 @@ async fn an_event_waits_out_a_short_outage_for_its_token_but_not_a_refusal_or_a_
     let seen = rig.backend.seen();
     assert_eq!(event_ids(&seen), ["refused", "waiting"]);
     assert!(seen.iter().all(|seen| seen.header("authorization").is_none()));
+}
+
+async fn one_sites_failed_events_leave_room_for_others_and_can_expire(store: Store) {
+    let rig =
+        Rig::start_on(store, &queued("[webhooks]\nmax_attempts = 1\nqueue_size = 8\nkeep_failed = '2d'"))
+            .await;
+    rig.backend.set_status(500);
+    let (mut sites, mut taken) = (Vec::new(), 0.0);
+    for share in [4, 2, 1, 1, 0] {
+        let site = rig.install().await;
+        for id in 0..share {
+            send(&rig, &site, id).await.expect(200);
+            taken += 1.0;
+            eventually(async || rig.metric("wixgate_queue_failed").await == taken).await;
+        }
+        send(&rig, &site, share).await.refused(503, "queue_full");
+        sites.push(site);
+    }
+    rig.advance(2 * DAY + MINUTE);
+    eventually(async || rig.metric("wixgate_queue_failed").await == 0.0).await;
+    eventually(async || send(&rig, &sites[0], "later").await.status == 200).await;
 }

@@ -5,6 +5,7 @@ mod cluster;
 mod identity;
 mod process;
 mod program;
+mod raw_backend;
 mod reply;
 mod settings;
 
@@ -21,6 +22,7 @@ pub use self::cluster::{Cluster, free_port};
 pub use self::identity::Identity;
 pub use self::process::{Output, Process};
 pub use self::program::{Program, ROOT};
+pub use self::raw_backend::RawBackend;
 pub use self::reply::{Fetch, Reply, parameter};
 pub use self::settings::Settings;
 
@@ -316,10 +318,11 @@ impl Rig {
         self.internal("GET", &format!("/v1/installs/{site}")).fetch().await.json()
     }
 
-    /// The sample whose line starts with `name`, labels included, or 0.
+    /// The sample whose line starts with `name`, labels included. Fails if there is none.
     pub async fn metric(&self, name: &str) -> f64 {
         let text = self.internal("GET", "/metrics").fetch().await.text();
-        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
+        let sample = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok());
+        sample.unwrap_or_else(|| panic!("there is no metric {name}"))
     }
 
     /// Asserts that the backend got a token of this site's which Wix takes now, and returns it.

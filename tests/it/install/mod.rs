@@ -3,6 +3,7 @@
 mod faults;
 mod legacy;
 mod oauth;
+mod repeats;
 
 /// `url` with one parameter's value replaced, or removed.
 fn with_parameter(url: &str, name: &str, value: Option<&str>) -> String {

@@ -58,6 +58,7 @@ async fn it_refuses_what_the_asking_proxy_could_get_wrong() {
         ("/", ("x-forwarded-uri", "/admin"), 400, "bad_request"),
         ("/", ("x_wixgate_role", "owner"), 400, "bad_request"),
         ("/", ("x-forwarded-method", "TRACE"), 405, "method_not_allowed"),
+        ("/", ("x-original-url", "/admin"), 400, "bad_request"),
         ("/webhooks", ("a", "1"), 403, "needs_proxy"),
         // Neither the proxy's own key nor its own address vouches for a client's tag.
         ("/", ("x-wix-instance-id", &site), 401, "untrusted_tag"),
@@ -83,7 +84,7 @@ async fn rig_and_example(file: &str) -> (Rig, String) {
         .replace("127.0.0.1:8080", &rig.address().to_string())
         .replace("127.0.0.1:8081", &rig.internal_address().to_string())
         .replace("127.0.0.1:3000", rig.backend.url.trim_start_matches("http://"))
-        .replace("ONE-OF-INTERNAL-KEYS", INTERNAL_KEY);
+        .replace("ONE-OF-INTERNAL-AUTH-KEYS", INTERNAL_KEY);
     (rig, example)
 }
 
@@ -151,6 +152,18 @@ async fn assert_guards_the_backend(rig: &Rig, port: u16) {
     assert_eq!(rig.backend.seen().into_iter().flat_map(|seen| seen.headers).find(forged), None);
     let anonymous = get("/public").fetch().await.seen();
     assert!(IDENTITY.into_iter().chain(["authorization"]).all(|name| anonymous.header(name).is_none()));
+
+    let by_referer =
+        get("/admin").header("referer", format!("{PUBLIC_URL}{owner}")).fetch().await.expect(200);
+    assert_eq!(by_referer.header("cache-control"), Some("private, no-store"));
+    assert_eq!(get(&owner).fetch().await.header("cache-control"), None);
+    assert_eq!(
+        get("/").header("x-forwarded-uri", "/admin").fetch().await.seen().header("x-forwarded-uri"),
+        None
+    );
+    let preflight =
+        rig.http.request(http::Method::OPTIONS, url("/admin")).header("origin", "https://site.example");
+    assert_eq!(preflight.header("access-control-request-method", "GET").fetch().await.expect(200).text(), "");
 
     let forwarded = rig.backend.seen().len();
     get("/admin").header("x-forwarded-uri", "/public").fetch().await.refused(401, "missing_credential");

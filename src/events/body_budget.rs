@@ -5,41 +5,41 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// How many bodies of the largest size fit.
 const BODIES: usize = 64;
-/// Most events are smaller than this, and so get in however full the room is.
+/// Most events are smaller than this, and so get in even when the budget is spent.
 const UNCOUNTED: usize = 32 * 1024;
 
 /// The bytes taken, by all workers together.
 #[derive(Default)]
-pub(crate) struct Room(AtomicUsize);
+pub(crate) struct BodyBudget(AtomicUsize);
 
-/// One body's part of the room, given back when dropped.
-pub(super) struct Share<'r> {
-    room: &'r Room,
+/// One body's part of the budget, given back when dropped.
+pub(super) struct Reservation<'b> {
+    budget: &'b BodyBudget,
     capacity: usize,
     taken: usize,
     pub was_refused: bool,
 }
 
-impl Room {
-    pub(super) fn share(&self, body_size: usize) -> Share<'_> {
-        Share { room: self, capacity: body_size.saturating_mul(BODIES), taken: 0, was_refused: false }
+impl BodyBudget {
+    pub(super) fn reserve(&self, body_size: usize) -> Reservation<'_> {
+        Reservation { budget: self, capacity: body_size.saturating_mul(BODIES), taken: 0, was_refused: false }
     }
 }
 
-impl Share<'_> {
-    /// Whether there is room for the body, now that it has reached `size`.
+impl Reservation<'_> {
+    /// Whether the budget allows the body, now that it has reached `size`.
     pub(super) fn grow_to(&mut self, size: usize) -> bool {
         let more = size.saturating_sub(UNCOUNTED + self.taken);
         if more > 0 {
             self.taken += more;
-            self.was_refused = self.room.0.fetch_add(more, Relaxed) + more > self.capacity;
+            self.was_refused = self.budget.0.fetch_add(more, Relaxed) + more > self.capacity;
         }
         !self.was_refused
     }
 }
 
-impl Drop for Share<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.room.0.fetch_sub(self.taken, Relaxed);
+        self.budget.0.fetch_sub(self.taken, Relaxed);
     }
 }

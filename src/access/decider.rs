@@ -1,0 +1,93 @@
+//! Deciding on a request to the public listener, or on one that forward-auth asks about.
+
+use std::sync::Arc;
+
+use http::{Method, Request};
+use hyper::body::Body;
+
+use super::caller::Caller;
+use super::credentials::{Carrier, Credential, Credentials};
+use super::decision::Decision;
+use super::frontend::FrontendTokens;
+use super::preflight::is_preflight;
+use super::routes::{Policy, Routes};
+use crate::config::Config;
+use crate::proxy::{ClientAddress, head};
+use crate::services::Services;
+use crate::telemetry::Exchange;
+use crate::web::reply::Refusal;
+use crate::wix::jwt;
+
+/// One worker's routes and credential checks, under one config.
+pub(crate) struct Decider {
+    pub credentials: Credentials,
+    routes: Routes,
+    services: Arc<Services>,
+}
+
+impl Decider {
+    pub(crate) fn new(config: &Arc<Config>, services: Arc<Services>, frontend: Arc<FrontendTokens>) -> Self {
+        Self {
+            credentials: Credentials::new(config.clone(), frontend),
+            routes: Routes::new(config),
+            services,
+        }
+    }
+
+    /// What the request's path asks of a caller.
+    pub(crate) fn policy<B>(&self, request: &Request<B>) -> Result<Policy<'_>, Refusal> {
+        // A backend would echo the token to the caller.
+        if request.method() == Method::TRACE {
+            return Err(head::not_forwarded());
+        }
+        self.routes.find(request.uri().path())
+    }
+
+    /// The decision on any route but a webhook's or a plugin's.
+    pub(crate) async fn decide(
+        &self,
+        policy: Policy<'_>,
+        request: &Request<impl Body>,
+        client: ClientAddress,
+        exchange: &mut Exchange,
+    ) -> Result<Decision, Refusal> {
+        if is_preflight(request) {
+            return Ok(Decision::for_preflight(policy));
+        }
+        let now = self.services.clock.now();
+        let credential = self.credentials.find(policy.route.access, request, client, now).await?;
+        self.admit(policy, credential, exchange)
+    }
+
+    /// The decision on a webhook or a plugin call, whose credential is its body.
+    pub(crate) fn decide_call(
+        &self,
+        policy: Policy<'_>,
+        call: &jwt::Call,
+        exchange: &mut Exchange,
+    ) -> Result<Decision, Refusal> {
+        self.admit(
+            policy,
+            Some(Credential { caller: Caller::of_call(call), carrier: Carrier::Body }),
+            exchange,
+        )
+    }
+
+    /// The role check, then the installation's rate limit. A caller who fails the first spends nothing.
+    fn admit(
+        &self,
+        policy: Policy<'_>,
+        credential: Option<Credential>,
+        exchange: &mut Exchange,
+    ) -> Result<Decision, Refusal> {
+        if let Some(Credential { caller, .. }) = &credential {
+            (exchange.instance, exchange.role) = (caller.instance(), Some(caller.role()));
+        }
+        let decision = Decision::new(policy, credential)?;
+        if let Some((id, role)) = exchange.instance.zip(exchange.role) {
+            let over = |wait| Refusal::rate_limited("This installation is over limits.per_instance.", wait);
+            self.services.rates.instance(id, role).map_err(over)?;
+        }
+        Ok(decision)
+    }
+}

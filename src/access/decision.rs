@@ -1,0 +1,140 @@
+//! What has been decided of a request, and telling the backend so.
+
+use std::sync::Arc;
+
+use http::header::{AUTHORIZATION, Entry, HeaderMap, HeaderName};
+
+use super::caller::Caller;
+use super::credentials::{Carrier, Credential};
+use super::routes::Policy;
+use crate::config::{Access, Config, Role};
+use crate::tokens::{Token, TokenError, Tokens};
+use crate::web::names::{self, reads_as};
+use crate::web::reply::{Code, Refusal};
+
+/// A request that may go ahead. The default is an anonymous one.
+#[derive(Default)]
+pub(crate) struct Decision {
+    credential: Option<Credential>,
+    gives_token: bool,
+    token: Option<Token>,
+    only_cors_headers: bool,
+}
+
+/// How the reply may be cached.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Caching {
+    /// There is no caller, or the URL names it: the backend's own headers hold.
+    AsBackendSays,
+    /// The caller is named in `Authorization`, and caches must key on that too.
+    ByAuthorization,
+    /// A cache could not tell this caller from another, so it must ask the gateway each time.
+    Private,
+}
+
+impl Decision {
+    /// Refuses a caller whom the route does not admit.
+    pub(super) fn new(policy: Policy<'_>, credential: Option<Credential>) -> Result<Self, Refusal> {
+        let (access, role) = (policy.route.access, credential.as_ref().map(|found| found.caller.role()));
+        match (access, role) {
+            (Access::Public, _) => return Ok(Self::default()),
+            (Access::Optional, _) | (Access::Webhook | Access::Plugin, Some(Role::Wix)) => {}
+            (Access::AtLeast(least), Some(role)) if role >= least => {}
+            (_, Some(role)) => {
+                let message = format!(
+                    "This path is for the role {access} and above, and the caller's is {}.",
+                    role.name()
+                );
+                return Err(Refusal::new(Code::RoleTooLow, message));
+            }
+            (_, None) => {
+                let message = "This path needs a signed instance, a Wix access token, or a trusted tag.";
+                return Err(Refusal::new(Code::MissingCredential, message));
+            }
+        }
+        let gives_token = policy.token_from.is_some_and(|least| role >= Some(least));
+        Ok(Self { credential, gives_token, ..Self::default() })
+    }
+
+    /// A preflight passes with no caller, so a guarded route's reply must not come back whole.
+    pub(super) fn for_preflight(policy: Policy<'_>) -> Self {
+        Self { only_cors_headers: policy.route.access.needs_caller(), ..Self::default() }
+    }
+
+    /// For a caller who is on no route: a queued webhook, a call to `/wix/`, or the end of an install.
+    pub(crate) fn off_route(caller: Arc<Caller>, gives_token: bool) -> Self {
+        Self {
+            credential: Some(Credential { caller, carrier: Carrier::Body }),
+            gives_token,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn caller(&self) -> Option<&Caller> {
+        self.credential.as_ref().map(|found| &*found.caller)
+    }
+
+    /// Where the caller's credential was found.
+    pub(crate) fn carrier(&self) -> Option<Carrier> {
+        self.credential.as_ref().map(|found| found.carrier)
+    }
+
+    pub(crate) fn caching(&self) -> Caching {
+        match self.carrier() {
+            None | Some(Carrier::Url | Carrier::Body) => Caching::AsBackendSays,
+            Some(Carrier::Authorization) => Caching::ByAuthorization,
+            Some(Carrier::Referer | Carrier::OtherParameter | Carrier::OtherHeader | Carrier::Tag) => {
+                Caching::Private
+            }
+        }
+    }
+
+    /// Whether only the status and the CORS headers of the backend's reply may go to the client.
+    pub(crate) fn only_cors_headers(&self) -> bool {
+        self.only_cors_headers
+    }
+
+    /// `None` until [`Self::fetch_token`] has found one.
+    pub(crate) fn token(&self) -> Option<&Token> {
+        self.token.as_ref()
+    }
+
+    /// Gets the token of the caller's own installation, if this request is to have it.
+    pub(crate) async fn fetch_token(&mut self, tokens: &Arc<Tokens>) -> Result<(), TokenError> {
+        if let Some(id) = self.caller().and_then(Caller::instance).filter(|_| self.gives_token) {
+            self.token = Some(tokens.get(id).await?);
+        }
+        Ok(())
+    }
+
+    /// Adds the gateway's headers for the backend. Those that [`is_reserved`] names must have gone.
+    pub(crate) fn add_headers(&self, config: &Config, headers: &mut HeaderMap) {
+        let (token_header, caller) = (&config.tokens.header, self.caller());
+        // With no caller, `Authorization` is the app's own business.
+        if (caller.is_some() || token_header != AUTHORIZATION)
+            && headers.contains_key(token_header)
+            && let Entry::Occupied(theirs) = headers.entry(token_header)
+        {
+            let theirs: Vec<_> = theirs.remove_entry_mult().1.filter(|_| caller.is_some()).collect();
+            for value in theirs {
+                headers.append(&names::ORIGINAL_AUTHORIZATION, value);
+            }
+        }
+        for (name, value) in config.backend.headers.iter().chain(caller.map_or(&[][..], Caller::headers)) {
+            headers.insert(name, value.clone());
+        }
+        if let Some(token) = &self.token {
+            headers.insert(token_header, token.expose_header().clone());
+            headers.insert(&names::TOKEN_EXPIRES, token.expiry_header().clone());
+        }
+    }
+}
+
+/// Whether a backend could take a client's header for one of the gateway's. The token's header as
+/// it is rightly spelled is left to [`Decision::add_headers`].
+pub(crate) fn is_reserved(config: &Config, name: &HeaderName) -> bool {
+    let mimics = |ours: &HeaderName| reads_as(name.as_str(), ours.as_str());
+    names::is_identity(name.as_str())
+        || (mimics(&config.tokens.header) && name != config.tokens.header)
+        || config.backend.headers.iter().any(|(ours, _)| mimics(ours))
+}

@@ -1,0 +1,107 @@
+//! Keeping one caller's replies out of another's hands, in a browser's cache or a shared one.
+//!
+//! A cache keys on the URL. Where that does not name the caller, the reply is marked to be checked
+//! with the gateway at each use, and its ETag is tied to the caller, because two sites' replies
+//! often have the same ETag or date and a 304 would then hand over the wrong one.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::{Method, Request};
+
+use crate::access::{Caching, Caller, Carrier, Decision};
+use crate::web::destination::Destination;
+
+/// Headers by which CDNs and proxies cache whatever `Cache-Control` says, or which stand in for an ETag.
+const REMOVED: [&str; 5] =
+    ["expires", "last-modified", "surrogate-control", "edge-control", "x-accel-expires"];
+
+/// Gives the backend its own ETags back, and drops the validators that may be for another caller's copy.
+pub(super) fn prepare_request<B>(decision: &Decision, request: &mut Request<B>) {
+    let Some(caller) = decision.caller() else { return };
+    let only_own =
+        decision.caching() == Caching::Private && matches!(*request.method(), Method::GET | Method::HEAD);
+    let headers = request.headers_mut();
+    if !headers.keys().any(|name| name.as_str().starts_with("if-")) {
+        return;
+    }
+    restore_etags(headers, header::IF_MATCH, caller, false);
+    restore_etags(headers, header::IF_RANGE, caller, false);
+    restore_etags(headers, header::IF_NONE_MATCH, caller, only_own);
+    if only_own {
+        headers.remove(header::IF_MODIFIED_SINCE);
+    }
+}
+
+pub(super) fn prepare_reply(decision: &Decision, destination: Destination, headers: &mut HeaderMap) {
+    match (decision.caching(), decision.caller()) {
+        (Caching::ByAuthorization, _) => vary(headers, "Authorization"),
+        (Caching::Private, Some(caller)) => {
+            make_private(headers, caller, destination);
+            // On Back and Forward, browsers use a stale copy unless `Vary` rules it out.
+            if decision.carrier() == Some(Carrier::Referer) {
+                vary(headers, "Referer");
+            }
+        }
+        _ => {}
+    }
+}
+
+fn make_private(headers: &mut HeaderMap, caller: &Caller, destination: Destination) {
+    let says = |directive| lists(headers, header::CACHE_CONTROL, directive);
+    // A page in the history is shown without a check, whatever `Vary` says.
+    let control = match (says("no-store") || destination.is_navigation(), says("no-transform")) {
+        (true, true) => "private, no-store, no-transform",
+        (true, false) => "private, no-store",
+        (false, true) => "private, no-cache, no-transform",
+        (false, false) => "private, no-cache",
+    };
+    // Each CDN has its own: `CDN-Cache-Control`, `Vercel-CDN-Cache-Control`, `Akamai-Cache-Control`.
+    let is_removed =
+        |name: &HeaderName| REMOVED.contains(&name.as_str()) || name.as_str().ends_with("-cache-control");
+    if headers.keys().any(is_removed) {
+        headers.retain(|name, _| !is_removed(name));
+    }
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(control));
+    if let Some(etag) = headers.remove(header::ETAG) {
+        let (opaque, quote) =
+            etag.as_bytes().split_at(etag.len() - usize::from(etag.as_bytes().ends_with(b"\"")));
+        let tied = HeaderValue::from_bytes(&[opaque, caller.etag_suffix().as_bytes(), quote].concat());
+        headers.extend(tied.ok().map(|etag| (header::ETAG, etag)));
+    }
+}
+
+/// Takes the caller's suffix off the ETags in one header. With `only_own`, ETags without it are dropped.
+fn restore_etags(headers: &mut HeaderMap, name: HeaderName, caller: &Caller, only_own: bool) {
+    let lines: Vec<_> =
+        headers.get_all(&name).iter().map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
+    let (list, suffix) = (lines.join(","), caller.etag_suffix());
+    if !only_own && !list.contains(suffix) {
+        return;
+    }
+    let kept: Vec<_> = list.split(',').filter(|etag| !only_own || etag.contains(suffix)).collect();
+    headers.remove(&name);
+    let restored = HeaderValue::from_str(kept.join(",").replace(suffix, "").trim()).ok();
+    headers.extend(restored.filter(|list| !list.is_empty()).map(|list| (name, list)));
+}
+
+/// Adds to the one `Vary` line, because some caches read only the last of several.
+fn vary(headers: &mut HeaderMap, name: &'static str) {
+    if !headers.contains_key(header::VARY) {
+        headers.insert(header::VARY, HeaderValue::from_static(name));
+    } else if !lists(headers, header::VARY, name) && !lists(headers, header::VARY, "*") {
+        let names: Vec<_> = headers
+            .get_all(header::VARY)
+            .iter()
+            .map(HeaderValue::as_bytes)
+            .chain([name.as_bytes()])
+            .collect();
+        let joined =
+            HeaderValue::from_bytes(&names.join(&b", "[..])).unwrap_or(HeaderValue::from_static("*"));
+        headers.insert(header::VARY, joined);
+    }
+}
+
+fn lists(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+    let mut items =
+        headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    items.any(|item| item.trim_ascii().eq_ignore_ascii_case(wanted.as_bytes()))
+}
