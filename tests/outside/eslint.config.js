@@ -2,7 +2,8 @@ import js from "@eslint/js";
 import globals from "globals";
 
 export default [
-  { ignores: ["**/.venv", "target"] },
+  { ignores: ["**/.venv", "**/.next", "target"] },
   js.configs.recommended,
-  { languageOptions: { globals: { ...globals.node, document: "readonly" } } },
+  { languageOptions: { globals: { ...globals.node, document: "readonly", location: "readonly" } } },
+  { files: ["src/**/*.js", "**/sessions/{steps,host}.js"], languageOptions: { globals: globals.browser } },
 ];

@@ -1,5 +1,6 @@
 //! The gateway beside other people's programs, and as a new user meets it.
 
+mod browsers;
 mod demo;
 mod examples;
 mod forward_auth;

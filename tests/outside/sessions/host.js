@@ -1,0 +1,32 @@
+// The page that stands for Wix's dashboard. It frames the app for each site, has the frames take every
+// step in turn, and posts what went wrong.
+const PATIENCE_MS = 60_000;
+
+function answerOf(frame) {
+  return new Promise((resolve) => {
+    const listener = ({ source, data }) => source === frame.contentWindow && (removeEventListener("message", listener), resolve(data));
+    addEventListener("message", listener);
+    setTimeout(resolve, PATIENCE_MS, "no answer");
+  });
+}
+
+async function tour({ path, sites, steps }, { gateway, other }, report) {
+  const frames = sites.map(() => document.createElement("iframe"));
+  for (const step of ["load", ...steps]) {
+    for (const [index, frame] of frames.entries()) {
+      const answer = answerOf(frame);
+      if (step === "load") document.body.append(Object.assign(frame, { src: `${gateway}${path}${sites[index].query}` }));
+      else frame.contentWindow.postMessage({ step, argument: other }, "*");
+      const seen = await answer;
+      report.steps += 1;
+      if (seen !== sites[index].id) report.failures.push(`${path.slice(0, 40)}, site ${index}, ${step}: ${seen}`);
+      if (seen === "no answer") return frames.forEach((frame) => frame.remove());
+    }
+  }
+  frames.forEach((frame) => frame.remove());
+}
+
+const plan = await (await fetch("plan")).json();
+const report = { steps: 0, failures: [] };
+for (const each of plan.tours) await tour(each, plan, report);
+await fetch("report", { method: "POST", body: JSON.stringify(report) });

@@ -1,0 +1,93 @@
+// The app's own script. It does what the host page asks, and answers with the site that the backend saw.
+const NAVIGATES = new Promise(() => {});
+const text = async (reply) => (await reply).text();
+const event = (target, name) =>
+  new Promise((resolve, reject) => {
+    target.addEventListener(name, resolve);
+    target.addEventListener("error", () => reject(new Error("an error event")));
+  });
+const add = (tag, properties) => document.body.appendChild(Object.assign(document.createElement(tag), properties));
+const { site, body } = document.documentElement.dataset;
+
+/** For requests whose replies a script cannot read: waits until the backend has seen one more for this site. */
+async function arrives(names, act) {
+  const count = async (name) => Number(await text(fetch(`count?of=${name}`)));
+  const before = await Promise.all(names.map(count));
+  act();
+  for (const [index, name] of names.entries()) while ((await count(name)) === before[index]);
+  return site;
+}
+
+function submit(action, method) {
+  add("form", { action, method }).append(add("input", { name: "field", value: "1" }));
+  return document.forms[document.forms.length - 1];
+}
+
+const steps = {
+  fetch: () => text(fetch("api")),
+  post: async () => (await text(fetch("api", { method: "POST", body: "+body" }))).replace(/\+body$|$/, (end) => (end ? "" : " without its body")),
+  xhr() {
+    const request = new XMLHttpRequest();
+    request.open("GET", "api");
+    request.send();
+    return event(request, "load").then(() => request.responseText);
+  },
+  beacon: () => arrives(["beacon"], () => navigator.sendBeacon("beacon", "x")),
+  async eventSource() {
+    const source = new EventSource("events");
+    return (await event(source, "message").finally(() => source.close())).data;
+  },
+  async webSocket() {
+    const socket = new WebSocket(new URL("socket", location.href.replace("http", "ws")));
+    return (await event(socket, "message").finally(() => socket.close())).data;
+  },
+  worker: async () => (await event(new Worker("worker.js"), "message")).data,
+  imports: async () => (await import(new URL("imports.js", location.href))).site,
+  image: () => arrives(["photo"], () => add("img", { src: "photo" })),
+  stylesheet: () => arrives(["image", "font"], () => add("link", { rel: "stylesheet", href: "style.css" })),
+  download: () => arrives(["download"], () => add("a", { href: "download", download: "file" }).click()),
+  newTab: () => arrives(["tab"], () => add("a", { href: "tab", target: "_blank", rel: "noreferrer" }).click()),
+  pushState() {
+    history.pushState(null, "", "pushed?wixgate_session=one-that-the-app-stored&tab=a%20b");
+    return location.search.includes("tab=a%20b") ? site : "the query was rewritten";
+  },
+  reload: () => (location.reload(), NAVIGATES),
+  link: () => (add("a", { href: `linked-from-${location.pathname.length}` }).click(), NAVIGATES),
+  assign: () => ((location.href = `assigned-from-${location.pathname.length}`), NAVIGATES),
+  form: () => (submit("form", "post").submit(), NAVIGATES),
+  formByButton: () => (submit("form", "post").requestSubmit(), NAVIGATES),
+  formWithRedirect: () => (submit("form-redirect", "post").submit(), NAVIGATES),
+  getForm: () => (submit("searched", "get").submit(), NAVIGATES),
+  async otherOrigin(other) {
+    await event(add("img", { src: `${other}/image` }), "load");
+    await fetch(`${other}/redirect-back`, { mode: "no-cors" });
+    await event(add("iframe", { src: `${other}/page` }), "load");
+    return site;
+  },
+  async ownWorker() {
+    await navigator.serviceWorker.register("own-worker.js", { scope: "/" });
+    while (!(await navigator.serviceWorker.getRegistration("/")).active?.scriptURL.includes("own-worker")) await fetch("count");
+    return site;
+  },
+  keepsOwnWorker: async () => ((await navigator.serviceWorker.getRegistration("/")).active.scriptURL.includes("own-worker") ? site : "it was displaced"),
+  // These two check the browser, not the gateway.
+  cookies() {
+    document.cookie = "probe=1; SameSite=None; Secure";
+    return document.cookie ? "third-party cookies are not blocked" : site;
+  },
+  refererIsCut: async () => ((await text(fetch("referer"))).includes("?") ? "tracking prevention is off" : site),
+};
+
+if (window === top) {
+  window.close();
+} else {
+  addEventListener("message", async ({ data: { step, argument } }) => {
+    parent.postMessage(await Promise.resolve().then(() => steps[step](argument)).catch(String), "*");
+  });
+  const problems = [
+    document.compatMode !== "CSS1Compat" && "quirks mode",
+    document.scripts.length !== 1 && "the gateway's script is still in the page",
+    location.pathname.endsWith("/form") && body !== "field=1" && "the form lost its body",
+  ];
+  parent.postMessage(problems.find(Boolean) || site, "*");
+}
