@@ -1,19 +1,17 @@
 //! The browser's half of both install flows: what the installers accept, and where they send it next.
 
 use std::collections::HashMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use url::Url;
 
-use super::tokens::LEGACY_PREFIX;
-use super::{Flow, Refusal, Role, Sim};
+use super::credentials::Role;
+use super::refusal::{Refusal, web_url};
+use super::settings::Flow;
+use super::signing::LEGACY_PREFIX;
+use super::state::{Code, Sim};
 
 const CODE_LIFE: Duration = Duration::from_secs(600);
-
-pub(super) struct Code {
-    pub instance_id: String,
-    pub expires_at: SystemTime,
-}
 
 /// An installer URL that passed every check.
 pub(super) struct Ask {
@@ -114,10 +112,4 @@ impl Sim {
         state.codes.insert(code.clone(), Code { instance_id: id.to_owned(), expires_at: now + CODE_LIFE });
         code
     }
-}
-
-/// Only http and https, so that no link, frame or redirect can run a script.
-pub(super) fn web_url(text: &str, what: &str) -> Result<Url, Refusal> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or_else(|| Refusal(format!("{what} is missing, or is not an http or https URL")))
 }

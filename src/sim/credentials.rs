@@ -11,8 +11,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Host;
 
-use super::consent::web_url;
-use super::{Refusal, Sim, random_id};
+use super::ids::random_id;
+use super::refusal::{Refusal, web_url};
+use super::state::Sim;
+use super::time::iso_date;
 
 const INSTANCE_LIFE_MS: u64 = 4 * 3600 * 1000;
 const JWT_LIFE_SECS: u64 = 300;
@@ -161,9 +163,4 @@ impl Sim {
 
 pub(super) fn sha256_hex(bytes: &[u8]) -> String {
     digest::digest(&digest::SHA256, bytes).as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-fn iso_date(epoch_ms: u64) -> String {
-    let time = i64::try_from(epoch_ms).ok().and_then(|ms| jiff::Timestamp::from_millisecond(ms).ok());
-    format!("{:.3}", time.unwrap_or(jiff::Timestamp::MAX))
 }

@@ -2,22 +2,8 @@
 //!
 //! A method that changes a site takes any id: one that is not yet known becomes a site.
 
-use super::{Sim, random_id, uuid_from};
-
-#[derive(Clone, Default)]
-pub(super) struct Site {
-    /// Orders and names the sites on the pages.
-    pub number: usize,
-    pub installed: bool,
-    pub finished: bool,
-    /// The serial number of the one refresh token that works.
-    pub refresh: Option<u64>,
-    /// Access tokens of an earlier generation are revoked.
-    pub generation: u64,
-    pub plan: Option<String>,
-    pub cloned_from: Option<String>,
-    pub last_webhook: Option<String>,
-}
+use super::ids::{random_id, uuid_from};
+use super::state::{Sim, Site};
 
 impl Sim {
     /// Makes a site without the app, and returns the instance id that it has under every install.
@@ -131,11 +117,5 @@ impl Sim {
             refresh: Some(0),
             ..Site::default()
         })
-    }
-}
-
-impl Site {
-    pub fn name(&self) -> String {
-        format!("Demo site {}", self.number)
     }
 }

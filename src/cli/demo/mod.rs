@@ -3,12 +3,15 @@
 //! The simulator is on 127.0.0.1 and the gateway on localhost, which a browser takes for two sites,
 //! as it would Wix and an app.
 
+mod client;
 mod sample;
+mod stage;
 mod walk;
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 
+use self::stage::Stage;
 use super::args::{self, Demo};
 use super::init::quoted;
 use super::output::table;
@@ -24,16 +27,6 @@ use crate::types::clock::Clock;
 /// They open nothing but the simulator.
 const APP_ID: &str = "d3300000-0000-4000-8000-000000000001";
 const APP_SECRET: &str = "wixgate-demo-secret";
-
-/// What the walk-through needs to know of the running parts.
-struct Stage {
-    sim: Sim,
-    config: Config,
-    /// The path that shows the whole job.
-    page: String,
-    /// `None` if the backend is the user's own.
-    sample: Option<sample::Sample>,
-}
 
 pub(super) async fn demo(options: Demo) -> Outcome {
     let signals = Signals::new()?;

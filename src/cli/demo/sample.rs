@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use crate::config::trust::Roots;
+use super::client::loopback_client;
 
 pub(super) const ROUTES: &str = r#"
 [[route]]
@@ -108,16 +108,4 @@ impl Sample {
             Err(error) => (StatusCode::BAD_GATEWAY, json!({"error": error.without_url().to_string()})),
         }
     }
-}
-
-/// It follows no redirect, and takes `localhost` for 127.0.0.1.
-pub(super) fn loopback_client() -> io::Result<reqwest::Client> {
-    let builder = reqwest::Client::builder()
-        .tls_backend_preconfigured(Roots::none().client_config().map_err(io::Error::other)?);
-    let builder = builder.no_proxy().resolve("localhost", (Ipv4Addr::LOCALHOST, 0).into());
-    builder
-        .redirect(reqwest::redirect::Policy::none())
-        .timeout(super::walk::PATIENCE)
-        .build()
-        .map_err(io::Error::other)
 }

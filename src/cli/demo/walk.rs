@@ -1,20 +1,16 @@
 //! The demo's walk-through. It plays the browser, and checks each step that it prints.
 
-use std::time::Duration;
-
 use http::{StatusCode, header};
 use reqwest::{Client, Response};
 use serde_json::json;
 
-use super::Stage;
-use super::sample::loopback_client;
+use super::client::{PATIENCE, loopback_client};
+use super::stage::Stage;
 use crate::cli::{Failure, Outcome};
 use crate::config::{Flow, Then};
 use crate::sim::Role;
 use crate::web::reply::Code;
 use crate::web::{names, query};
-
-pub(super) const PATIENCE: Duration = Duration::from_secs(15);
 
 pub(super) async fn walk(stage: &Stage, site: &str) -> Outcome {
     let walk = Walk { stage, browser: loopback_client()?, site };

@@ -4,10 +4,13 @@
 
 use serde_json::{Value, json};
 
-use super::consent::web_url;
-use super::server::{Call, Reply, redirect, reply};
-use super::sites::Site;
-use super::{Flow, Refusal, Role, Sim, Subject, random_id};
+use super::message::{Call, Reply, redirect, reply};
+use crate::sim::credentials::Role;
+use crate::sim::ids::random_id;
+use crate::sim::refusal::{Refusal, web_url};
+use crate::sim::settings::Flow;
+use crate::sim::state::{Sim, Site};
+use crate::sim::tokens::Subject;
 
 const ROLES: [(&str, Role); 4] =
     [("owner", Role::Owner), ("admin", Role::Admin), ("member", Role::Member), ("visitor", Role::Visitor)];

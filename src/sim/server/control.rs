@@ -9,8 +9,13 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::server::{Call, Reply, error, ok};
-use super::{AppUrls, Endpoint, Fault, Quirks, Refusal, Role, Sim, Subject};
+use super::message::{Call, Reply, error, ok};
+use crate::sim::credentials::Role;
+use crate::sim::faults::{Endpoint, Fault};
+use crate::sim::refusal::Refusal;
+use crate::sim::settings::{AppUrls, Quirks};
+use crate::sim::state::Sim;
+use crate::sim::tokens::Subject;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]

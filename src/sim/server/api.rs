@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::credentials::sha256_hex;
-use super::server::{Call, Reply, error, ok, redirect, reply, with_header};
-use super::tokens::{LEGACY_PREFIX, OAUTH_PREFIX};
-use super::{Endpoint, Fault, Role, Sim, Subject, epoch_ms};
+use super::message::{Call, Reply, error, ok, redirect, reply, with_header};
+use crate::sim::credentials::{Role, sha256_hex};
+use crate::sim::faults::{Endpoint, Fault};
+use crate::sim::signing::{LEGACY_PREFIX, OAUTH_PREFIX};
+use crate::sim::state::Sim;
+use crate::sim::time::epoch_ms;
+use crate::sim::tokens::Subject;
 
 /// `None` drops the connection.
 pub(super) async fn answer(sim: &Sim, call: &Call) -> Option<Reply> {

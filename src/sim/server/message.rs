@@ -1,22 +1,9 @@
-//! The listener, and the request and reply types that the pages and both APIs share.
-
-use std::io;
-use std::time::Duration;
+//! The request and reply types that the pages and both APIs share.
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
+use http::{HeaderValue, Response, StatusCode};
+use http_body_util::Full;
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
-
-use super::{Sim, api, control, pages, random_id};
-
-/// Bodies are read whole. This leaves room for tests of large uploads to the echo endpoint.
-const MAX_BODY: usize = 64 << 20;
 
 pub(super) type Reply = Response<Full<Bytes>>;
 
@@ -24,41 +11,6 @@ pub(super) type Reply = Response<Full<Bytes>>;
 pub(super) struct Call {
     pub head: http::request::Parts,
     pub body: Bytes,
-}
-
-pub(super) async fn serve(sim: Sim, listener: TcpListener) {
-    loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            // Most likely out of file descriptors, so trying again at once would spin.
-            tokio::time::sleep(Duration::from_millis(20)).await;
-            continue;
-        };
-        let _ = stream.set_nodelay(true);
-        let sim = sim.clone();
-        let service = service_fn(move |request| answer(sim.clone(), request));
-        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
-    }
-}
-
-/// An error makes hyper close the connection without a reply.
-async fn answer(sim: Sim, request: Request<Incoming>) -> io::Result<Reply> {
-    let (head, body) = request.into_parts();
-    let reply = match Limited::new(body, MAX_BODY).collect().await {
-        Ok(body) => route(&sim, &Call { head, body: body.to_bytes() }).await,
-        Err(cause) => Some(error(400, &format!("cannot read the body: {cause}"))),
-    };
-    let reply = reply.ok_or(io::ErrorKind::ConnectionAborted)?;
-    Ok(with_header(with_header(reply, "x-wix-request-id", &random_id()), "cache-control", "no-store"))
-}
-
-async fn route(sim: &Sim, call: &Call) -> Option<Reply> {
-    if let Some(command) = call.path().strip_prefix("/_sim/") {
-        return Some(control::answer(sim, command, call).await);
-    }
-    match pages::answer(sim, call).await {
-        Some(page) => Some(page),
-        None => api::answer(sim, call).await,
-    }
 }
 
 impl Call {

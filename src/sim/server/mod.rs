@@ -1,0 +1,59 @@
+//! The listener, which passes each request to the control API, the pages or Wix's API.
+
+mod api;
+mod control;
+mod message;
+mod pages;
+
+use std::io;
+use std::time::Duration;
+
+use http::Request;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+
+use self::message::{Call, Reply, error, with_header};
+use super::ids::random_id;
+use super::state::Sim;
+
+/// Bodies are read whole. This leaves room for tests of large uploads to the echo endpoint.
+const MAX_BODY: usize = 64 << 20;
+
+pub(super) async fn serve(sim: Sim, listener: TcpListener) {
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Most likely out of file descriptors, so trying again at once would spin.
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let sim = sim.clone();
+        let service = service_fn(move |request| answer(sim.clone(), request));
+        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+    }
+}
+
+/// An error makes hyper close the connection without a reply.
+async fn answer(sim: Sim, request: Request<Incoming>) -> io::Result<Reply> {
+    let (head, body) = request.into_parts();
+    let reply = match Limited::new(body, MAX_BODY).collect().await {
+        Ok(body) => route(&sim, &Call { head, body: body.to_bytes() }).await,
+        Err(cause) => Some(error(400, &format!("cannot read the body: {cause}"))),
+    };
+    let reply = reply.ok_or(io::ErrorKind::ConnectionAborted)?;
+    Ok(with_header(with_header(reply, "x-wix-request-id", &random_id()), "cache-control", "no-store"))
+}
+
+async fn route(sim: &Sim, call: &Call) -> Option<Reply> {
+    if let Some(command) = call.path().strip_prefix("/_sim/") {
+        return Some(control::answer(sim, command, call).await);
+    }
+    match pages::answer(sim, call).await {
+        Some(page) => Some(page),
+        None => api::answer(sim, call).await,
+    }
+}
