@@ -14,7 +14,7 @@ use super::state::{Code, Sim};
 const CODE_LIFE: Duration = Duration::from_secs(600);
 
 /// An installer URL that passed every check.
-pub(super) struct Ask {
+pub(super) struct InstallRequest {
     flow: Flow,
     callback: Url,
     state: Option<String>,
@@ -30,14 +30,14 @@ impl Sim {
             return Err("under the oauth flow an App Market install opens no URL of the app".into());
         }
         let mut url = web_url(&app.app_url, "the registered App URL")?;
-        url.query_pairs_mut().append_pair("token", &self.issue(self.seal("market", "", &id)));
+        url.query_pairs_mut().append_pair("token", &self.record_secret(self.sign("market", "", &id)));
         Ok(url.into())
     }
 
     /// Approves the consent page at `installer_url` as the site's owner, which installs the app with
     /// setup unfinished. Returns the callback URL that the browser would go to. Sends no webhook.
     pub fn consent(&self, installer_url: &str, id: &str) -> Result<String, Refusal> {
-        let Ask { flow, mut callback, state, site } = self.read_installer_url(installer_url)?;
+        let InstallRequest { flow, mut callback, state, site } = self.read_installer_url(installer_url)?;
         if site.is_some_and(|site| site != id) {
             return Err("`token` was issued for another site".into());
         }
@@ -61,7 +61,7 @@ impl Sim {
     /// Cancels the consent page. Wix does not document the result; here the callback URL has neither
     /// `code` nor `instanceId`.
     pub fn cancel(&self, installer_url: &str) -> Result<String, Refusal> {
-        let Ask { flow, mut callback, state, .. } = self.read_installer_url(installer_url)?;
+        let InstallRequest { flow, mut callback, state, .. } = self.read_installer_url(installer_url)?;
         callback.query_pairs_mut().extend_pairs(match flow {
             Flow::Legacy => state.map(|state| ("state", state)),
             Flow::OAuth => Some(("appId", self.app_id().to_owned())),
@@ -69,7 +69,7 @@ impl Sim {
         Ok(callback.into())
     }
 
-    pub(super) fn read_installer_url(&self, installer_url: &str) -> Result<Ask, Refusal> {
+    pub(super) fn read_installer_url(&self, installer_url: &str) -> Result<InstallRequest, Refusal> {
         let url = web_url(installer_url, "the installer URL")?;
         let query: HashMap<_, _> = url.query_pairs().into_owned().collect();
         let param = |name| query.get(name).map(String::as_str);
@@ -90,13 +90,14 @@ impl Sim {
             }
             let callback =
                 web_url(param("postInstallationUrl").unwrap_or_default(), "`postInstallationUrl`")?;
-            return Ok(Ask { flow: app.flow, callback, state: None, site: None });
+            return Ok(InstallRequest { flow: app.flow, callback, state: None, site: None });
         }
         if param("redirectUrl") != Some(&app.redirect_url) {
             return Err(Refusal(format!("`redirectUrl` must be exactly {:?}", app.redirect_url)));
         }
-        let site = param("token").map(|token| self.unseal("market", token).ok_or("`token` is not from Wix"));
-        Ok(Ask {
+        let site =
+            param("token").map(|token| self.read_signed("market", token).ok_or("`token` is not from Wix"));
+        Ok(InstallRequest {
             flow: app.flow,
             callback: web_url(&app.redirect_url, "the registered redirect URL")?,
             state: param("state").map(str::to_owned),
@@ -105,7 +106,7 @@ impl Sim {
     }
 
     fn new_code(&self, id: &str) -> String {
-        let code = self.issue(self.seal("code", LEGACY_PREFIX, &(id, self.next_serial())));
+        let code = self.record_secret(self.sign("code", LEGACY_PREFIX, &(id, self.next_serial())));
         let now = self.now();
         let mut state = self.0.state.lock();
         state.codes.retain(|_, code| now < code.expires_at);

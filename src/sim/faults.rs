@@ -65,18 +65,18 @@ pub struct Gate(pub(super) Arc<watch::Sender<GateState>>);
 pub(super) struct Traffic {
     /// Keyed by endpoint and installation; `None` counts them all.
     pub counts: HashMap<(Endpoint, Option<String>), u64>,
-    pub rules: Vec<(Scope, Effect)>,
+    pub rules: Vec<(CallFilter, Effect)>,
     pub outage: bool,
 }
 
-/// What one call meets before the simulator acts on it, or after.
+/// The delays, gates and fault for one call, either before the simulator acts on it or after.
 #[derive(Default)]
-pub(super) struct Phase(pub Vec<Effect>);
+pub(super) struct Effects(pub Vec<Effect>);
 
-pub(super) struct Scope {
+pub(super) struct CallFilter {
     pub endpoint: Endpoint,
     pub instance: Option<String>,
-    pub left: u64,
+    pub remaining: u64,
     pub after_acting: bool,
 }
 
@@ -134,9 +134,9 @@ impl Drop for Gate {
     }
 }
 
-impl Phase {
-    /// Sits out the delays and gates, then gives the fault if there is one.
-    pub async fn pass(self) -> Option<Fault> {
+impl Effects {
+    /// Waits for the delays and gates, then returns the fault if there is one.
+    pub async fn apply(self) -> Option<Fault> {
         let mut fault = None;
         for effect in self.0 {
             match effect {

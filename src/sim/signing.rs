@@ -13,16 +13,16 @@ pub(super) const OAUTH_PREFIX: &str = "OauthNG.JWS.";
 
 impl Sim {
     pub(super) fn refresh_token(&self, id: &str, serial: u64) -> String {
-        self.issue(self.seal("refresh", LEGACY_PREFIX, &(id, serial)))
+        self.record_secret(self.sign("refresh", LEGACY_PREFIX, &(id, serial)))
     }
 
     /// The instance id and serial number in a refresh token, whether or not it still works.
     pub(super) fn read_refresh_token(&self, token: &str) -> Option<(String, u64)> {
-        self.unseal("refresh", token)
+        self.read_signed("refresh", token)
     }
 
     /// `<prefix><facts>.<padding>.<mac>`. The `kind` keeps one sort of token from passing as another.
-    pub(super) fn seal(&self, kind: &str, prefix: &str, facts: &impl Serialize) -> String {
+    pub(super) fn sign(&self, kind: &str, prefix: &str, facts: &impl Serialize) -> String {
         const MAC_AND_DOTS: usize = 45;
         let facts = BASE64.encode(serde_json::to_vec(facts).unwrap_or_default());
         let padding = self.0.options.token_size.saturating_sub(prefix.len() + facts.len() + MAC_AND_DOTS);
@@ -30,7 +30,7 @@ impl Sim {
         format!("{signed}.{}", BASE64.encode(self.mac(kind, signed.as_bytes())))
     }
 
-    pub(super) fn unseal<T: DeserializeOwned>(&self, kind: &str, token: &str) -> Option<T> {
+    pub(super) fn read_signed<T: DeserializeOwned>(&self, kind: &str, token: &str) -> Option<T> {
         let (signed, mac) = token.rsplit_once('.')?;
         if BASE64.decode(mac).ok()? != self.mac(kind, signed.as_bytes()).as_ref() {
             return None;

@@ -22,7 +22,7 @@ pub struct Sim(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     pub options: Options,
     url: String,
-    /// Seals tokens and derives ids, so that neither needs to be stored.
+    /// Signs tokens and derives ids, so that neither needs to be stored.
     pub key: hmac::Key,
     clock_offset_ms: AtomicU64,
     serial: AtomicU64,
@@ -121,7 +121,7 @@ impl Sim {
         self.0.state.lock().secrets.clone()
     }
 
-    pub(super) fn issue(&self, secret: String) -> String {
+    pub(super) fn record_secret(&self, secret: String) -> String {
         if self.0.options.record {
             self.0.state.lock().secrets.push(secret.clone());
         }

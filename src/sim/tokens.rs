@@ -45,7 +45,7 @@ impl Sim {
     /// HMAC and takes no lock.
     pub fn inspect_token(&self, token: &str) -> Option<TokenFacts> {
         let (instance_id, subject, ours, issued, expires, generation, _serial): (_, _, _, _, _, _, u64) =
-            self.unseal("access", token)?;
+            self.read_signed("access", token)?;
         let time = |ms| UNIX_EPOCH + Duration::from_millis(ms);
         Some(TokenFacts {
             instance_id,
@@ -74,7 +74,7 @@ impl Sim {
         let generation = self.site(id).map_or(0, |site| site.generation);
         let facts =
             (id, subject, ours, now, now.saturating_add(millis(life)), generation, self.next_serial());
-        self.issue(self.seal("access", prefix, &facts))
+        self.record_secret(self.sign("access", prefix, &facts))
     }
 
     /// The facts of an access token that Wix would honour now.

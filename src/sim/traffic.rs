@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use super::faults::{Effect, Endpoint, Fault, Gate, GateState, Phase, Scope};
+use super::faults::{CallFilter, Effect, Effects, Endpoint, Fault, Gate, GateState};
 use super::state::Sim;
 
 /// Chooses the calls to disturb: `sim.on(Endpoint::RefreshGrant).instance(&id).times(2).fail(Fault::Drop)`.
@@ -15,7 +15,7 @@ use super::state::Sim;
 #[must_use = "a trigger does nothing until `fail`, `delay` or `hold`"]
 pub struct Trigger<'a> {
     sim: &'a Sim,
-    scope: Scope,
+    filter: CallFilter,
 }
 
 impl Sim {
@@ -36,7 +36,10 @@ impl Sim {
 
     /// Begins a rule for calls to `endpoint`.
     pub fn on(&self, endpoint: Endpoint) -> Trigger<'_> {
-        Trigger { sim: self, scope: Scope { endpoint, instance: None, left: u64::MAX, after_acting: false } }
+        Trigger {
+            sim: self,
+            filter: CallFilter { endpoint, instance: None, remaining: u64::MAX, after_acting: false },
+        }
     }
 
     /// While on, every API call gets 503. The pages still work.
@@ -51,9 +54,9 @@ impl Sim {
         traffic.outage = false;
     }
 
-    /// Counts a call, and returns what it meets before and after being acted on.
-    pub(super) fn arrive(&self, endpoint: Endpoint, instance: Option<&str>) -> [Phase; 2] {
-        let mut phases = [Phase::default(), Phase::default()];
+    /// Counts a call. Returns the effects to apply before it is acted on, and those to apply after.
+    pub(super) fn record_call(&self, endpoint: Endpoint, instance: Option<&str>) -> [Effects; 2] {
+        let mut effects = [Effects::default(), Effects::default()];
         let traffic = &mut self.0.state.lock().traffic;
         *traffic.counts.entry((endpoint, None)).or_default() += 1;
         if let Some(id) = instance.filter(|_| self.0.options.record) {
@@ -61,21 +64,21 @@ impl Sim {
         }
         let mut failing = traffic.outage;
         if failing {
-            phases[0].0.push(Effect::Fail(Fault::Status(503)));
+            effects[0].0.push(Effect::Fail(Fault::Status(503)));
         }
-        for (scope, effect) in &mut traffic.rules {
+        for (filter, effect) in &mut traffic.rules {
             let fails = matches!(effect, Effect::Fail(_));
-            let matches = scope.left > 0
-                && scope.endpoint.covers(endpoint)
-                && (scope.instance.is_none() || scope.instance.as_deref() == instance);
+            let matches = filter.remaining > 0
+                && filter.endpoint.covers(endpoint)
+                && (filter.instance.is_none() || filter.instance.as_deref() == instance);
             if matches && !(fails && failing) {
                 failing |= fails;
-                scope.left -= 1;
-                phases[usize::from(scope.after_acting)].0.push(effect.clone());
+                filter.remaining -= 1;
+                effects[usize::from(filter.after_acting)].0.push(effect.clone());
             }
         }
         self.0.changed.notify_waiters();
-        phases
+        effects
     }
 
     fn count(&self, endpoint: Endpoint, instance: Option<String>) -> u64 {
@@ -88,19 +91,19 @@ impl Sim {
 impl Trigger<'_> {
     /// Only calls for this installation.
     pub fn instance(mut self, id: &str) -> Self {
-        self.scope.instance = Some(id.to_owned());
+        self.filter.instance = Some(id.to_owned());
         self
     }
 
     /// Only the next `n` matching calls.
     pub fn times(mut self, n: u64) -> Self {
-        self.scope.left = n;
+        self.filter.remaining = n;
         self
     }
 
     /// Lets the call take effect first (a code is spent, a token rotated), and disturbs only the reply.
     pub fn after_acting(mut self) -> Self {
-        self.scope.after_acting = true;
+        self.filter.after_acting = true;
         self
     }
 
@@ -122,6 +125,6 @@ impl Trigger<'_> {
     }
 
     fn add(self, effect: Effect) {
-        self.sim.0.state.lock().traffic.rules.push((self.scope, effect));
+        self.sim.0.state.lock().traffic.rules.push((self.filter, effect));
     }
 }

@@ -4,14 +4,14 @@
 //! as it would Wix and an app.
 
 mod client;
+mod parts;
 mod sample;
-mod stage;
-mod walk;
+mod tour;
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 
-use self::stage::Stage;
+use self::parts::Parts;
 use super::args::{self, Demo};
 use super::init::quoted;
 use super::output::table;
@@ -69,28 +69,28 @@ pub(super) async fn demo(options: Demo) -> Outcome {
     });
 
     let page = if sample.is_some() { "/api/site" } else { own_page }.to_owned();
-    let stage = Stage { sim, config: config.clone(), page, sample };
+    let parts = Parts { sim, config: config.clone(), page, sample };
     let server =
         start(Launch { file: file.clone(), config, clock: Clock::default(), listener: Some(listener) })
             .await?;
-    let site = stage.sim.new_site();
-    let walked = walk::walk(&stage, &site).await;
-    match walked {
+    let site = parts.sim.new_site();
+    let outcome = tour::run(&parts, &site).await;
+    match outcome {
         Err(Failure::Failed(problem)) if !options.once => note!("A step failed: {problem}"),
-        _ if options.once || walked.is_err() => {
-            return server.stop().await.map_err(Failure::Failed).and(walked);
+        _ if options.once || outcome.is_err() => {
+            return server.stop().await.map_err(Failure::Failed).and(outcome);
         }
         _ => {}
     }
 
-    stage.sim.new_site();
-    log::start(stage.config.log.level, false)?;
-    invite(&stage, &site, &file)?;
+    parts.sim.new_site();
+    log::start(parts.config.log.level, false)?;
+    print_addresses(&parts, &site, &file)?;
     signals.serve(server).await
 }
 
-fn invite(stage: &Stage, site: &str, file: &std::path::Path) -> Outcome {
-    let Stage { sim, config, page, .. } = stage;
+fn print_addresses(parts: &Parts, site: &str, file: &std::path::Path) -> Outcome {
+    let Parts { sim, config, page, .. } = parts;
     say!("\nStill serving; Ctrl-C stops it and deletes the store.\n")?;
     let rows = [
         ("Click through", format!("{}/", sim.url())),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::message::{Call, Reply, error, ok, redirect, reply, with_header};
+use super::message::{Reply, Request, error, ok, redirect, reply, with_header};
 use crate::sim::credentials::{Role, sha256_hex};
 use crate::sim::faults::{Endpoint, Fault};
 use crate::sim::signing::{LEGACY_PREFIX, OAUTH_PREFIX};
@@ -13,16 +13,16 @@ use crate::sim::time::epoch_ms;
 use crate::sim::tokens::Subject;
 
 /// `None` drops the connection.
-pub(super) async fn answer(sim: &Sim, call: &Call) -> Option<Reply> {
-    let body = call.json().unwrap_or_default();
-    let endpoint = endpoint_of(call.path(), &body);
-    let [before, after] = sim.arrive(endpoint, instance_named(sim, endpoint, call, &body).as_deref());
-    if let Some(fault) = before.pass().await {
-        return faulty(sim, fault);
+pub(super) async fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
+    let body = request.json().unwrap_or_default();
+    let endpoint = endpoint_of(request.path(), &body);
+    let [before, after] = sim.record_call(endpoint, instance_named(sim, endpoint, request, &body).as_deref());
+    if let Some(fault) = before.apply().await {
+        return fault_reply(sim, fault);
     }
-    let reply = act(sim, endpoint, call, &body);
-    match after.pass().await {
-        Some(fault) => faulty(sim, fault),
+    let reply = act(sim, endpoint, request, &body);
+    match after.apply().await {
+        Some(fault) => fault_reply(sim, fault),
         None => Some(reply),
     }
 }
@@ -42,23 +42,23 @@ fn endpoint_of(path: &str, body: &Value) -> Endpoint {
 }
 
 /// The installation that a call is about, whether or not the call will succeed.
-fn instance_named(sim: &Sim, endpoint: Endpoint, call: &Call, body: &Value) -> Option<String> {
+fn instance_named(sim: &Sim, endpoint: Endpoint, request: &Request, body: &Value) -> Option<String> {
     match endpoint {
-        Endpoint::CodeExchange => Some(sim.unseal::<(String, u64)>("code", text(body, "code"))?.0),
+        Endpoint::CodeExchange => Some(sim.read_signed::<(String, u64)>("code", text(body, "code"))?.0),
         Endpoint::RefreshGrant => Some(sim.read_refresh_token(text(body, "refresh_token"))?.0),
         Endpoint::ClientCredentials => Some(text(body, "instance_id").to_owned()),
         Endpoint::TokenInfo => Some(sim.inspect_token(text(body, "token"))?.instance_id),
-        _ => Some(sim.inspect_token(call.header("authorization"))?.instance_id),
+        _ => Some(sim.inspect_token(request.header("authorization"))?.instance_id),
     }
 }
 
-fn act(sim: &Sim, endpoint: Endpoint, call: &Call, body: &Value) -> Reply {
-    let method = call.head.method.as_str();
+fn act(sim: &Sim, endpoint: Endpoint, request: &Request, body: &Value) -> Reply {
+    let method = request.head.method.as_str();
     let wanted = match endpoint {
-        Endpoint::Other | Endpoint::Redirected if call.path() != "/oauth/access" => {
+        Endpoint::Other | Endpoint::Redirected if request.path() != "/oauth/access" => {
             return error(404, "no such endpoint");
         }
-        Endpoint::Echo => return as_installation(sim, call, |id| echo(call, id)),
+        Endpoint::Echo => return as_installation(sim, request, |id| echo(request, id)),
         Endpoint::Instance => "GET",
         _ => "POST",
     };
@@ -73,8 +73,8 @@ fn act(sim: &Sim, endpoint: Endpoint, call: &Call, body: &Value) -> Reply {
         Endpoint::RefreshGrant => grant(sim, body, refresh),
         Endpoint::ClientCredentials => grant(sim, body, client_credentials),
         Endpoint::TokenInfo => token_info(sim, text(body, "token")),
-        Endpoint::BiEvent => as_installation(sim, call, |id| bi_event(sim, id, body)),
-        Endpoint::Instance => as_installation(sim, call, |id| instance(sim, id)),
+        Endpoint::BiEvent => as_installation(sim, request, |id| bi_event(sim, id, body)),
+        Endpoint::Instance => as_installation(sim, request, |id| instance(sim, id)),
         _ => error(400, "unsupported grant_type"),
     }
 }
@@ -161,8 +161,8 @@ fn token_info(sim: &Sim, token: &str) -> Reply {
 }
 
 /// Runs `then` for the installation whose bare app token is in `Authorization`.
-fn as_installation(sim: &Sim, call: &Call, then: impl FnOnce(&str) -> Reply) -> Reply {
-    match sim.live_token(call.header("authorization")) {
+fn as_installation(sim: &Sim, request: &Request, then: impl FnOnce(&str) -> Reply) -> Reply {
+    match sim.live_token(request.header("authorization")) {
         None => error(401, "Authorization must hold a live access token, without `Bearer`"),
         Some(facts) if facts.ours && facts.subject == Subject::App && !facts.instance_id.is_empty() => {
             then(&facts.instance_id)
@@ -198,23 +198,23 @@ fn instance(sim: &Sim, id: &str) -> Reply {
 }
 
 /// Not a Wix endpoint: it shows a test what an outbound call looked like on arrival.
-fn echo(call: &Call, id: &str) -> Reply {
+fn echo(request: &Request, id: &str) -> Reply {
     let mut headers = BTreeMap::<_, String>::new();
-    for (name, value) in &call.head.headers {
+    for (name, value) in &request.head.headers {
         let value = String::from_utf8_lossy(value.as_bytes());
         headers.entry(name.as_str()).and_modify(|all| *all += &format!(", {value}")).or_insert(value.into());
     }
     ok(&json!({
         "instance_id": id,
-        "method": call.head.method.as_str(),
-        "target": call.target(),
+        "method": request.head.method.as_str(),
+        "target": request.target(),
         "headers": headers,
-        "body_length": call.body.len(),
-        "body_sha256": sha256_hex(&call.body),
+        "body_length": request.body.len(),
+        "body_sha256": sha256_hex(&request.body),
     }))
 }
 
-fn faulty(sim: &Sim, fault: Fault) -> Option<Reply> {
+fn fault_reply(sim: &Sim, fault: Fault) -> Option<Reply> {
     Some(match fault {
         Fault::Status(status) => error(status, "simulated fault"),
         Fault::RetryAfter(status, seconds) => {

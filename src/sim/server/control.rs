@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::message::{Call, Reply, error, ok};
+use super::message::{Reply, Request, error, ok};
 use crate::sim::credentials::Role;
 use crate::sim::faults::{Endpoint, Fault};
 use crate::sim::refusal::Refusal;
@@ -64,11 +64,11 @@ struct Rule {
     delay_ms: Option<u32>,
 }
 
-pub(super) async fn answer(sim: &Sim, name: &str, call: &Call) -> Reply {
+pub(super) async fn answer(sim: &Sim, name: &str, request: &Request) -> Reply {
     // Insisting on the JSON content type keeps other sites' pages from posting commands.
-    let fields = match (call.head.method.as_str(), name) {
+    let fields = match (request.head.method.as_str(), name) {
         ("GET", "app" | "calls") => Some(json!({})),
-        ("POST", _) => call.json(),
+        ("POST", _) => request.json(),
         _ => None,
     };
     let Some(fields) = fields else {

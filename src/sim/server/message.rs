@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 pub(super) type Reply = Response<Full<Bytes>>;
 
 /// A request whose body has been read.
-pub(super) struct Call {
+pub(super) struct Request {
     pub head: http::request::Parts,
     pub body: Bytes,
 }
 
-impl Call {
+impl Request {
     pub fn path(&self) -> &str {
         self.head.uri.path()
     }

@@ -8,7 +8,6 @@ mod pages;
 use std::io;
 use std::time::Duration;
 
-use http::Request;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -16,7 +15,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
-use self::message::{Call, Reply, error, with_header};
+use self::message::{Reply, Request, error, with_header};
 use super::ids::random_id;
 use super::state::Sim;
 
@@ -38,22 +37,22 @@ pub(super) async fn serve(sim: Sim, listener: TcpListener) {
 }
 
 /// An error makes hyper close the connection without a reply.
-async fn answer(sim: Sim, request: Request<Incoming>) -> io::Result<Reply> {
+async fn answer(sim: Sim, request: http::Request<Incoming>) -> io::Result<Reply> {
     let (head, body) = request.into_parts();
     let reply = match Limited::new(body, MAX_BODY).collect().await {
-        Ok(body) => route(&sim, &Call { head, body: body.to_bytes() }).await,
+        Ok(body) => route(&sim, &Request { head, body: body.to_bytes() }).await,
         Err(cause) => Some(error(400, &format!("cannot read the body: {cause}"))),
     };
     let reply = reply.ok_or(io::ErrorKind::ConnectionAborted)?;
     Ok(with_header(with_header(reply, "x-wix-request-id", &random_id()), "cache-control", "no-store"))
 }
 
-async fn route(sim: &Sim, call: &Call) -> Option<Reply> {
-    if let Some(command) = call.path().strip_prefix("/_sim/") {
-        return Some(control::answer(sim, command, call).await);
+async fn route(sim: &Sim, request: &Request) -> Option<Reply> {
+    if let Some(command) = request.path().strip_prefix("/_sim/") {
+        return Some(control::answer(sim, command, request).await);
     }
-    match pages::answer(sim, call).await {
+    match pages::answer(sim, request).await {
         Some(page) => Some(page),
-        None => api::answer(sim, call).await,
+        None => api::answer(sim, request).await,
     }
 }

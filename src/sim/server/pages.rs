@@ -4,7 +4,7 @@
 
 use serde_json::{Value, json};
 
-use super::message::{Call, Reply, redirect, reply};
+use super::message::{Reply, Request, redirect, reply};
 use crate::sim::credentials::Role;
 use crate::sim::ids::random_id;
 use crate::sim::refusal::{Refusal, web_url};
@@ -33,18 +33,18 @@ addEventListener('message', event => {
 </script>";
 
 /// `None` if the request is not for a page.
-pub(super) async fn answer(sim: &Sim, call: &Call) -> Option<Reply> {
-    let segments: Vec<_> = call.path().split('/').skip(1).collect();
-    let page = match (call.head.method.as_str(), segments.as_slice()) {
+pub(super) async fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
+    let segments: Vec<_> = request.path().split('/').skip(1).collect();
+    let page = match (request.head.method.as_str(), segments.as_slice()) {
         ("GET", [""]) => Ok(home(sim)),
         ("GET", ["favicon.ico"]) => Ok(reply(204, "image/x-icon", "")),
-        ("POST", ["actions"]) => act(sim, call).await,
+        ("POST", ["actions"]) => act(sim, request).await,
         ("GET", ["market", id]) => sim.market_install_url(id).map(|url| redirect(302, &url)),
         ("GET", ["market", id, "framed"]) => framed_market(sim, id),
-        ("GET", ["installer", "install"] | ["app-installer"]) => consent_page(sim, call),
-        ("POST", ["installer", "install"] | ["app-installer"]) => decide(sim, call),
-        ("GET", ["installer", "close-window"]) => close_window(sim, call),
-        ("GET", ["my-account", "app", app_id, id]) => dashboard(sim, call, app_id, id),
+        ("GET", ["installer", "install"] | ["app-installer"]) => consent_page(sim, request),
+        ("POST", ["installer", "install"] | ["app-installer"]) => submit_consent(sim, request),
+        ("GET", ["installer", "close-window"]) => close_window(sim, request),
+        ("GET", ["my-account", "app", app_id, id]) => dashboard(sim, request, app_id, id),
         _ => return None,
     };
     Some(page.unwrap_or_else(|why| dialog(400, "Wix refused this", &format!("<p>{}</p>", escape(&why.0)))))
@@ -109,9 +109,9 @@ fn site_card(sim: &Sim, id: &str, site: &Site) -> String {
     )
 }
 
-async fn act(sim: &Sim, call: &Call) -> Result<Reply, Refusal> {
-    let site = chosen_site(sim, call);
-    match call.form("action").unwrap_or_default().as_str() {
+async fn act(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
+    let site = chosen_site(sim, request);
+    match request.form("action").unwrap_or_default().as_str() {
         "new-site" => drop(sim.new_site()),
         "outage-on" => sim.set_outage(true),
         "outage-off" => sim.set_outage(false),
@@ -164,14 +164,14 @@ fn framed_market(sim: &Sim, id: &str) -> Result<Reply, Refusal> {
     ))
 }
 
-fn consent_page(sim: &Sim, call: &Call) -> Result<Reply, Refusal> {
-    let ask = sim.read_installer_url(&format!("{}{}", sim.url(), call.target()))?;
+fn consent_page(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
+    let install = sim.read_installer_url(&format!("{}{}", sim.url(), request.target()))?;
     let mut sites = sim.sites();
-    sites.retain(|(id, _)| ask.site.as_ref().is_none_or(|chosen| chosen == id));
+    sites.retain(|(id, _)| install.site.as_ref().is_none_or(|chosen| chosen == id));
     sites.sort_by_key(|(_, site)| site.installed);
     let option = |id: &str, name: &str| format!("<option value='{}'>{name}</option>", escape(id));
     let mut options: String = sites.iter().map(|(id, site)| option(id, &site.name())).collect();
-    match &ask.site {
+    match &install.site {
         None => options += &option("new", "A new site"),
         Some(id) if sites.is_empty() => options += &option(id, "Your site"),
         Some(_) => {}
@@ -186,12 +186,13 @@ fn consent_page(sim: &Sim, call: &Call) -> Result<Reply, Refusal> {
     Ok(dialog(200, "Add Demo app to your site", &form))
 }
 
-fn decide(sim: &Sim, call: &Call) -> Result<Reply, Refusal> {
-    let url = format!("{}{}", sim.url(), call.target());
-    if call.form("action").as_deref() != Some("approve") {
+fn submit_consent(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
+    let url = format!("{}{}", sim.url(), request.target());
+    if request.form("action").as_deref() != Some("approve") {
         return Ok(redirect(303, &sim.cancel(&url)?));
     }
-    let id = if call.form("site").as_deref() == Some("new") { random_id() } else { chosen_site(sim, call)? };
+    let id =
+        if request.form("site").as_deref() == Some("new") { random_id() } else { chosen_site(sim, request)? };
     let callback = sim.consent(&url, &id)?;
     // As at Wix, the webhook races the browser's callback.
     let sim = sim.clone();
@@ -199,8 +200,8 @@ fn decide(sim: &Sim, call: &Call) -> Result<Reply, Refusal> {
     Ok(redirect(303, &callback))
 }
 
-fn close_window(sim: &Sim, call: &Call) -> Result<Reply, Refusal> {
-    sim.live_token(&call.query("access_token").unwrap_or_default())
+fn close_window(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
+    sim.live_token(&request.query("access_token").unwrap_or_default())
         .filter(|facts| facts.ours && facts.subject == Subject::App && !facts.instance_id.is_empty())
         .ok_or("`access_token` is missing, expired or not this app's")?;
     let body = format!(
@@ -209,10 +210,10 @@ fn close_window(sim: &Sim, call: &Call) -> Result<Reply, Refusal> {
     Ok(dialog(200, "The app is installed", &body))
 }
 
-fn dashboard(sim: &Sim, call: &Call, app_id: &str, id: &str) -> Result<Reply, Refusal> {
+fn dashboard(sim: &Sim, request: &Request, app_id: &str, id: &str) -> Result<Reply, Refusal> {
     let site = sim.site(id).filter(|site| site.installed && app_id == sim.app_id());
     let site = site.ok_or("that app is not installed on that site")?;
-    let wanted = call.query("role").unwrap_or_else(|| "owner".to_owned());
+    let wanted = request.query("role").unwrap_or_else(|| "owner".to_owned());
     let (_, role) = ROLES.into_iter().find(|(name, _)| *name == wanted).ok_or("no such `role`")?;
     let mut url = web_url(&sim.app().dashboard_url, "the registered dashboard URL")?;
     url.query_pairs_mut()
@@ -228,8 +229,8 @@ fn dashboard(sim: &Sim, call: &Call, app_id: &str, id: &str) -> Result<Reply, Re
     Ok(page(200, "Dashboard", &body))
 }
 
-fn chosen_site(sim: &Sim, call: &Call) -> Result<String, Refusal> {
-    call.form("site").filter(|id| sim.site(id).is_some()).ok_or_else(|| "no such site".into())
+fn chosen_site(sim: &Sim, request: &Request) -> Result<String, Refusal> {
+    request.form("site").filter(|id| sim.site(id).is_some()).ok_or_else(|| "no such site".into())
 }
 
 fn role_links(sim: &Sim, id: &str, current: Option<Role>) -> String {

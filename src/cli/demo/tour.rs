@@ -4,38 +4,38 @@ use http::{StatusCode, header};
 use reqwest::{Client, Response};
 use serde_json::json;
 
-use super::client::{PATIENCE, loopback_client};
-use super::stage::Stage;
+use super::client::{TIMEOUT, loopback_client};
+use super::parts::Parts;
 use crate::cli::{Failure, Outcome};
 use crate::config::{Flow, Then};
 use crate::sim::Role;
 use crate::web::reply::Code;
 use crate::web::{names, query};
 
-pub(super) async fn walk(stage: &Stage, site: &str) -> Outcome {
-    let walk = Walk { stage, browser: loopback_client()?, site };
+pub(super) async fn run(parts: &Parts, site: &str) -> Outcome {
+    let tour = Tour { parts, browser: loopback_client()?, site };
     say!(
         "The real gateway, between a simulated Wix and {}.",
-        stage.sample.as_ref().map_or("your app", |_| "a sample backend")
+        parts.sample.as_ref().map_or("your app", |_| "a sample backend")
     )?;
-    walk.install().await?;
-    walk.request().await?;
-    if stage.sample.is_some() {
-        walk.refusals().await?;
+    tour.install().await?;
+    tour.request().await?;
+    if parts.sample.is_some() {
+        tour.refusals().await?;
     }
-    walk.events().await?;
+    tour.events().await?;
     say!("\nEvery step passed.")
 }
 
-struct Walk<'a> {
-    stage: &'a Stage,
+struct Tour<'a> {
+    parts: &'a Parts,
     browser: Client,
     site: &'a str,
 }
 
-impl Walk<'_> {
+impl Tour<'_> {
     async fn install(&self) -> Outcome {
-        let Stage { sim, config, .. } = self.stage;
+        let Parts { sim, config, .. } = self.parts;
         say!("\n1. A site's owner installs the app.")?;
         let begin = match config.install.flow {
             Flow::Legacy => sim.market_install_url(self.site).map_err(Failure::of)?,
@@ -54,7 +54,7 @@ impl Walk<'_> {
             next = self.follow(&done, "the sign-up page has finished").await?;
         }
         expect("Wix's last page", self.get(&next).await?.status(), StatusCode::OK)?;
-        let finished = tokio::time::timeout(PATIENCE, sim.wait_finished(self.site)).await;
+        let finished = tokio::time::timeout(TIMEOUT, sim.wait_finished(self.site)).await;
         finished.map_err(|_| Failure::of("the gateway did not report the end of setup"))?;
         say!("   The gateway reports APP_FINISHED_CONFIGURATION, and Wix shows the app as set up.")
     }
@@ -64,7 +64,7 @@ impl Walk<'_> {
         let response = self.open(self.site, Role::Owner).await?;
         let status = response.status();
         if response.headers().get(&names::ERROR).is_some_and(|code| code == Code::BackendFailed.name()) {
-            let backend = &self.stage.config.backend.target;
+            let backend = &self.parts.config.backend.target;
             return Err(Failure::Failed(format!("nothing answers at {backend}; start your app first")));
         }
         if response.headers().contains_key(&names::ERROR) {
@@ -73,16 +73,16 @@ impl Walk<'_> {
                 response.text().await.unwrap_or_default().trim()
             )));
         }
-        let Some(sample) = &self.stage.sample else {
+        let Some(sample) = &self.parts.sample else {
             if status.is_client_error() || status.is_server_error() {
                 return Err(Failure::Failed(format!(
                     "your app answered {status} to GET {}; --dashboard-path names its page",
-                    self.stage.page
+                    self.parts.page
                 )));
             }
             return say!(
                 "   Your app got GET {} with the site's token in Authorization, and answered {status}.",
-                self.stage.page
+                self.parts.page
             );
         };
         let head = sample.received.take().ok_or_else(|| Failure::of("the backend received nothing"))?;
@@ -109,7 +109,7 @@ impl Walk<'_> {
         }
         let bare = self
             .browser
-            .get(self.stage.config.public(&self.stage.page))
+            .get(self.parts.config.public(&self.parts.page))
             .header(&names::INSTANCE_ID, self.site);
         report(
             "Someone who only knows the instance id",
@@ -119,14 +119,14 @@ impl Walk<'_> {
     }
 
     async fn events(&self) -> Outcome {
-        let sim = &self.stage.sim;
+        let sim = &self.parts.sim;
         say!(
             "\n{}. The site is cloned, and the app is later removed from the copy.",
-            if self.stage.sample.is_some() { 4 } else { 3 }
+            if self.parts.sample.is_some() { 4 } else { 3 }
         )?;
         let copy = sim.clone_site(self.site);
         self.webhook(&copy, "AppInstalled").await?;
-        if self.stage.sample.is_some() {
+        if self.parts.sample.is_some() {
             report(
                 "The copy has no refresh token, so the gateway uses client credentials",
                 &self.open(&copy, Role::Owner).await?,
@@ -139,7 +139,7 @@ impl Walk<'_> {
     }
 
     async fn webhook(&self, site: &str, event: &str) -> Outcome {
-        let sim = &self.stage.sim;
+        let sim = &self.parts.sim;
         let status = sim
             .send_webhook(site, event, &json!({"appId": sim.app_id(), "originInstanceId": self.site}))
             .await
@@ -149,24 +149,24 @@ impl Walk<'_> {
     }
 
     /// Loads a URL of the gateway's, and returns where it sends the browser.
-    async fn follow(&self, url: &str, meanwhile: &str) -> Outcome<String> {
+    async fn follow(&self, url: &str, what_happens: &str) -> Outcome<String> {
         let response = self.get(url).await?;
-        expect(bare(url), response.status(), StatusCode::FOUND)?;
+        expect(without_query(url), response.status(), StatusCode::FOUND)?;
         let next =
             response.headers().get(header::LOCATION).and_then(|next| next.to_str().ok()).unwrap_or_default();
-        say!("   GET {}: {meanwhile}\n     -> {}", bare(url), bare(next))?;
+        say!("   GET {}: {what_happens}\n     -> {}", without_query(url), without_query(next))?;
         Ok(next.to_owned())
     }
 
     async fn open(&self, site: &str, role: Role) -> Outcome<Response> {
-        let Stage { sim, config, page, .. } = self.stage;
+        let Parts { sim, config, page, .. } = self.parts;
         self.get(&query::append(config.public(page), &[("instance", Some(&sim.signed_instance(site, role)))]))
             .await
     }
 
     async fn get(&self, url: &str) -> Outcome<Response> {
         self.browser.get(url).send().await.map_err(|error| {
-            Failure::Failed(format!("{}: {}", bare(url), crate::telemetry::cause::root(&error)))
+            Failure::Failed(format!("{}: {}", without_query(url), crate::telemetry::cause::root(&error)))
         })
     }
 }
@@ -185,7 +185,7 @@ fn expect(what: &str, got: StatusCode, wanted: StatusCode) -> Outcome {
     }
 }
 
-fn bare(url: &str) -> &str {
+fn without_query(url: &str) -> &str {
     url.split('?').next().unwrap_or(url)
 }
 

@@ -5,7 +5,7 @@ use crate::config::Config;
 use crate::sim::Sim;
 
 /// What the walk-through needs to know of the running parts.
-pub(super) struct Stage {
+pub(super) struct Parts {
     pub sim: Sim,
     pub config: Config,
     /// The path that shows the whole job.
