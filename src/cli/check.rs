@@ -33,9 +33,16 @@ pub(super) async fn check(named: Option<&Path>, Options { online }: Options) -> 
     say!("")?;
     print_wix_urls(&config)?;
     say!("")?;
+    print_origins(&config)?;
+    say!("")?;
     let warnings = config.warnings();
     warnings.iter().try_for_each(|warning| say!("warning: {warning}"))?;
-    say!("{} is valid, with {}.", file.display(), counted(warnings.len(), "warning"))?;
+    let name = if config.source.without_file {
+        "The config in the environment".into()
+    } else {
+        file.to_string_lossy()
+    };
+    say!("{name} is valid, with {}.", counted(warnings.len(), "warning"))?;
     if !online {
         return Ok(());
     }
@@ -74,6 +81,22 @@ pub(super) fn print_wix_urls(config: &Config) -> Outcome {
     table(&rows.into_iter().map(|(label, url)| vec![format!("  {label}"), url]).collect::<Vec<_>>(), 0)
 }
 
+/// It prints no value, because any of them may be a secret.
+fn print_origins(config: &Config) -> Outcome {
+    let mut rows = vec![vec!["SETTING".to_owned(), "FROM".to_owned()]];
+    rows.extend(config.notes.origins.iter().map(|(key, origin)| vec![key.clone(), origin.clone()]));
+    table(&rows, 0)?;
+    say!("Every other setting has its default.")?;
+    if !names_backend(config) {
+        say!("`backend.url` is not set, so the app must be the gateway's child: wixgate run -- COMMAND")?;
+    }
+    Ok(())
+}
+
+fn names_backend(config: &Config) -> bool {
+    config.notes.origins.contains_key("backend.url")
+}
+
 fn print_routes(config: &Config) -> Outcome {
     let mut routes: Vec<(&str, &Route)> = config
         .routes
@@ -109,6 +132,9 @@ fn print_routes(config: &Config) -> Outcome {
 
 /// Any answer will do: only the app knows what its root should say.
 async fn try_backend(config: &Config) -> Outcome<String> {
+    if !names_backend(config) {
+        return Ok("not tried, because `backend.url` is not set".into());
+    }
     let target = &config.backend.target;
     let mut request = Request::new(Upload::default());
     request.headers_mut().extend(

@@ -9,6 +9,7 @@ use std::path::Path;
 
 pub(super) use self::signals::Signals;
 use super::{Failure, Outcome, settings};
+use crate::config::BackendSource;
 use crate::server::{Launch, Server, StartError};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
@@ -17,7 +18,7 @@ use crate::types::clock::Clock;
 pub(super) struct Options {}
 
 pub(super) async fn run(named: Option<&Path>, _: Options) -> Outcome {
-    let (file, config) = (settings::file(named), settings::load(named)?);
+    let (file, config) = (settings::file(named), settings::load_with(named, BackendSource::Required)?);
     let signals = Signals::new()?;
     log::start(config.log.level, config.log.json)?;
     let (warnings, backend) = (config.warnings(), config.backend.target.to_string());

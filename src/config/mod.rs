@@ -1,14 +1,16 @@
-//! Typed settings, read from one TOML file. Uses only `web` and `types`.
+//! Typed settings, read from one TOML file and from the environment. Uses only `web` and `types`.
 //!
-//! The types are here. `read` holds each key with its default, `values` the syntax of each kind of
-//! value, `document` the walk over the file that collects every problem, and `review` the
-//! judgements on a valid config.
+//! The types are here. `read` holds each key with its default, and `values` the syntax of each kind of
+//! value. `section` finds a key's value in the `source` or in the file, and `document` collects every
+//! problem. `review` holds the judgements on a valid config.
 
 mod document;
 mod expand;
 mod read;
 mod review;
 mod route;
+mod section;
+mod source;
 pub(crate) mod text;
 pub(crate) mod trust;
 mod values;
@@ -28,6 +30,7 @@ pub(crate) use self::document::ConfigError;
 #[cfg(test)]
 pub(crate) use self::read::tests::sample;
 pub(crate) use self::route::{Access, Delivery, Role, Route};
+pub(crate) use self::source::{BackendSource, Notes, Source};
 use crate::config::trust::Roots;
 use crate::types::secret::{KeySet, Secret};
 use crate::web::reply::Branding;
@@ -52,16 +55,27 @@ pub(crate) struct Config {
     pub log: Log,
     pub limits: Limits,
     pub wix: Wix,
+    /// Where the values came from, and so where a reload takes them from.
+    pub source: Arc<Source>,
+    pub notes: Notes,
 }
 
 impl Config {
+    /// Reads the file alone. No variable replaces a key.
+    #[cfg(feature = "demo")]
     pub(crate) fn load(file: &Path) -> Result<Self, ConfigError> {
-        document::load(file, read::config)
+        Self::load_from(file, Source::default())
+    }
+
+    pub(crate) fn load_from(file: &Path, source: Source) -> Result<Self, ConfigError> {
+        let text = if source.without_file { String::new() } else { document::text_of(file)? };
+        read::document(&document::Document::new(file, &text, &source, &|name| std::env::var(name).ok()))
     }
 
     /// Reads a text that is yet to be written to `file`. Each `${NAME}` in it reads as its own name.
     pub(crate) fn draft(file: &Path, text: &str) -> Result<Self, ConfigError> {
-        document::Document::new(file, text, &|name| Some(name.to_owned())).read(read::config)
+        let source = Source { unset_reads_as_name: true, ..Source::default() };
+        read::document(&document::Document::new(file, text, &source, &|_| None))
     }
 
     /// The address at which browsers reach one of our paths.

@@ -3,21 +3,31 @@
 //! Each function reads all its keys before the first `?`, so that one problem hides no other.
 
 use std::collections::HashSet;
+use std::net::Ipv4Addr;
 
 use tracing::level_filters::LevelFilter;
 
-use super::document::Section;
+use super::document::Document;
+use super::section::Section;
 use super::values::{self as v, duration, flag, number, one_of, rate, secret, size};
 use super::*;
 use crate::web::names;
 use crate::web::pattern::Pattern;
 
-pub(super) fn config(root: Section<'_>) -> Option<Config> {
-    let (routes, app_table) = (routes(&root), root.table("app"));
+pub(super) fn document(document: &Document<'_>) -> Result<Config, ConfigError> {
+    let (config, notes) = document.read(|table| config(&Section::root(document, table)))?;
+    Ok(Config { notes, ..config })
+}
+
+fn config(root: &Section<'_>) -> Option<Config> {
+    let (routes, app_table) = (routes(root), root.table("app"));
     let app = app(&app_table, routes.iter().any(|route| route.access.is_for_wix()));
-    let server = server(&root.table("server"));
+    let backend_table = root.table("backend");
+    // A `PORT` that is meant for the app must not move a gateway that runs beside it.
+    let has_child = matches!(root.source().backend, BackendSource::Child { .. }) || !backend_table.has("url");
+    let server = server(&root.table("server"), has_child || root.source().without_file);
     let tokens = tokens(&root.table("tokens"));
-    let backend = backend(&root.table("backend"), tokens.as_ref());
+    let backend = backend(&backend_table, tokens.as_ref());
     let install = install(&root.table("install"));
     let access = access(&root.table("access"));
     let sessions = root.table("session").or("enabled", "false", flag);
@@ -42,6 +52,8 @@ pub(super) fn config(root: Section<'_>) -> Option<Config> {
         log: log?,
         limits: limits?,
         wix: wix?,
+        source: root.source().clone().into(),
+        notes: Notes::default(),
     })
 }
 
@@ -60,21 +72,14 @@ fn app(t: &Section<'_>, needs_key: bool) -> Option<App> {
     Some(App { id: id?, secret: current?, previous_secrets, public_key, branding })
 }
 
-fn server(t: &Section<'_>) -> Option<Server> {
+fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
     let public_url = t.required("public_url", "\"https://app.example.com\"", v::base_url);
-    let listen = t.or("listen", "0.0.0.0:8080", v::address);
+    let listen = listen(t, obeys_port);
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     let workers = t.get("workers", number(1..=1024)).unwrap_or_else(cores);
     let trusted_proxies = Networks(t.list("trusted_proxies", v::network));
     let client_address_header = t.get("client_address_header", v::header_name);
-    let tls = t.table("tls");
-    let file = |key: &str| {
-        if tls.is_present() && !tls.has(key) {
-            tls.missing(key, &format!("\"{key}.pem\""));
-        }
-        tls.get(key, |name| tls.path(name).and_then(|file| v::file_text(&file).map(|_| file)))
-    };
-    let tls = file("cert").zip(file("key")).map(|(cert, key)| Tls { cert, key });
+    let tls = tls(&t.table("tls"));
     Some(Server {
         public_url: public_url?,
         listen: listen?,
@@ -85,9 +90,47 @@ fn server(t: &Section<'_>) -> Option<Server> {
     })
 }
 
+fn listen(t: &Section<'_>, obeys_port: bool) -> Option<SocketAddr> {
+    let address = v::address(Ipv4Addr::UNSPECIFIED);
+    let platform_port = t.source().variable("PORT").filter(|_| obeys_port);
+    if platform_port.is_some() && !t.has("listen") {
+        return t.get_from_variable("listen", "PORT", address);
+    }
+    let listen = t.or("listen", "0.0.0.0:8080", address)?;
+    if platform_port.is_some_and(|port| port.trim().parse() != Ok(listen.port())) {
+        t.warn(
+            "PORT is set, but `server.listen` names another port and wins; remove that key to obey PORT"
+                .into(),
+        );
+    }
+    Some(listen)
+}
+
+fn tls(t: &Section<'_>) -> Option<Tls> {
+    let file = |key| t.get(key, |name| t.path(name).and_then(|file| v::file_bytes(&file).map(|_| file)));
+    let (cert, key) = (file("cert"), file("key"));
+    for key in ["cert", "key"].into_iter().filter(|key| t.is_present() && !t.has(key)) {
+        t.missing(key, &format!("\"{key}.pem\""));
+    }
+    Some(Tls { cert: cert?, key: key? })
+}
+
+fn backend_target(t: &Section<'_>) -> Option<Target> {
+    let target = |url: &str| v::target(url, |socket| t.path(socket));
+    let port = match t.source().backend {
+        _ if t.has("url") => return t.get("url", target),
+        BackendSource::Required => {
+            t.missing("url", "\"http://127.0.0.1:3000\"");
+            return None;
+        }
+        BackendSource::Unused => 0,
+        BackendSource::Child { port, .. } => port,
+    };
+    target(&format!("http://127.0.0.1:{port}")).ok()
+}
+
 fn backend(t: &Section<'_>, tokens: Option<&Tokens>) -> Option<Backend> {
-    let target =
-        t.required("url", "\"http://127.0.0.1:3000\"", |url| v::target(url, |socket| t.path(socket)));
+    let target = backend_target(t);
     let roots = t.get("ca_file", |name| Roots::from_pem(&v::file_text(&t.path(name)?)?)).unwrap_or_default();
     let timeout = t.or("timeout", "60s", duration)?;
     let connect_timeout = t.or("connect_timeout", "5s", duration)?;
@@ -223,8 +266,12 @@ fn store(t: &Section<'_>) -> Option<Store> {
 }
 
 fn internal(t: &Section<'_>) -> Option<Internal> {
-    let listen = t.or("listen", "127.0.0.1:8081", v::address)?;
-    let keys = KeySet::new(t.list("keys", secret));
+    let listen = t.or("listen", "127.0.0.1:8081", v::address(Ipv4Addr::LOCALHOST))?;
+    let mut keys = t.list("keys", secret);
+    if let BackendSource::Child { key, .. } = &t.source().backend {
+        keys.push(key.clone());
+    }
+    let keys = KeySet::new(keys);
     let auth_keys = KeySet::new(t.list("auth_keys", secret));
     t.is_present().then_some(Internal { listen, keys, auth_keys })
 }

@@ -8,9 +8,18 @@ const SHORT_KEY: usize = 16;
 impl Config {
     /// Settings that work, but are probably not what the operator wants.
     pub(crate) fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
+        let mut warnings = self.notes.warnings.clone();
         let mut warn = |risky: bool, warning: &str| warnings.extend(risky.then(|| warning.to_owned()));
 
+        if let Some(platform) = self.source.platform_without_lasting_disk() {
+            warn(
+                matches!(self.store.place, Place::Sled { .. }) && self.install.flow == Flow::Legacy,
+                &format!(
+                    "EVERY REFRESH TOKEN WILL BE LOST at the next restart: this looks like {platform}, which throws \
+                     away its disk, and the store is a directory on that disk. Set `store.url` to a PostgreSQL database"
+                ),
+            );
+        }
         warn(
             uuid::Uuid::try_parse(&self.app.id).is_err(),
             "`app.id` is not a GUID, as the App ID on Wix's OAuth page is. A store is bound to the id that made it",

@@ -1,7 +1,7 @@
 //! The syntax of each kind of value. An error completes the sentence "`key` ...", gives the fix,
 //! and does not quote the value.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -34,12 +34,14 @@ pub(super) fn secret(value: &str) -> Parsed<Secret> {
     text(value).map(|value| Secret::new(&value))
 }
 
+pub(super) fn file_bytes(file: &Path) -> Parsed<Vec<u8>> {
+    // The path is not shown: it may be a secret that was put in the wrong key.
+    std::fs::read(file)
+        .map_err(|error| format!("cannot be read: {error}; a relative path starts at the config file"))
+}
+
 pub(super) fn file_text(file: &Path) -> Parsed<String> {
-    let bytes = std::fs::read(file).map_err(|error| {
-        // The path is not shown: it may be a secret that was put in the wrong key.
-        format!("cannot be read: {error}; a relative path starts at the config file")
-    })?;
-    crate::config::text::decode(&bytes).map_err(|error| format!("cannot be read: {error}"))
+    crate::config::text::decode(&file_bytes(file)?).map_err(|error| format!("cannot be read: {error}"))
 }
 
 pub(super) fn one_of<T: Clone>(choices: &[(&str, T)]) -> impl Fn(&str) -> Parsed<T> {
@@ -116,11 +118,18 @@ pub(super) fn rate(value: &str) -> Parsed<Option<Quota>> {
     }
 }
 
-pub(super) fn address(value: &str) -> Parsed<SocketAddr> {
-    let value = value.trim().replace("localhost:", "127.0.0.1:");
-    value
-        .parse()
-        .map_err(|_| "must be an IP address and a port, such as \"0.0.0.0:8080\" or \"[::]:8080\"".into())
+/// `:8080` means every interface. A bare port is on `usual_host`.
+pub(super) fn address(usual_host: Ipv4Addr) -> impl Fn(&str) -> Parsed<SocketAddr> {
+    move |value| {
+        let whole = match value.trim().split_once(':') {
+            None => format!("{usual_host}:{}", value.trim()),
+            Some(("", port)) => format!("0.0.0.0:{port}"),
+            Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+            Some(_) => value.trim().to_owned(),
+        };
+        let fix = "must be a port, or an IP address and a port, such as \"0.0.0.0:8080\" or \"[::]:8080\"";
+        whole.parse().map_err(|_| fix.into())
+    }
 }
 
 pub(super) fn network(value: &str) -> Parsed<IpNet> {

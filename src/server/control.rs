@@ -127,7 +127,8 @@ impl Control {
     /// Runs every step that can fail before any new setting takes effect.
     async fn reload(&self) -> Result<Vec<&'static str>, Box<dyn std::error::Error>> {
         let services = &self.shared.services;
-        let (running, mut config) = (services.config(), Config::load(&self.file)?);
+        let running = services.config();
+        let mut config = Config::load_from(&self.file, (*running.source).clone())?;
         let need_restart = config.keep_fixed_settings(&running);
         config.server.tls.as_ref().map(Certificates::load).transpose()?;
         if config.store.keys != running.store.keys {

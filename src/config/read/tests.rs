@@ -1,6 +1,5 @@
 use std::collections::BTreeSet;
 
-use super::super::document::Document;
 use super::*;
 
 const EXAMPLE: &str = include_str!("../../../config.toml.example");
@@ -13,9 +12,22 @@ pub(crate) fn sample(more: &str) -> Config {
 }
 
 fn parse(text: &str) -> (Result<Config, ConfigError>, BTreeSet<String>) {
-    let env = |name: &str| (name == "WIX_APP_SECRET").then(|| "hush".to_owned());
-    let document = Document::new(Path::new("config.toml"), text, &env);
-    (document.read(config), document.known.take())
+    parse_from(text, &Source::default())
+}
+
+fn parse_from(text: &str, source: &Source) -> (Result<Config, ConfigError>, BTreeSet<String>) {
+    let env =
+        |name: &str| source.variable(name).or((name == "WIX_APP_SECRET").then_some("hush")).map(String::from);
+    let text = Document::new(Path::new("config.toml"), text, source, &env);
+    (document(&text), text.known.take())
+}
+
+fn pairs(pairs: &[(&str, &str)]) -> std::collections::BTreeMap<String, String> {
+    pairs.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
+}
+
+fn with_variables(text: &str, variables: &[(&str, &str)]) -> Result<Config, ConfigError> {
+    parse_from(text, &Source { environment: pairs(variables), ..Source::default() }).0
 }
 
 fn problems(text: &str) -> String {
@@ -143,4 +155,110 @@ fn no_problem_quotes_a_secret() {
         let report = problems(&text);
         assert!(!report.contains("hunter2"), "{report}");
     }
+}
+
+#[test]
+fn every_key_outside_routes_is_read_from_a_variable_of_its_own() {
+    let (_, known) = parse(EXAMPLE);
+    let is_table = |key: &str| known.iter().any(|other| other.starts_with(&format!("{key}.")));
+    let mut names = BTreeSet::new();
+    for key in known.iter().filter(|key| !is_table(key) && !key.starts_with("route.")) {
+        let name = source::variable_for(key);
+        let report = with_variables(MINIMAL, &[(&name, "hunter2\u{1}?")]).unwrap_err().to_string();
+        assert!(report.contains(&format!("{name}: `{key}` ")) && !report.contains("hunter2"), "{report}");
+        assert!(names.insert(name));
+    }
+}
+
+#[test]
+fn lists_and_tables_in_variables_read_as_they_do_in_the_file() {
+    let in_file = sample("headers = { X-A = 'a=1', X-B = 'b' }\n[internal]\nkeys = ['k1', 'k2']");
+    for (keys, headers) in [
+        ("k1,k2", "X-A=a=1,X-B=b"),
+        (" k1 ,\r\nk2, ", "X-A: a=1, X-B: b"),
+        (r#"["k1", 'k2']"#, r#"{ X-A = "a=1", "X-B": "b" }"#),
+    ] {
+        let variables = [("WIXGATE_INTERNAL_KEYS", keys), ("WIXGATE_BACKEND_HEADERS", headers)];
+        let config = with_variables(MINIMAL, &variables).unwrap();
+        assert_eq!(config.backend.headers, in_file.backend.headers);
+        assert_eq!(config.internal.unwrap().keys.keys(), in_file.internal.as_ref().unwrap().keys.keys());
+    }
+}
+
+#[test]
+fn a_variable_replaces_its_alternative_but_not_a_value_that_is_built_from_it() {
+    let text = MINIMAL
+        .replace("secret = 'hush'", "secret_file = 'absent'")
+        .replace("127.0.0.1:3000", "${WIXGATE_BACKEND_URL}");
+    let config =
+        with_variables(&text, &[("WIXGATE_APP_SECRET", "a${b"), ("WIXGATE_BACKEND_URL", "app:1")]).unwrap();
+    assert_eq!((config.app.secret.expose(), &*config.backend.target.to_string()), ("a${b", "http://app:1"));
+    assert_eq!(config.notes.origins["backend.url"], "config.toml, line 7, with ${WIXGATE_BACKEND_URL}");
+}
+
+#[test]
+fn a_default_applies_to_a_variable_that_is_unset_or_empty() {
+    let text = format!("{MINIMAL}timeout = '${{WAIT:-7s}}'");
+    for (variables, seconds) in [(&[][..], 7), (&[("WAIT", "")], 7), (&[("WAIT", "9s")], 9)] {
+        assert_eq!(with_variables(&text, variables).unwrap().backend.timeout.as_secs(), seconds);
+    }
+}
+
+#[test]
+fn a_misspelled_variable_is_warned_of_and_a_platforms_own_is_not() {
+    let variables = [
+        ("WIXGATE_LOG_LEVL", "debug"),
+        ("WIXGATE_ROUTE_PATH", "/a"),
+        ("WIXGATE_INTERNAL_PORT", "tcp://10.0.0.1:8081"),
+        ("WIXGATE_SERVICE_HOST", "10.0.0.1"),
+        ("WIXGATE_APP_TITLE", "Mine"),
+    ];
+    let config =
+        with_variables(&MINIMAL.replace("[app]", "[app]\nname = '${WIXGATE_APP_TITLE}'"), &variables)
+            .unwrap();
+    let [misspelled, route] = &config.notes.warnings[..] else { panic!("{:?}", config.notes.warnings) };
+    assert!(misspelled.ends_with("did you mean WIXGATE_LOG_LEVEL?") && route.ends_with("only in the file"));
+    assert!(config.internal.is_none() && config.routes.is_empty());
+}
+
+#[test]
+fn replaced_and_ignored_keys_need_none_of_their_variables() {
+    let text = format!(
+        "{}[store]\nurl = '${{DB}}'\nkeys = ['${{KEY}}']\n[access]\ntag_keys = ['${{TAG}}']",
+        MINIMAL.replace("hush", "${SECRET}")
+    );
+    let source = Source {
+        replaced: pairs(&[("app.secret", "local"), ("store.path", "here")]),
+        ignored: vec!["store"],
+        ..Source::default()
+    };
+    let report = parse_from(&text, &source).0.unwrap_err().to_string();
+    assert!(report.contains("1 problem") && report.contains("TAG"), "{report}");
+    let config = parse_from(&text, &Source { unset_reads_as_name: true, ..source }).0.unwrap();
+    assert_eq!((config.app.secret.expose(), config.access.tag_keys.keys()[0].expose()), ("local", "TAG"));
+    assert!(matches!(config.store.place, Place::Sled { path, .. } if path == Path::new("here")));
+}
+
+#[test]
+fn a_listener_may_be_a_port_alone_and_follows_the_platform_only_with_a_child() {
+    for (written, public, internal) in
+        [("':81'", "0.0.0.0:81", "0.0.0.0:81"), ("81", "0.0.0.0:81", "127.0.0.1:81")]
+    {
+        let text = MINIMAL
+            .replace("[server]", &format!("[internal]\nlisten = {written}\n[server]\nlisten = {written}"));
+        let config = parse(&text).0.unwrap();
+        assert_eq!(
+            [config.server.listen, config.internal.unwrap().listen].map(|at| at.to_string()),
+            [public, internal]
+        );
+    }
+    let beside = Source { environment: pairs(&[("PORT", "5000")]), ..Source::default() };
+    let parent =
+        Source { backend: BackendSource::Child { port: 1, key: Secret::new("k") }, ..beside.clone() };
+    let listen = |text: &str, source| {
+        let config = parse_from(text, source).0.unwrap();
+        (config.server.listen.port(), config.notes.warnings.len())
+    };
+    assert_eq!((listen(MINIMAL, &beside), listen(MINIMAL, &parent)), ((8080, 0), (5000, 0)));
+    assert_eq!(listen(&MINIMAL.replace("[server]", "[server]\nlisten = 81"), &parent), (81, 1));
 }
