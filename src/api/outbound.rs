@@ -1,7 +1,6 @@
 //! `/wix/<path>`: a call to Wix's API with an installation's token, for jobs that run outside a request.
 
 use std::rc::Rc;
-use std::time::Duration;
 
 use http::header::AUTHORIZATION;
 use http::uri::PathAndQuery;
@@ -10,8 +9,7 @@ use hyper::body::Body;
 
 use super::bad;
 use crate::access::{Caller, Decision};
-use crate::config::trust::Roots;
-use crate::config::{Backend, Config, Target};
+use crate::config::Config;
 use crate::gateway::Reply;
 use crate::proxy::{Upload, Upstream, head, is_forwarding};
 use crate::services::Services;
@@ -21,9 +19,6 @@ use crate::types::secret::KeySet;
 use crate::web::reply::{Code, Refusal};
 use crate::web::{names, path};
 
-/// Well inside the minute for which load balancers keep a connection.
-const IDLE: Duration = Duration::from_secs(15);
-
 pub(super) struct Outbound {
     wix: Rc<Upstream>,
     /// The path of `api_url`, if it has one.
@@ -32,19 +27,7 @@ pub(super) struct Outbound {
 
 impl Outbound {
     pub(super) fn new(config: &Config) -> Result<Self, rustls::Error> {
-        let api = &config.wix.api_url;
-        let wix = Backend {
-            target: Target::Tcp { authority: api.authority.clone(), tls: api.tls },
-            roots: Roots::default(),
-            // Some of Wix's APIs are far slower than its token endpoints.
-            timeout: config.limits.stall_timeout,
-            connect_timeout: config.wix.timeout,
-            idle_timeout: IDLE,
-            own_host: true,
-            headers: Vec::new(),
-        };
-        let prefix = api.base.strip_prefix(&api.origin).unwrap_or_default().to_owned();
-        Ok(Self { wix: Upstream::new(&wix, &config.limits)?, prefix })
+        Ok(Self { wix: Upstream::for_wix(config)?, prefix: config.wix.api_url.path().to_owned() })
     }
 
     pub(super) async fn call(

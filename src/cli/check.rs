@@ -124,7 +124,9 @@ fn print_routes(config: &Config) -> Outcome {
             (route.delivery == Delivery::None, "not forwarded"),
             (route.allow_wix_frames, "allow_wix_frames"),
         ];
-        let options: Vec<_> = options.into_iter().filter_map(|(set, name)| set.then_some(name)).collect();
+        let timeout = route.timeout.map(|timeout| format!("timeout {timeout:?}"));
+        let options = options.into_iter().filter_map(|(set, name)| set.then_some(name));
+        let options: Vec<_> = options.chain(timeout.as_deref()).collect();
         rows.push(vec![path.into(), route.access.to_string(), token.into(), options.join(", ")]);
     }
     table(&rows, 0)

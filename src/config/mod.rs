@@ -6,6 +6,7 @@
 
 mod document;
 mod expand;
+mod forward_proxy;
 mod read;
 mod review;
 mod route;
@@ -27,6 +28,7 @@ use ipnet::IpNet;
 use jsonwebtoken::DecodingKey;
 
 pub(crate) use self::document::ConfigError;
+pub(crate) use self::forward_proxy::ForwardProxy;
 #[cfg(test)]
 pub(crate) use self::read::tests::sample;
 pub(crate) use self::route::{Access, Delivery, Role, Route};
@@ -276,6 +278,8 @@ pub(crate) struct Limits {
 pub(crate) struct Wix {
     pub api_url: BaseUrl,
     pub site_url: BaseUrl,
+    /// The forward proxy for calls to `api_url`, from `wix.proxy` or from `HTTPS_PROXY`.
+    pub proxy: Option<ForwardProxy>,
     pub timeout: Duration,
 }
 
@@ -289,6 +293,13 @@ pub(crate) struct BaseUrl {
     pub authority: Authority,
     pub tls: bool,
     pub loopback: bool,
+}
+
+impl BaseUrl {
+    /// The URL's path, with no slash at its end. It is "" if there is none.
+    pub(crate) fn path(&self) -> &str {
+        self.base.get(self.origin.len()..).unwrap_or_default()
+    }
 }
 
 #[derive(Clone, Debug, Default)]

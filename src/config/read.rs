@@ -229,6 +229,7 @@ fn route(t: &Section<'_>) -> Option<Route> {
     let deliveries = [("direct", Delivery::Direct), ("queue", Delivery::Queue), ("none", Delivery::None)];
     let delivery = t.or("delivery", "direct", one_of(&deliveries))?;
     let allow_wix_frames = t.or("allow_wix_frames", "false", flag)?;
+    let timeout = t.get("timeout", duration);
     let access = access?;
     if decode && !access.is_for_wix() {
         t.problem("decode", "applies only where access is \"webhook\" or \"plugin\"; remove it");
@@ -237,7 +238,16 @@ fn route(t: &Section<'_>) -> Option<Route> {
         t.problem("delivery", "applies only where access is \"webhook\"; remove it");
     }
     let path = path?.trim_end_matches('/').to_owned();
-    Some(Route { pattern: Pattern::new(&path)?, path, access, token, decode, delivery, allow_wix_frames })
+    Some(Route {
+        pattern: Pattern::new(&path)?,
+        path,
+        access,
+        token,
+        decode,
+        delivery,
+        allow_wix_frames,
+        timeout,
+    })
 }
 
 fn webhooks(t: &Section<'_>) -> Option<Webhooks> {
@@ -312,11 +322,29 @@ fn limits(t: &Section<'_>) -> Option<Limits> {
 }
 
 fn wix(t: &Section<'_>) -> Option<Wix> {
+    let api_url = t.or("api_url", "https://www.wixapis.com", v::wix_url)?;
+    let named_proxy = t.get("proxy", |value| match value.trim().eq_ignore_ascii_case("off") {
+        true => Ok(None),
+        false => ForwardProxy::parse(value).map(Some),
+    });
     Some(Wix {
-        api_url: t.or("api_url", "https://www.wixapis.com", v::wix_url)?,
+        proxy: named_proxy.unwrap_or_else(|| proxy_from_environment(t, &api_url)),
+        api_url,
         site_url: t.or("site_url", "https://www.wix.com", v::wix_url)?,
         timeout: t.or("timeout", "10s", duration)?,
     })
+}
+
+/// A value that cannot be used is only warned of, because it may be meant for other programs.
+fn proxy_from_environment(t: &Section<'_>, server: &BaseUrl) -> Option<ForwardProxy> {
+    let (variable, proxy) = ForwardProxy::from_environment(server, t.source())?;
+    match &proxy {
+        Ok(_) => t.note_origin("proxy", variable),
+        Err(problem) => {
+            t.warn(format!("{} is called directly, because {variable} {problem}", server.authority))
+        }
+    }
+    proxy.ok()
 }
 
 #[cfg(test)]

@@ -161,6 +161,7 @@ impl Config {
             "tokens.cache_entries" => tokens.cache_entries,
             "log.format" => log.json,
             "wix.api_url" => wix.api_url,
+            "wix.proxy" => wix.proxy,
         }
         if self.server.tls.is_some() != running.server.tls.is_some() {
             named.push("server.tls");

@@ -1,6 +1,7 @@
 //! Routes, and the roles that they ask for.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::web::pattern::Pattern;
 
@@ -15,6 +16,8 @@ pub(crate) struct Route {
     pub decode: bool,
     pub delivery: Delivery,
     pub allow_wix_frames: bool,
+    /// Replaces `backend.timeout` for this route.
+    pub timeout: Option<Duration>,
 }
 
 impl Route {
@@ -28,6 +31,7 @@ impl Route {
             decode: false,
             delivery: Delivery::Direct,
             allow_wix_frames: false,
+            timeout: None,
         }
     }
 

@@ -77,7 +77,7 @@ impl Gateway {
         let services = shared.services.clone();
         Ok(Self {
             decider: Decider::new(&config, services.clone(), shared.frontend.clone()),
-            backend: Upstream::new(&config.backend, &config.limits)?,
+            backend: Upstream::for_backend(&config)?,
             cleaner: RequestCleaner::new(&config),
             secrets: SecretFilter::new(&config, services.metrics.secrets_removed.clone()),
             frames: Frames::new(&config),
@@ -210,18 +210,19 @@ impl Gateway {
     /// Sends the request with the gateway's headers, and keeps their secrets out of the reply.
     async fn forward(
         &self,
-        _policy: Policy<'_>,
+        policy: Policy<'_>,
         decision: &Decision,
         request: &mut Request<Upload>,
         exchange: &Exchange,
     ) -> Reply {
         decision.add_headers(&self.config, request.headers_mut());
-        let response = self.backend.send(request).await.inspect_err(|error| {
-            if !error.is_clients_fault() {
-                let backend = &self.config.backend.target;
-                tracing::warn!(request_id = exchange.id(), "the backend at {backend} failed: {error}");
-            }
-        })?;
+        let response =
+            self.backend.send_within(request, policy.route.timeout).await.inspect_err(|error| {
+                if !error.is_clients_fault() {
+                    let backend = &self.config.backend.target;
+                    tracing::warn!(request_id = exchange.id(), "the backend at {backend} failed: {error}");
+                }
+            })?;
         Ok(self.secrets.apply(decision.token(), response))
     }
 }

@@ -1,16 +1,19 @@
 //! HTTP forwarding, which knows nothing of Wix. Uses `config`, `telemetry`, `web` and `types`.
 //!
 //! [`Upstream::send`] is the way in. It takes a connection from the `pool`, or has the `connector`
-//! open one. Each `connection` is one socket under one hyper client. Nothing here is shared between
-//! threads: every worker has an `Upstream` of its own.
+//! open one. Each `connection` is one socket under one hyper client. Every worker has an `Upstream`
+//! of its own, and workers share only the backend's `availability`.
 
+mod availability;
 mod connection;
 mod connector;
 mod deadline;
 mod download;
 mod error;
+mod forward_proxy;
 mod forwarded;
 pub(crate) mod head;
+pub(crate) mod location;
 mod pool;
 pub(crate) mod socket;
 mod tunnel;

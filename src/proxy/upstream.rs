@@ -1,31 +1,47 @@
 //! Sending a request to one server, and sending it again if a pooled connection turns out to be closed.
 
 use std::future::poll_fn;
+use std::io;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use http::header::{self, HeaderMap, HeaderValue};
+use http::uri::Authority;
 use http::{Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 use tokio::time::Instant;
 
+use super::availability::{Availability, RETRY_INTERVAL, is_temporary};
 use super::connection::{BackendConnection, SendError};
 use super::connector::Connector;
 use super::deadline::Deadline;
 use super::download::{BackendBody, Download};
 use super::error::ProxyError;
-use super::head;
+use super::location::LocationRewrite;
 use super::pool::Pool;
+use super::socket::BoxedSocket;
 use super::upload::Upload;
-use crate::config::{Backend, Limits, Target};
+use super::{forward_proxy, head};
+use crate::config::trust::Roots;
+use crate::config::{Backend, Config, ForwardProxy, Limits, Target};
 
-/// One thread's client for one server: the app's backend, or Wix's API.
+/// How long a connection to Wix stays in the pool: well inside the minute for which load balancers keep one.
+const WIX_IDLE_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// One thread's client for one server: the app's backend, or Wix's API. It must be made on a local runtime.
 pub(crate) struct Upstream {
     connector: Connector,
     pool: Rc<Pool>,
-    /// The server's own name, for the `Host` header.
+    /// If this is set, a request waits for a server that is restarting.
+    availability: Option<Arc<Availability>>,
+    /// Set if requests go to a forward proxy in plain HTTP, not through a tunnel.
+    plain_proxy: Option<ForwardProxy>,
+    location: Option<LocationRewrite>,
+    /// The server's own name, and the same as a `Host` header.
+    authority: Authority,
     host: HeaderValue,
     /// Whether `host` replaces the `Host` that the client sent.
     own_host: bool,
@@ -35,35 +51,87 @@ pub(crate) struct Upstream {
 }
 
 impl Upstream {
-    /// Must be called on a local runtime.
-    pub(crate) fn new(backend: &Backend, limits: &Limits) -> Result<Rc<Self>, rustls::Error> {
-        let host = match &backend.target {
-            Target::Tcp { authority, .. } => HeaderValue::from_str(authority.as_str()).ok(),
-            Target::Unix(_) => None,
+    /// The client for the app's backend.
+    pub(crate) fn for_backend(config: &Config) -> Result<Rc<Self>, rustls::Error> {
+        let mut upstream = Self::build(&config.backend, &config.limits, None)?;
+        upstream.availability = Some(Availability::of(&config.backend.target));
+        upstream.location = config.backend.own_host.then(|| LocationRewrite {
+            backend: upstream.authority.clone(),
+            public_url: config.server.public_url.clone(),
+        });
+        Ok(Rc::new(upstream))
+    }
+
+    /// The client for the calls that the app makes to Wix's API through the internal listener.
+    pub(crate) fn for_wix(config: &Config) -> Result<Rc<Self>, rustls::Error> {
+        let api = &config.wix.api_url;
+        let wix = Backend {
+            target: Target::Tcp { authority: api.authority.clone(), tls: api.tls },
+            roots: Roots::default(),
+            // Some of Wix's APIs are far slower than its token endpoints.
+            timeout: config.limits.stall_timeout,
+            connect_timeout: config.wix.timeout,
+            idle_timeout: WIX_IDLE_TIMEOUT,
+            own_host: true,
+            headers: Vec::new(),
         };
-        Ok(Rc::new(Self {
-            connector: Connector::new(backend)?,
-            pool: Pool::new(backend.idle_timeout),
-            host: host.unwrap_or(HeaderValue::from_static("localhost")),
-            own_host: backend.own_host,
-            timeout: backend.timeout,
+        let mut upstream = Self::build(&wix, &config.limits, config.wix.proxy.as_ref())?;
+        upstream.plain_proxy = config.wix.proxy.clone().filter(|_| !api.tls);
+        Ok(Rc::new(upstream))
+    }
+
+    /// A client that connects directly, fails at once if the server is down, and rewrites nothing.
+    pub(crate) fn new(server: &Backend, limits: &Limits) -> Result<Rc<Self>, rustls::Error> {
+        Self::build(server, limits, None).map(Rc::new)
+    }
+
+    fn build(server: &Backend, limits: &Limits, proxy: Option<&ForwardProxy>) -> Result<Self, rustls::Error> {
+        let authority = match &server.target {
+            Target::Tcp { authority, .. } => authority.clone(),
+            Target::Unix(_) => Authority::from_static("localhost"),
+        };
+        Ok(Self {
+            connector: Connector::new(server, proxy)?,
+            pool: Pool::new(server.idle_timeout),
+            availability: None,
+            plain_proxy: None,
+            location: None,
+            host: HeaderValue::from_str(authority.as_str()).unwrap_or(HeaderValue::from_static("localhost")),
+            authority,
+            own_host: server.own_host,
+            timeout: server.timeout,
             stall_timeout: limits.stall_timeout,
             stream_idle_timeout: limits.stream_idle_timeout,
-        }))
+        })
+    }
+
+    /// Whether the server is the gateway's child, and has not listened yet.
+    pub(crate) fn is_starting(&self) -> bool {
+        self.availability.as_ref().is_some_and(|availability| availability.is_starting())
+    }
+
+    /// [`Self::send_within`] the server's usual timeout.
+    pub(crate) async fn send(&self, request: &mut Request<Upload>) -> Result<Response<Download>, ProxyError> {
+        self.send_within(request, None).await
     }
 
     /// Sends a request that has been through [`head::strip_request`], and returns once the response's
-    /// head has come.
+    /// head has come. `timeout` replaces the server's usual limit on that wait. If it is the longer, it
+    /// also replaces the limit on silence in the response's body.
     ///
     /// An empty request is left behind. The request comes by reference, here and all along the
     /// pipeline, because each `async fn` that took it by value would make every request's future larger.
-    pub(crate) async fn send(&self, request: &mut Request<Upload>) -> Result<Response<Download>, ProxyError> {
+    pub(crate) async fn send_within(
+        &self,
+        request: &mut Request<Upload>,
+        timeout: Option<Duration>,
+    ) -> Result<Response<Download>, ProxyError> {
         self.set_host_and_framing(request);
         let wants_websocket = head::is_websocket(request.headers());
         let mut deadline = Deadline {
             sent_at: Instant::now(),
             upload: request.body().progress(),
-            backend_timeout: self.timeout,
+            backend_timeout: timeout.unwrap_or(self.timeout),
             client_timeout: self.stall_timeout,
         };
         let mut pooled = self.pool.take(deadline.sent_at);
@@ -83,7 +151,7 @@ impl Upstream {
                 Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
                     return Box::pin(open_tunnel(response, connection, wants_websocket)).await;
                 }
-                Ok(response) => return self.relay(response, connection, deadline),
+                Ok(response) => return self.relay(response, connection, deadline, timeout),
                 Err(_) if deadline.upload_is_broken() => return Err(ProxyError::ClientBody),
                 Err(error) => error,
             };
@@ -99,6 +167,9 @@ impl Upstream {
     fn set_host_and_framing(&self, request: &mut Request<Upload>) {
         *request.version_mut() = Version::HTTP_11;
         let unsized_body = !request.body().is_end_stream() && request.body().size_hint().exact().is_none();
+        if let Some(proxy) = &self.plain_proxy {
+            forward_proxy::address(request, proxy, &self.authority);
+        }
         let headers = request.headers_mut();
         if self.own_host || !headers.contains_key(header::HOST) {
             headers.insert(header::HOST, self.host.clone());
@@ -111,8 +182,34 @@ impl Upstream {
     }
 
     async fn connect(&self) -> Result<BackendConnection, ProxyError> {
-        let socket = self.connector.connect().await.map_err(ProxyError::Connect)?;
-        Ok(BackendConnection::open(socket).await?)
+        let socket = match &self.availability {
+            Some(availability) => self.connect_with_retries(availability).await,
+            None => self.connector.connect(self.connector.timeout).await,
+        };
+        Ok(BackendConnection::open(socket.map_err(ProxyError::Connect)?).await?)
+    }
+
+    /// Tries until the backend has been down for `connect_timeout`. Nothing has been sent yet, so this
+    /// is safe for any request. Later in the outage, a request makes only one attempt.
+    async fn connect_with_retries(&self, availability: &Availability) -> io::Result<BoxedSocket> {
+        let (began, mut time_allowed) = (Instant::now(), self.connector.timeout);
+        loop {
+            let attempted_at = Instant::now();
+            let error = match self.connector.connect(time_allowed).await {
+                Err(error) if is_temporary(&error) => error,
+                result => return result.inspect(|_| availability.note_up()),
+            };
+            let give_up_at = match availability.note_failure(attempted_at) {
+                Some(down_since) => down_since.min(began) + self.connector.timeout,
+                None => began + self.timeout,
+            };
+            let time_left = give_up_at.saturating_duration_since(Instant::now() + RETRY_INTERVAL);
+            if time_left.is_zero() {
+                return Err(error);
+            }
+            time_allowed = time_left.clamp(RETRY_INTERVAL, self.connector.timeout.max(RETRY_INTERVAL));
+            tokio::time::sleep(RETRY_INTERVAL).await;
+        }
     }
 
     /// Makes the response that goes to the client. Its body holds the connection until it has been read.
@@ -121,6 +218,7 @@ impl Upstream {
         mut response: Response<Incoming>,
         mut connection: BackendConnection,
         deadline: Deadline,
+        timeout: Option<Duration>,
     ) -> Result<Response<Download>, ProxyError> {
         // hyper would write the next request in HTTP/1.0 too, which cannot carry a body of unknown length.
         connection.reusable = response.version() != Version::HTTP_10;
@@ -128,6 +226,10 @@ impl Upstream {
         head::strip_response(response.status(), response.headers_mut())?;
         let silence_limit =
             if is_event_stream(response.headers()) { self.stream_idle_timeout } else { self.stall_timeout };
+        let silence_limit = silence_limit.max(timeout.unwrap_or_default());
+        if let Some(location) = &self.location {
+            location.apply(response.headers_mut());
+        }
         Ok(response.map(|body| {
             Download::Backend(BackendBody::new(body, connection, self.pool.clone(), deadline, silence_limit))
         }))

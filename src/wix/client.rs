@@ -82,18 +82,23 @@ pub(crate) enum Subject {
 
 impl Client {
     pub(crate) fn new(config: config::Live, clock: Clock, metrics: Arc<Metrics>) -> Result<Self, WixError> {
-        let roots = if config.borrow().wix.api_url.tls { Roots::default() } else { Roots::none() };
+        let wix = config.borrow().wix.clone();
+        let uses_tls = wix.api_url.tls || wix.proxy.as_ref().is_some_and(|proxy| proxy.url.tls);
+        let roots = if uses_tls { Roots::default() } else { Roots::none() };
         let tls = roots.client_config().map_err(|error| WixError::unavailable(error.to_string()))?;
-        let http = reqwest::Client::builder()
+        let mut builder = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
             .user_agent(concat!("wixgate/", env!("CARGO_PKG_VERSION")))
             // A redirect would send the app secret on, and a retry could spend a code twice.
             .redirect(reqwest::redirect::Policy::none())
             .retry(reqwest::retry::never())
+            // The config has already read the proxy variables, so reqwest must not.
             .no_proxy()
-            .pool_idle_timeout(Duration::from_secs(30))
-            .build()
-            .map_err(WixError::from_transport)?;
+            .pool_idle_timeout(Duration::from_secs(30));
+        if let Some(proxy) = &wix.proxy {
+            builder = builder.proxy(proxy.for_reqwest().map_err(WixError::from_transport)?);
+        }
+        let http = builder.build().map_err(WixError::from_transport)?;
         for labels in
             CALLS.into_iter().flat_map(|call| OUTCOMES.map(|outcome| [("call", call), ("outcome", outcome)]))
         {
