@@ -40,11 +40,10 @@ impl Api {
         peer: &Peer,
         mut request: Request<Upload>,
         exchange: &mut Exchange,
-        draining: bool,
     ) -> Reply {
         let Gateway { config, services, .. } = &*self.gateway;
         head::admit(&mut request, &config.limits)?;
-        if let Some(response) = status::answer(services, request.uri().path(), draining).await {
+        if let Some(response) = status::answer(&self.gateway, request.uri().path()).await {
             exchange.keep_out_of_log();
             return Ok(response.map(Download::Own));
         }

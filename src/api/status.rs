@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::{Response, StatusCode};
 use serde_json::json;
 
+use crate::gateway::Gateway;
 use crate::services::Services;
 use crate::store::{EVENTS, FAILED, INSTALLS, StoreError};
 use crate::telemetry::Metrics;
@@ -14,15 +15,16 @@ use crate::web::reply;
 /// A scrape must be answered even while the database hangs.
 const COUNT_TIME: Duration = Duration::from_secs(2);
 
-pub(super) async fn answer(services: &Services, path: &str, draining: bool) -> Option<Response<Bytes>> {
+pub(super) async fn answer(gateway: &Gateway, path: &str) -> Option<Response<Bytes>> {
+    let services = &gateway.services;
     Some(match path {
         "/healthz" => reply::json(StatusCode::OK, &json!({"status": "ok"})),
         "/readyz" => {
             // Replicas lose their database together, and each can still serve what it has in memory.
-            let (code, status) = match (draining, services.store.is_up()) {
-                (true, _) => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
-                (false, true) => (StatusCode::OK, "ok"),
-                (false, false) => (StatusCode::OK, "degraded"),
+            let (code, status) = match (gateway.why_not_ready(), services.store.is_up()) {
+                (Some(why), _) => (StatusCode::SERVICE_UNAVAILABLE, why),
+                (None, true) => (StatusCode::OK, "ok"),
+                (None, false) => (StatusCode::OK, "degraded"),
             };
             reply::json(
                 code,

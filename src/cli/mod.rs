@@ -71,7 +71,6 @@ enum Failure {
     /// Standard output was closed, as `head` does when it has enough.
     ReaderLeft,
     /// Exit with this status. The reason has been logged.
-    #[allow(dead_code)]
     Exit(u8),
 }
 

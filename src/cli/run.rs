@@ -1,32 +1,44 @@
 //! `wixgate run`.
 
-#[allow(dead_code)]
 pub(super) mod child;
-#[allow(dead_code)]
+mod exposure;
 mod signals;
 
+use std::ffi::OsString;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
+use std::time::Duration;
 
+use self::child::{Child, Port};
 pub(super) use self::signals::Signals;
 use super::{Failure, Outcome, settings};
-use crate::config::BackendSource;
+use crate::config::{BackendSource, Config, Target};
+use crate::proxy::Startup;
 use crate::server::{Launch, Server, StartError};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
+use crate::types::secret::{Secret, hex, random};
+
+/// After this long, an app that does not listen is more likely on the wrong port than slow.
+const SLOW_START: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
-pub(super) struct Options {}
+pub(super) struct Options {
+    /// Your app's command. The gateway runs it as its child, and gives it a free port in PORT
+    #[arg(last = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
 
-pub(super) async fn run(named: Option<&Path>, _: Options) -> Outcome {
-    let (file, config) = (settings::file(named), settings::load_with(named, BackendSource::Required)?);
+pub(super) async fn run(named: Option<&Path>, Options { command }: Options) -> Outcome {
     let signals = Signals::new()?;
-    log::start(config.log.level, config.log.json)?;
-    let (warnings, backend) = (config.warnings(), config.backend.target.to_string());
-    let server = start(Launch { file: file.into(), config, clock: Clock::default(), listener: None }).await?;
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let internal = server.internal_address().map(tracing::field::display);
-    tracing::info!(version = %env!("CARGO_PKG_VERSION"), public = %server.address(), internal, %backend, "listening");
-    signals.serve(server).await?;
+    if command.is_empty() {
+        let server = start_and_log(named, settings::load_with(named, BackendSource::Required)?).await?;
+        signals.serve(server).await?;
+    } else {
+        let (server, child) = start_with_child(named, &command).await?;
+        signals.serve_with_child(server, child).await?;
+    }
     tracing::info!("stopped");
     Ok(())
 }
@@ -36,4 +48,101 @@ pub(super) async fn start(launch: Launch) -> Outcome<Server> {
         StartError::Certificate(_) => Failure::Usage(error.to_string()),
         _ => Failure::of(error),
     })
+}
+
+async fn start_and_log(named: Option<&Path>, config: Config) -> Outcome<Server> {
+    log::start(config.log.level, config.log.json)?;
+    if config.source.without_file {
+        tracing::info!("there is no config.toml, so the settings come from the environment");
+    }
+    let (warnings, backend) = (config.warnings(), config.backend.target.to_string());
+    let file = settings::file(named).into();
+    let server = start(Launch { file, config, clock: Clock::default(), listener: None }).await?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let internal = server.internal_address().map(tracing::field::display);
+    tracing::info!(version = %env!("CARGO_PKG_VERSION"), public = %server.address(), internal, %backend, "listening");
+    Ok(server)
+}
+
+/// The gateway starts first, so that the app can use the internal listener from its first moment.
+async fn start_with_child(named: Option<&Path>, command: &[OsString]) -> Outcome<(Server, Child)> {
+    let (free_port, key) = (Port::reserve(0)?, hex(&random::<32>()));
+    let backend = BackendSource::Child { port: free_port.number(), key: Secret::new(&key) };
+    let config = settings::load_with(named, backend)?;
+    let (store_keys, backend_port) = (config.store.keys.clone(), loopback_port(&config.backend.target));
+    let startup = Startup::begin(&config.backend).map_err(Failure::of)?;
+    let server = start_and_log(named, config).await?;
+
+    let port = port_for_child(free_port, backend_port);
+    let number = port.number();
+    let variables = server.internal_address().map(|address| {
+        [("WIXGATE_INTERNAL_URL", format!("http://{}", connectable(address))), ("WIXGATE_INTERNAL_KEY", key)]
+    });
+    match Child::start(command, port, variables.as_slice().as_flattened(), &store_keys) {
+        Ok(child) => {
+            tracing::info!(pid = child.id(), port = number, "started the app");
+            tokio::task::spawn_local(watch_startup(startup, backend_port.unwrap_or(number)));
+            Ok((server, child))
+        }
+        Err(error) => {
+            server.skip_shutdown_delay();
+            let _ = server.stop().await;
+            tracing::error!("cannot run {:?}: {error}", command[0]);
+            // These are a shell's statuses for the same two failures.
+            Err(Failure::Exit(if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 }))
+        }
+    }
+}
+
+/// An app that obeys `PORT` must end up on the loopback port that `backend.url` names, if it names one.
+fn port_for_child(free: Port, named: Option<u16>) -> Port {
+    let Some(named) = named.filter(|named| *named != free.number()) else { return free };
+    Port::reserve(named).unwrap_or_else(|error| {
+        tracing::warn!(
+            port = named,
+            "requests go to `backend.url`, but the app cannot be given its port: {error}"
+        );
+        free
+    })
+}
+
+/// Ends the hold on requests once the app listens, and warns if it is slow to or listens too widely.
+pub(super) async fn watch_startup(startup: Startup, port: u16) {
+    let mut finished = std::pin::pin!(startup.finished());
+    if tokio::time::timeout(SLOW_START, &mut finished).await.is_err() {
+        tracing::warn!(
+            port,
+            "the app takes no connections yet; it must use the port in PORT, or the one in `backend.url`"
+        );
+        finished.await;
+    }
+    if exposure::listens_on_every_interface(port) {
+        tracing::warn!(
+            port,
+            "the app listens on every interface, so whoever can reach its port bypasses the gateway and can forge \
+             its headers; make the app listen on 127.0.0.1"
+        );
+    }
+    tracing::info!("the app is ready");
+}
+
+pub(super) fn loopback_port(backend: &Target) -> Option<u16> {
+    match backend {
+        Target::Tcp { authority, .. } if ["127.0.0.1", "localhost", "[::1]"].contains(&authority.host()) => {
+            authority.port_u16()
+        }
+        _ => None,
+    }
+}
+
+/// A listener on every interface is reached through loopback.
+fn connectable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    address
 }

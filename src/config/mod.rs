@@ -110,6 +110,8 @@ pub(crate) struct Server {
     pub trusted_proxies: Networks,
     /// The one header in which the trusted proxies give the client's address.
     pub client_address_header: Option<HeaderName>,
+    /// How long to go on serving after SIGTERM, while health checks already fail.
+    pub shutdown_delay: Duration,
     pub tls: Option<Tls>,
 }
 

@@ -79,6 +79,7 @@ fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
     let workers = t.get("workers", number(1..=1024)).unwrap_or_else(cores);
     let trusted_proxies = Networks(t.list("trusted_proxies", v::network));
     let client_address_header = t.get("client_address_header", v::header_name);
+    let shutdown_delay = t.or("shutdown_delay", "0s", v::duration_or_zero);
     let tls = tls(&t.table("tls"));
     Some(Server {
         public_url: public_url?,
@@ -86,6 +87,7 @@ fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
         workers,
         trusted_proxies,
         client_address_header,
+        shutdown_delay: shutdown_delay?,
         tls,
     })
 }

@@ -76,6 +76,15 @@ pub(super) fn duration(value: &str) -> Parsed<Duration> {
     millis.map(Duration::from_millis).ok_or(fix.into())
 }
 
+pub(super) fn duration_or_zero(value: &str) -> Parsed<Duration> {
+    match value.trim() {
+        "0" | "0ms" | "0s" | "0m" => Ok(Duration::ZERO),
+        other => {
+            duration(other).map_err(|_| "must be a time with its unit, such as \"10s\", or \"0s\"".into())
+        }
+    }
+}
+
 pub(super) fn size(kib: RangeInclusive<u64>) -> impl Fn(&str) -> Parsed<usize> {
     let units = [
         ("", 1),

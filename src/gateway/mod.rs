@@ -13,6 +13,7 @@ mod session;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use http::{Request, Response, StatusCode};
 use serde_json::json;
@@ -42,6 +43,8 @@ pub(crate) type Reply = Result<Response<Download>, Refusal>;
 pub(crate) struct Shared {
     pub services: Arc<Services>,
     pub codes: Codes,
+    /// Set when the server is told to stop, which may be a while before it stops accepting.
+    pub is_stopping: AtomicBool,
     frontend: Arc<FrontendTokens>,
     queue: Queue,
     body_budget: BodyBudget,
@@ -51,6 +54,7 @@ impl Shared {
     pub(crate) fn new(services: Arc<Services>) -> Arc<Self> {
         Arc::new(Self {
             codes: Codes::new(services.clone()),
+            is_stopping: false.into(),
             frontend: FrontendTokens::new(services.clone()),
             queue: Queue::new(services.clone()),
             body_budget: BodyBudget::default(),
@@ -100,7 +104,7 @@ impl Gateway {
         request::note_origin(&from, request.headers(), exchange);
         if request.uri().path() == names::HEALTH_PATH {
             exchange.keep_out_of_log();
-            return Ok(reply::json(StatusCode::OK, &json!({"status": "ok"})).map(Download::Own));
+            return Ok(self.health());
         }
         self.limit_client(exchange.client)?;
         if let Some(step) = Step::at(&self.config.install, request.uri().path()) {
@@ -126,6 +130,20 @@ impl Gateway {
         tracing::debug!(request_id = exchange.id(), error = refusal.code.name(), "{}", refusal.message);
         exchange.refusal = Some(refusal.code);
         refusal.respond_as(&self.config.app.branding, audience, exchange.id()).map(Download::Own)
+    }
+
+    /// Why a load balancer should send no requests here, or `None` if it may.
+    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
+        if self.shared.is_stopping.load(Relaxed) {
+            return Some("draining");
+        }
+        self.backend.is_starting().then_some("starting")
+    }
+
+    fn health(&self) -> Response<Download> {
+        let (code, status) =
+            self.why_not_ready().map_or((StatusCode::OK, "ok"), |why| (StatusCode::SERVICE_UNAVAILABLE, why));
+        reply::json(code, &json!({"status": status})).map(Download::Own)
     }
 
     pub(crate) fn limit_client(&self, client: IpAddr) -> Result<(), Refusal> {

@@ -36,10 +36,7 @@ impl Client {
 
         let served = match handlers.api.as_ref().filter(|_| self.listener == Listener::Internal) {
             // Boxed, so that requests on the public listener do not carry this future's state.
-            Some(api) => {
-                let draining = self.worker.counts.is_draining();
-                Box::pin(api.serve(&self.peer, std::mem::take(request), exchange, draining)).await
-            }
+            Some(api) => Box::pin(api.serve(&self.peer, std::mem::take(request), exchange)).await,
             None => handlers.gateway.serve(&self.peer, request, exchange).await,
         };
         let mut response =

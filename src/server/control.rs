@@ -4,6 +4,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot, watch};
@@ -104,6 +105,7 @@ impl Control {
     pub(super) async fn run(
         self,
         mut reloads: mpsc::Receiver<oneshot::Sender<Reloaded>>,
+        skip_delay: &AtomicBool,
     ) -> Result<(), StoreError> {
         while let Some(reply) = reloads.recv().await {
             let reloaded = self.reload().await.map_err(|error| error.to_string());
@@ -120,6 +122,12 @@ impl Control {
             let outcome = if reloaded.is_ok() { "ok" } else { "refused" };
             self.shared.services.metrics.reloads.get_or_create(&[("outcome", outcome)]).inc();
             let _ = reply.send(reloaded);
+        }
+        self.shared.is_stopping.store(true, Relaxed);
+        let delay = self.shared.services.config().server.shutdown_delay;
+        if !delay.is_zero() && !skip_delay.load(Relaxed) {
+            tracing::info!("health checks now fail; still serving for server.shutdown_delay");
+            tokio::time::sleep(delay).await;
         }
         self.shut_down().await
     }

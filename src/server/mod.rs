@@ -28,6 +28,8 @@ mod worker;
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tokio::sync::{mpsc, oneshot};
 
@@ -41,6 +43,7 @@ use crate::store::StoreError;
 pub struct Server {
     addresses: Addresses,
     reloads: mpsc::Sender<oneshot::Sender<Reloaded>>,
+    skip_delay: Arc<AtomicBool>,
     ended: oneshot::Receiver<Result<(), StoreError>>,
 }
 
@@ -49,15 +52,17 @@ impl Server {
     pub(crate) async fn start(launch: Launch) -> Result<Self, StartError> {
         let (reloads, requests) = mpsc::channel(1);
         let ((report_start, started), (report_end, ended)) = (oneshot::channel(), oneshot::channel());
+        let skip_delay = Arc::new(AtomicBool::new(false));
+        let skip = skip_delay.clone();
         spawn_runtime("control".into(), async move || match Control::start(launch).await {
             Ok(control) => {
                 let _ = report_start.send(Ok(control.addresses));
-                drop(report_end.send(control.run(requests).await));
+                drop(report_end.send(control.run(requests, &skip).await));
             }
             Err(error) => drop(report_start.send(Err(error))),
         })?;
         let addresses = started.await.map_err(|_| io::Error::other("the runtime could not be made"))??;
-        Ok(Self { addresses, reloads, ended })
+        Ok(Self { addresses, reloads, skip_delay, ended })
     }
 
     /// The address of the public listener.
@@ -78,7 +83,13 @@ impl Server {
         reloaded.await.map_err(|_| "the server has stopped")?
     }
 
-    /// Stops accepting, finishes what is in flight, and closes the store.
+    /// Makes [`Self::stop`] begin its drain at once, without `server.shutdown_delay`.
+    pub(crate) fn skip_shutdown_delay(&self) {
+        self.skip_delay.store(true, Relaxed);
+    }
+
+    /// Reports for `server.shutdown_delay` that it is not ready. Then stops accepting, finishes
+    /// what is in flight, and closes the store.
     pub async fn stop(self) -> Result<(), String> {
         drop(self.reloads);
         self.ended.await.map_err(|_| "the server ended abruptly")?.map_err(|error| error.to_string())

@@ -24,8 +24,13 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 /// No signal tells of a process group that has become empty, so it is looked at this often.
 const GROUP_POLL: Duration = Duration::from_millis(10);
 /// The child inherits no variable whose name starts with one of these.
-const GATEWAY_SECRETS: [&str; 4] =
-    ["WIXGATE_STORE_", "WIXGATE_APP_SECRET", "WIXGATE_APP_PREVIOUS_SECRETS", "WIXGATE_INTERNAL_KEYS"];
+const GATEWAY_SECRETS: [&str; 5] = [
+    "WIXGATE_STORE_",
+    "WIXGATE_APP_SECRET",
+    "WIXGATE_APP_PREVIOUS_SECRETS",
+    "WIXGATE_INTERNAL_KEYS",
+    "WIXGATE_INTERNAL_AUTH_KEYS",
+];
 
 /// A loopback port for the child. It stays bound until the child starts, so that nothing else takes it.
 pub(crate) struct Port {

@@ -42,6 +42,7 @@ impl Signals {
             signal = self.reload_until_stopped(&server) => (signal, 0),
             status = passed_on.until_exit(&mut child) => {
                 tracing::error!(status, "the app has exited, so the gateway stops too");
+                server.skip_shutdown_delay();
                 (Signal::TERM, status)
             }
         };
