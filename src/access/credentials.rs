@@ -277,7 +277,7 @@ fn has_expired(caller: &Caller, now: Time) -> bool {
     caller.expires_at().is_none_or(|expiry| expiry <= now)
 }
 
-fn without_bearer(value: &str) -> &str {
+pub(super) fn without_bearer(value: &str) -> &str {
     match value.split_at_checked("bearer ".len()) {
         Some((scheme, rest)) if scheme.eq_ignore_ascii_case("bearer ") => rest.trim_start(),
         _ => value,

@@ -12,9 +12,11 @@ use super::frontend::FrontendTokens;
 use super::preflight::is_preflight;
 use super::routes::{Policy, Routes};
 use crate::config::Config;
+use crate::limits::rate::Rates;
 use crate::proxy::{ClientAddress, head};
 use crate::services::Services;
 use crate::telemetry::Exchange;
+use crate::types::clock::Clock;
 use crate::web::reply::Refusal;
 use crate::wix::jwt;
 
@@ -22,15 +24,26 @@ use crate::wix::jwt;
 pub(crate) struct Decider {
     pub credentials: Credentials,
     routes: Routes,
-    services: Arc<Services>,
+    rates: Arc<Rates>,
+    clock: Clock,
 }
 
 impl Decider {
     pub(crate) fn new(config: &Arc<Config>, services: Arc<Services>, frontend: Arc<FrontendTokens>) -> Self {
+        Self::with(config, frontend, services.rates.clone(), services.clock.clone())
+    }
+
+    pub(crate) fn with(
+        config: &Arc<Config>,
+        frontend: Arc<FrontendTokens>,
+        rates: Arc<Rates>,
+        clock: Clock,
+    ) -> Self {
         Self {
             credentials: Credentials::new(config.clone(), frontend),
             routes: Routes::new(config),
-            services,
+            rates,
+            clock,
         }
     }
 
@@ -54,7 +67,7 @@ impl Decider {
         if is_preflight(request) {
             return Ok(Decision::for_preflight(policy));
         }
-        let now = self.services.clock.now();
+        let now = self.clock.now();
         let credential = self.credentials.find(policy.route.access, request, client, now).await?;
         self.admit(policy, credential, exchange)
     }
@@ -86,7 +99,7 @@ impl Decider {
         let decision = Decision::new(policy, credential)?;
         if let Some((id, role)) = exchange.instance.zip(exchange.role) {
             let over = |wait| Refusal::rate_limited("This installation is over limits.per_instance.", wait);
-            self.services.rates.instance(id, role).map_err(over)?;
+            self.rates.instance(id, role).map_err(over)?;
         }
         Ok(decision)
     }

@@ -94,6 +94,11 @@ impl Decision {
         self.only_cors_headers
     }
 
+    /// Whether the request is to have its installation's token.
+    pub(crate) fn gives_token(&self) -> bool {
+        self.gives_token && self.caller().and_then(Caller::instance).is_some()
+    }
+
     /// `None` until [`Self::fetch_token`] has found one.
     pub(crate) fn token(&self) -> Option<&Token> {
         self.token.as_ref()

@@ -11,14 +11,15 @@ use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 
 use super::caller::{Caller, Claims};
-use crate::config::Role;
+use crate::config::{Config, Role};
 use crate::limits::flight::Flights;
-use crate::limits::rate::{Errand, network};
+use crate::limits::rate::{Errand, Rates, network};
 use crate::services::Services;
-use crate::types::clock::{HOUR, MINUTE, Time};
+use crate::telemetry::Metrics;
+use crate::types::clock::{Clock, HOUR, MINUTE, Time};
 use crate::types::secret::{AccessToken, fingerprint};
 use crate::web::reply::{Code, Refusal};
-use crate::wix::{Fault, Lane, Subject, TokenInfo};
+use crate::wix::{self, Fault, Lane, Subject, TokenInfo};
 
 /// How long a token that Wix has since revoked goes on being accepted, while Wix can be asked.
 const RECHECK_GOOD_AFTER: Duration = MINUTE.saturating_mul(5);
@@ -27,7 +28,10 @@ const RECHECK_BAD_AFTER: Duration = Duration::from_secs(30);
 const ASSUMED_LIFE: Duration = HOUR;
 
 pub(crate) struct FrontendTokens {
-    services: Arc<Services>,
+    app_id: String,
+    wix: Arc<wix::Client>,
+    rates: Arc<Rates>,
+    clock: Clock,
     /// Good and bad answers are kept apart, so that a flood of bad tokens cannot push out the good.
     good: Cache<Fingerprint, Answer>,
     bad: Cache<Fingerprint, Answer>,
@@ -52,7 +56,23 @@ struct Answer {
 
 impl FrontendTokens {
     pub(crate) fn new(services: Arc<Services>) -> Arc<Self> {
-        let lookups = |result| services.metrics.token_info_lookups.get_or_create_owned(&[("result", result)]);
+        Self::with(
+            &services.config(),
+            services.wix.clone(),
+            services.rates.clone(),
+            services.clock.clone(),
+            &services.metrics,
+        )
+    }
+
+    pub(crate) fn with(
+        config: &Config,
+        wix: Arc<wix::Client>,
+        rates: Arc<Rates>,
+        clock: Clock,
+        metrics: &Metrics,
+    ) -> Arc<Self> {
+        let lookups = |result| metrics.token_info_lookups.get_or_create_owned(&[("result", result)]);
         Arc::new(Self {
             good: Cache::new(100_000),
             bad: Cache::new(10_000),
@@ -61,7 +81,10 @@ impl FrontendTokens {
             paused_until: Mutex::default(),
             hits: lookups("hit"),
             misses: lookups("miss"),
-            services,
+            app_id: config.app.id.clone(),
+            wix,
+            rates,
+            clock,
         })
     }
 
@@ -79,7 +102,7 @@ impl FrontendTokens {
         self.misses.inc();
         // While Wix cannot be asked again, its last good answer holds until the token expires.
         let answer = Box::pin(self.check(name, token, client)).await;
-        answer.or_else(|refusal| self.good.get(&name).ok_or(refusal))?.at(self.services.clock.now())
+        answer.or_else(|refusal| self.good.get(&name).ok_or(refusal))?.at(self.clock.now())
     }
 
     fn current_answer(&self, name: &Fingerprint, now: Time) -> Option<Answer> {
@@ -108,12 +131,12 @@ impl FrontendTokens {
 
     fn may_ask_wix(&self, client: IpAddr) -> Result<(), Refusal> {
         let own_pause = self.paused_networks.get(&network(client)).unwrap_or_default();
-        let wait = self.services.clock.now().until(own_pause.max(*self.paused_until.lock()));
+        let wait = self.clock.now().until(own_pause.max(*self.paused_until.lock()));
         if !wait.is_zero() {
             return Err(unchecked("Wix has asked for a pause").retry_after(wait));
         }
         let over = |wait| Refusal::rate_limited("Too many new tokens to check with Wix.", wait);
-        self.services.rates.wix(Errand::TokenInfo, Some(client)).map_err(over)
+        self.rates.wix(Errand::TokenInfo, Some(client)).map_err(over)
     }
 
     async fn ask_wix(
@@ -122,18 +145,18 @@ impl FrontendTokens {
         token: AccessToken,
         client: IpAddr,
     ) -> Result<Answer, Refusal> {
-        let now = self.services.clock.now();
+        let now = self.clock.now();
         // Another check may have finished since the caller looked.
         if let Some(answer) = self.current_answer(&name, now) {
             return Ok(answer);
         }
-        let caller = match self.services.wix.token_info(Lane::Stranger, &token).await {
-            Ok(info) => caller(info, &self.services.config().app.id, now),
+        let caller = match self.wix.token_info(Lane::Stranger, &token).await {
+            Ok(info) => caller(info, &self.app_id, now),
             Err(error) => match error.fault {
                 Fault::Refused => Err(INACTIVE),
                 // An empty 403 counts as throttling too, but it could be Wix's answer to junk.
                 Fault::Throttled(wait) if error.status == Some(StatusCode::TOO_MANY_REQUESTS) => {
-                    self.pause(&name, client, self.services.clock.now() + wait);
+                    self.pause(&name, client, self.clock.now() + wait);
                     return Err(unchecked(error).retry_after(wait));
                 }
                 Fault::Throttled(_) | Fault::Unavailable => return Err(unchecked(error)),
@@ -151,7 +174,7 @@ impl FrontendTokens {
     }
 
     fn pause(&self, name: &Fingerprint, client: IpAddr, until: Time) {
-        if self.good.get(name).is_some_and(|answer| answer.at(self.services.clock.now()).is_ok()) {
+        if self.good.get(name).is_some_and(|answer| answer.at(self.clock.now()).is_ok()) {
             *self.paused_until.lock() = until;
         } else {
             self.paused_networks.insert(network(client), until);

@@ -27,6 +27,8 @@ pub(super) enum Command {
     Init(Init),
     /// Validate the config, print its routes, and warn of risky settings
     Check(super::check::Options),
+    /// Print what the gateway would decide about a URL or a webhook, and why
+    Explain(super::explain::Options),
     /// Serve until SIGTERM or SIGINT; SIGHUP reloads the config
     Run(super::run::Options),
     #[command(flatten)]
@@ -51,9 +53,9 @@ pub(super) struct Init {
     /// Your app's backend
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:3000")]
     pub backend: String,
-    /// How the app is installed
-    #[arg(long, value_enum, default_value = "legacy")]
-    pub flow: Flow,
+    /// How the app is installed. A new app needs oauth [default: legacy]
+    #[arg(long, value_enum)]
+    pub flow: Option<Flow>,
 }
 
 #[cfg(feature = "demo")]

@@ -2,17 +2,27 @@
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use url::{Host, Url};
 
 use super::args::{Flow, Init};
 use super::check::print_wix_urls;
 use super::{Failure, Outcome};
 use crate::config::Config;
 use crate::types::secret::random;
+
+const DEFAULT_PORT: u16 = 8080;
+const INTERNAL_PORT: u16 = 8081;
+
+const WHICH_FLOW: &str = "\
+The config has flow = \"legacy\", for an app with an App URL and a Redirect URL on its OAuth page.
+A new app cannot use that flow: delete the file, and run `wixgate init` again with --flow oauth.
+";
 
 const MANUAL_FINISH: &str = "\
 # Once an app has sent APP_FINISHED_CONFIGURATION, Wix shows \"Setup incomplete\" on each later install
@@ -21,13 +31,17 @@ finish = \"manual\"
 ";
 
 pub(super) fn init(file: &Path, options: &Init) -> Outcome {
+    let flow = options.flow.unwrap_or(Flow::Legacy);
+    let listen = listener(&options.public_url);
     let text = format!(
         include_str!("init.toml"),
         app_id = quoted(&options.app_id),
         public_url = quoted(&options.public_url),
+        listen = listen,
+        internal_port = if listen.port() == INTERNAL_PORT { INTERNAL_PORT + 1 } else { INTERNAL_PORT },
         backend = quoted(&options.backend),
-        flow = options.flow.name(),
-        finish = if options.flow == Flow::Oauth { MANUAL_FINISH } else { "" },
+        flow = flow.name(),
+        finish = if flow == Flow::Oauth { MANUAL_FINISH } else { "" },
         store_key = STANDARD.encode(random::<32>()),
         internal_key = URL_SAFE_NO_PAD.encode(random::<32>()),
     );
@@ -47,6 +61,9 @@ pub(super) fn init(file: &Path, options: &Init) -> Outcome {
     })?;
 
     say!("Wrote {name}. It holds the store's key: back it up, and keep it out of version control.\n")?;
+    if options.flow.is_none() {
+        say!("{WHICH_FLOW}")?;
+    }
     print_wix_urls(&config)?;
     if config.server.public_url.loopback {
         say!(
@@ -59,6 +76,23 @@ pub(super) fn init(file: &Path, options: &Init) -> Outcome {
         say!("  export WIX_APP_ID=...")?;
     }
     say!("  export WIX_APP_SECRET=...\n  wixgate check{flag}\n  wixgate run{flag}")
+}
+
+/// With a plain URL on this machine, nothing stands in front of the gateway, so it takes that URL's port.
+fn listener(public_url: &str) -> SocketAddr {
+    let url = Url::parse(public_url).ok().filter(|url| url.scheme() == "http");
+    let local = url.and_then(|url| {
+        let address = match url.host()? {
+            Host::Domain(name) if name == "localhost" || name.ends_with(".localhost") => {
+                Ipv4Addr::UNSPECIFIED.into()
+            }
+            Host::Ipv4(address) if address.is_loopback() => Ipv4Addr::UNSPECIFIED.into(),
+            Host::Ipv6(address) if address.is_loopback() => address.into(),
+            _ => return None,
+        };
+        Some(SocketAddr::new(address, url.port_or_known_default()?))
+    });
+    local.unwrap_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into())
 }
 
 /// A JSON string is a TOML string too.

@@ -7,6 +7,7 @@ mod args;
 mod check;
 #[cfg(feature = "demo")]
 mod demo;
+mod explain;
 pub(crate) mod import;
 mod init;
 mod run;
@@ -48,6 +49,7 @@ async fn dispatch(Args { config: file, command }: Args) -> Outcome {
     match command {
         Command::Run(options) => run::run(file, options).await,
         Command::Check(options) => check::check(file, options).await,
+        Command::Explain(options) => explain::explain(file, options).await,
         Command::Init(options) => init::init(settings::file(file), &options),
         #[cfg(feature = "demo")]
         Command::Demo(options) => demo::demo(options).await,

@@ -38,9 +38,8 @@ pub(crate) async fn verify(
         return Err(unsigned());
     }
     let body = read(request.body_mut(), &config.limits, budget).await?;
-    let digest = request.headers().get("digest").and_then(|digest| digest.as_bytes().split_at_checked(4));
-    let call = match (route.access, digest.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"JWT="))) {
-        (Access::Plugin, Some((_, digest))) => {
+    let call = match (route.access, jwt::in_digest_header(request.headers())) {
+        (Access::Plugin, Some(digest)) => {
             jwt::payment_call(&config.app, digest, &body, now).map(Call::Payment)
         }
         _ if body.is_empty() => return Err(unsigned()),

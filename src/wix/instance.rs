@@ -82,6 +82,12 @@ impl Verifier {
     }
 }
 
+/// The fields of a value that has the shape of a signed instance, for showing to a person.
+pub(crate) fn unverified_fields(value: &str) -> Option<Value> {
+    let (_, data) = value.split_once('.')?;
+    serde_json::from_slice::<Value>(&decode(data)?).ok().filter(Value::is_object)
+}
+
 /// Either alphabet, padded or not.
 fn decode(part: &str) -> Option<Vec<u8>> {
     URL_SAFE_PAD_INDIFFERENT.decode(part.replace('+', "-").replace('/', "_")).ok()

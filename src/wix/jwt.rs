@@ -4,6 +4,8 @@
 use std::time::Duration;
 
 use aws_lc_rs::digest;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_PAD_INDIFFERENT;
 use jsonwebtoken::{Algorithm, Validation};
 use serde_json::Value;
 
@@ -77,6 +79,18 @@ pub(crate) enum Invalid {
 
 pub(crate) fn webhook(app: &App, body: &[u8], now: Time) -> Result<Webhook, Invalid> {
     envelope(&claims(app, body, now)?, body, now)
+}
+
+/// The JWT of a payment plugin's call.
+pub(crate) fn in_digest_header(headers: &http::HeaderMap) -> Option<&[u8]> {
+    let (scheme, jwt) = headers.get("digest")?.as_bytes().split_at_checked(4)?;
+    scheme.eq_ignore_ascii_case(b"JWT=").then_some(jwt)
+}
+
+/// The claims of a value that has the shape of a JWT, for showing to a person.
+pub(crate) fn unverified_claims(jwt: &[u8]) -> Option<Value> {
+    let claims = URL_SAFE_PAD_INDIFFERENT.decode(jwt.split(|byte| *byte == b'.').nth(1)?).ok()?;
+    serde_json::from_slice(&claims).ok()
 }
 
 /// For the fuzzer, which cannot sign: the type, id and payload that these claims would be read as.

@@ -2,6 +2,8 @@
 
 mod api;
 mod config;
+mod explain;
+mod init;
 mod installs;
 mod outbound;
 mod reload;
