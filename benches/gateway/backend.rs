@@ -21,10 +21,8 @@ use wixgate::sim::{Sim, Subject};
 use crate::Result;
 
 pub const SITE: &str = "x-site";
-pub const SMALL: &[u8] = br#"{"ok":true}"#;
+const SMALL: &[u8] = br#"{"ok":true}"#;
 pub static LARGE: [u8; 64 << 10] = [b' '; 64 << 10];
-/// The length of the reply that a browser gets.
-pub const PAGE: usize = 2000;
 const FRAMEWORK: [(&str, &str); 7] = [
     ("x-powered-by", "Express"),
     ("etag", "W/\"7d0-a1b2c3d4e5f6\""),
@@ -34,6 +32,35 @@ const FRAMEWORK: [(&str, &str); 7] = [
     ("keep-alive", "timeout=5"),
     ("transfer-encoding", "chunked"),
 ];
+
+const LOGIN: [(&str, &str); 4] = [
+    ("location", "/settings?saved=1"),
+    ("set-cookie", "flash=saved; Path=/; HttpOnly; Secure; SameSite=None"),
+    ("set-cookie", "csrf=0123456789abcdef0123456789abcdef; Path=/; Secure"),
+    ("content-security-policy", "default-src 'self'; frame-ancestors https://*.wix.com"),
+];
+
+/// The backend's reply at one path.
+pub struct Canned {
+    pub status: StatusCode,
+    headers: &'static [(&'static str, &'static str)],
+    pub body: &'static [u8],
+}
+
+impl Canned {
+    pub fn at(path: &str) -> Self {
+        let (status, headers, body) = match path {
+            "/large" => (StatusCode::OK, &[][..], &LARGE[..]),
+            "/api/orders" => (StatusCode::OK, &FRAMEWORK[..], &LARGE[..2000]),
+            "/Reports/Q1%202026.csv" => (StatusCode::OK, &FRAMEWORK[..], &LARGE[..12_000]),
+            "/settings/save" => (StatusCode::SEE_OTHER, &LOGIN[..], &[][..]),
+            "/items/7" => (StatusCode::NO_CONTENT, &[][..], &[][..]),
+            "/items" => (StatusCode::NOT_MODIFIED, &FRAMEWORK[..4], &[][..]),
+            _ => (StatusCode::OK, &[][..], SMALL),
+        };
+        Self { status, headers, body }
+    }
+}
 
 pub struct Backend {
     pub address: SocketAddr,
@@ -76,14 +103,11 @@ impl Backend {
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> std::result::Result<Response<Full<Bytes>>, Infallible> {
-        let (body, headers) = match request.uri().path() {
-            "/large" => (&LARGE[..], &[][..]),
-            "/api/orders" => (&LARGE[..PAGE], &FRAMEWORK[..]),
-            _ => (SMALL, &[][..]),
-        };
+        let Canned { status, headers, body } = Canned::at(request.uri().path());
         let mut response = Response::new(Full::from(body));
+        *response.status_mut() = status;
         for (name, value) in headers {
-            response.headers_mut().insert(*name, HeaderValue::from_static(value));
+            response.headers_mut().append(*name, HeaderValue::from_static(value));
         }
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         if self.has_its_token(request.headers()) != Some(true) {

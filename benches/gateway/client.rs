@@ -6,73 +6,132 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Request, response};
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::client::Resumption;
+use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 use rustls::pki_types::CertificateDer;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 use crate::Result;
 
 /// About what a browser has in flight on one connection.
 const STREAMS: usize = 8;
 
-/// It carries one request at a time.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Plain,
+    TlsHttp1,
+    TlsHttp2,
+    /// HTTP/1.1, with a new connection and a full TLS handshake for each request.
+    TlsHandshakes,
+}
+
+/// A client that carries one request at a time.
 pub enum Client {
     Http1(http1::SendRequest<Full<Bytes>>),
     Http2(http2::SendRequest<Full<Bytes>>),
+    Reconnecting(SocketAddr, TlsConnector),
 }
 
 impl Client {
-    /// HTTP/2 over TLS if there is a certificate to trust, and otherwise plain HTTP/1.1.
-    pub async fn connect(
+    /// Opens `count` plain HTTP/1.1 connections.
+    pub async fn connect(address: SocketAddr, count: u32) -> Result<Vec<Self>> {
+        let mut clients = Vec::new();
+        for _ in 0..count {
+            clients.push(Self::Http1(start_http1(tcp(address).await?).await?));
+        }
+        Ok(clients)
+    }
+
+    /// Makes `count` clients. Under HTTP/2, several share each connection.
+    pub async fn connect_by(
+        protocol: Protocol,
         address: SocketAddr,
         count: u32,
-        trusted: Option<&CertificateDer<'static>>,
+        trusted: &CertificateDer<'static>,
     ) -> Result<Vec<Self>> {
-        let mut clients = Vec::new();
+        let (connector, mut clients) = (connector(protocol, trusted)?, Vec::new());
         while clients.len() < count as usize {
-            let tcp = TcpStream::connect(address).await?;
-            tcp.set_nodelay(true)?;
-            if let Some(certificate) = trusted {
-                let tls = connector(certificate)?.connect("localhost".try_into()?, tcp).await?;
-                let (sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(tls)).await?;
-                tokio::spawn(connection);
-                clients.extend((0..STREAMS).map(|_| Self::Http2(sender.clone())));
-            } else {
-                let (sender, connection) = http1::handshake(TokioIo::new(tcp)).await?;
-                tokio::spawn(connection);
-                clients.push(Self::Http1(sender));
+            match protocol {
+                Protocol::Plain => return Self::connect(address, count).await,
+                Protocol::TlsHttp1 => {
+                    clients.push(Self::Http1(start_http1(tls(address, &connector).await?).await?))
+                }
+                Protocol::TlsHandshakes => clients.push(Self::Reconnecting(address, connector.clone())),
+                Protocol::TlsHttp2 => {
+                    let stream = TokioIo::new(tls(address, &connector).await?);
+                    let (sender, connection) = http2::handshake(TokioExecutor::new(), stream).await?;
+                    tokio::spawn(connection);
+                    clients.extend((0..STREAMS).map(|_| Self::Http2(sender.clone())));
+                }
             }
         }
         clients.truncate(count as usize);
         Ok(clients)
     }
 
-    /// The reply's head, and the length of its body.
+    /// Returns the reply's head, and the length of its body.
     pub async fn send(&mut self, request: Request<Bytes>) -> Result<(response::Parts, usize)> {
+        let mut request = request.map(Full::new);
         let response = match self {
             Self::Http1(sender) => {
                 sender.ready().await?;
-                sender.send_request(request.map(Full::new)).await?
+                sender.send_request(request).await?
             }
-            Self::Http2(sender) => sender.send_request(request.map(Full::new)).await?,
+            Self::Http2(sender) => {
+                *request.uri_mut() = format!("https://app{}", request.uri()).parse()?;
+                request.headers_mut().remove(http::header::HOST);
+                sender.send_request(request).await?
+            }
+            Self::Reconnecting(address, connector) => {
+                start_http1(tls(*address, connector).await?).await?.send_request(request).await?
+            }
         };
-        let ((head, mut body), mut length) = (response.into_parts(), 0);
-        while let Some(frame) = body.frame().await {
-            length += frame?.data_ref().map_or(0, Bytes::len);
-        }
-        Ok((head, length))
+        let (head, body) = response.into_parts();
+        Ok((head, length(body).await?))
     }
 }
 
-fn connector(certificate: &CertificateDer<'static>) -> Result<TlsConnector> {
+async fn length(mut body: Incoming) -> Result<usize> {
+    let mut length = 0;
+    while let Some(frame) = body.frame().await {
+        length += frame?.data_ref().map_or(0, Bytes::len);
+    }
+    Ok(length)
+}
+
+async fn start_http1(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> Result<http1::SendRequest<Full<Bytes>>> {
+    let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    Ok(sender)
+}
+
+async fn tcp(address: SocketAddr) -> Result<TcpStream> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+async fn tls(address: SocketAddr, connector: &TlsConnector) -> Result<TlsStream<TcpStream>> {
+    Ok(connector.connect("localhost".try_into()?, tcp(address).await?).await?)
+}
+
+/// TLS 1.3 with X25519 and no resumption, so that every server does the same work.
+fn connector(protocol: Protocol, certificate: &CertificateDer<'static>) -> Result<TlsConnector> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(certificate.clone())?;
-    let builder =
-        rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-    let mut config =
-        builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth();
-    config.alpn_protocols = vec![b"h2".to_vec()];
+    let provider = rustls::crypto::CryptoProvider { kx_groups: vec![kx_group::X25519], ..default_provider() };
+    let builder = rustls::ClientConfig::builder_with_provider(provider.into());
+    let builder = builder.with_protocol_versions(&[&rustls::version::TLS13])?;
+    let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+    config.alpn_protocols = vec![if protocol == Protocol::TlsHttp2 { "h2" } else { "http/1.1" }.into()];
+    config.resumption = Resumption::disabled();
     Ok(Arc::new(config).into())
 }

@@ -1,5 +1,5 @@
 //! CPU per request beside other proxies. All run at the same time on the same core, each under a
-//! wrk of its own, so whatever else the machine is doing weighs on them alike.
+//! load of its own, so whatever else the machine is doing weighs on them alike.
 
 use std::fs;
 use std::path::Path;
@@ -9,14 +9,15 @@ use std::time::{Duration, Instant};
 use wixgate::sim::{self, Role, Subject};
 
 use crate::backend::SITE;
-use crate::client::Client;
+use crate::client::{Client, Protocol};
 use crate::load::Load;
 use crate::process::{Cores, Process};
 use crate::report::{Report, Row};
-use crate::stage::{Home, Stage};
+use crate::stage::{Home, Stage, TLS};
 use crate::work::{Kind, Work};
 use crate::{Options, Result};
 
+const PLAIN_NGINX: &str = "plain nginx";
 const WRK: &str = "/usr/bin/wrk";
 const NGINX: &str = "/usr/sbin/nginx";
 const LUA: &str = "/usr/lib/nginx/modules/ngx_http_lua_module.so";
@@ -38,7 +39,7 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
     }
     let stage = Stage::new(options, sim::Options::default()).await?;
     let sites = options.installations;
-    let mut proxies = vec![peer(&stage, cores, "plain nginx", include_str!("peers/nginx.conf")).await?];
+    let mut proxies = vec![peer(&stage, cores, PLAIN_NGINX, include_str!("peers/nginx.conf")).await?];
     for (name, settings, stored) in [
         ("wixgate", "", sites),
         ("wixgate, access log on", "log.access = true", sites),
@@ -79,7 +80,62 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
             report.compare(group, proxy.name, &pairs);
         }
     }
+    let mut pairs = vec![("Mixed requests, not trained on", Kind::Mixed, Protocol::Plain, &proxies[..2])];
+
+    let home = stage.home(TLS)?;
+    stage.import(&home, sites)?;
+    let with_tls = [
+        peer(&stage, cores, PLAIN_NGINX, include_str!("peers/nginx-tls.conf")).await?,
+        Proxy { name: "wixgate", process: home.run(cores).await?, home },
+    ];
+    pairs.extend([
+        ("TLS with HTTP/1.1", Kind::Instance, Protocol::TlsHttp1, &with_tls[..]),
+        ("TLS with HTTP/2", Kind::Instance, Protocol::TlsHttp2, &with_tls[..]),
+        ("A new TLS connection", Kind::Instance, Protocol::TlsHandshakes, &with_tls[..]),
+    ]);
+    for (group, kind, protocol, pair) in pairs {
+        let rounds = rounds_under_own_load(&stage, kind, protocol, [&pair[0], &pair[1]]).await?;
+        for (n, proxy) in pair.iter().enumerate() {
+            report.compare(
+                group,
+                proxy.name,
+                &rounds.iter().map(|round| (round[n], round[0])).collect::<Vec<_>>(),
+            );
+        }
+    }
     Ok(())
+}
+
+/// Each round's CPU per request for two proxies. This is for loads that wrk cannot make.
+async fn rounds_under_own_load(
+    stage: &Stage<'_>,
+    kind: Kind,
+    protocol: Protocol,
+    pair: [&Proxy; 2],
+) -> Result<Vec<[Duration; 2]>> {
+    let options = stage.options;
+    let warmed_up = async |proxy: &Proxy| -> Result<Load> {
+        let mut work = Work::new(kind, &stage.sim, options.installations, options.installations)?;
+        if proxy.name == PLAIN_NGINX {
+            work.expect_first_token()?;
+        }
+        let mut load = Load::new(work, stage.clients(protocol, proxy.process.address).await?);
+        load.once().await.map(|()| load)
+    };
+    let measure = async |proxy: &Proxy, load: &mut Load| -> Result<Duration> {
+        let before = proxy.process.cpu()?;
+        let done = load.full_speed(options.seconds, u64::MAX).await?;
+        if load.errors > 0 || done == 0 {
+            return Err(format!("{}: {} requests failed", proxy.name, load.errors).into());
+        }
+        Ok((proxy.process.cpu()? - before).div_f64(done as f64))
+    };
+    let (mut first, mut second, mut rounds) =
+        (warmed_up(pair[0]).await?, warmed_up(pair[1]).await?, Vec::new());
+    for _ in 0..options.rounds {
+        rounds.push(tokio::try_join!(measure(pair[0], &mut first), measure(pair[1], &mut second))?.into());
+    }
+    stage.backend.served().map(|_| rounds)
 }
 
 /// Peers get a map of tokens that is never refreshed, and so do less than the gateway.
@@ -120,7 +176,7 @@ async fn peer(stage: &Stage<'_>, cores: &Cores, name: &'static str, config: &str
 /// Every installation gets its own token, and neither a forged instance nor a visitor gets in.
 async fn assert_verifies(Stage { sim, options, .. }: &Stage<'_>, proxy: &Proxy) -> Result {
     let work = Work::new(Kind::Instance, sim, options.installations, options.installations)?;
-    let mut load = Load::new(work, Client::connect(proxy.process.address, 8, None).await?);
+    let mut load = Load::new(work, Client::connect(proxy.process.address, 8).await?);
     load.once().await.map_err(|error| format!("{}: {error}", proxy.name))?;
     let site = sim.bulk_id(0);
     let forged = sim.sign_instance(&sim.instance_claims(&site, Role::Owner), "another secret");
@@ -145,7 +201,7 @@ fn round(
     for proxy in proxies {
         let lines = (0..options.installations).map(|n| {
             // Plain nginx has only the first installation's token.
-            let site = sim.bulk_id(if proxy.name == "plain nginx" { 0 } else { n });
+            let site = sim.bulk_id(if proxy.name == PLAIN_NGINX { 0 } else { n });
             format!("{path}?instance={} {SITE} {site}\n", sim.signed_instance(&sim.bulk_id(n), Role::Owner))
         });
         fs::write(proxy.home.file("requests"), lines.collect::<String>())?;

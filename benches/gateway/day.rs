@@ -24,7 +24,7 @@ pub async fn run(options: &Options) -> Result<Row> {
     stage.import(&home, SITES)?;
     let gateway = testing::start(&home.file("config.toml"), clock.clone()).await?;
     let work = Work::new(Kind::Tag, &stage.sim, SITES, SITES)?;
-    let mut load = Load::new(work, Client::connect(home.public, options.connections, None).await?);
+    let mut load = Load::new(work, Client::connect(home.public, options.connections).await?);
     let mut largest = 0f64;
     for hour in 1..=24 {
         for _ in 0..STEPS_AN_HOUR {

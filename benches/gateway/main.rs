@@ -9,9 +9,9 @@ mod client;
 mod cluster;
 mod compare;
 mod day;
+mod express;
 mod load;
 mod process;
-mod renewal;
 mod report;
 mod scenario;
 mod stage;
@@ -52,7 +52,7 @@ struct Options {
     /// The gateway's workers. It gets as many cores, and everything else the rest
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     workers: u16,
-    /// Of `compare` and `renewal`
+    /// Rounds of `compare`
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
     /// Write the results to this file too
@@ -92,7 +92,7 @@ fn run(options: &Options) -> Result {
         let ran = runtime.block_on(async {
             match scenario {
                 Scenario::Compare => compare::run(options, &cores, &mut report).await,
-                Scenario::Renewal => renewal::run(options, &cores, &mut report).await,
+                Scenario::Express => express::run(options, &cores, &mut report).await,
                 Scenario::Direct => scenario::direct(options, &cores).await.map(|row| report.add(row)),
                 Scenario::Day => day::run(options).await.map(|row| report.add(row)),
                 _ => scenario.run(options, &cores).await.map(|row| report.add(row)),

@@ -109,7 +109,7 @@ impl Process {
         Ok(())
     }
 
-    /// In user mode and in the kernel, on all its threads.
+    /// CPU time in user mode and in the kernel, on all its threads.
     pub fn cpu(&self) -> Result<Duration> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
         let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');

@@ -22,7 +22,7 @@ pub struct Row {
     cpu_us: Option<f64>,
     fixed_rate: Option<f64>,
     p50_ms: Option<f64>,
-    pub p99_ms: Option<f64>,
+    p99_ms: Option<f64>,
     p999_ms: Option<f64>,
     resident_mib: Option<f64>,
     pub errors: u64,
@@ -86,9 +86,9 @@ impl Report {
         let costs = spread(rounds.iter().map(|(own, _)| own.as_secs_f64() * 1e6));
         let Some(((least, median, most), (_, cpu_us, _))) = ratios.zip(costs) else { return };
         if self.comparison.last().is_none_or(|last| last.group != group) {
-            println!("\n{:30}{:>10}{:>10}  range", group, "CPU µs", "ratio");
+            println!("\n{:34}{:>10}{:>10}  range", group, "CPU µs", "ratio");
         }
-        println!("{proxy:30}{cpu_us:10.1}{median:10.2}  {least:.2} to {most:.2}");
+        println!("{proxy:34}{cpu_us:10.1}{median:10.2}  {least:.2} to {most:.2}");
         self.comparison.push(Ratio { group: group.into(), proxy: proxy.into(), cpu_us, median, least, most });
     }
 
@@ -100,26 +100,6 @@ impl Report {
 impl Row {
     pub fn named(scenario: String) -> Self {
         Self { scenario, ..Self::default() }
-    }
-
-    /// Of runs at one fixed rate: the median of each latency, and the sum of all else.
-    pub fn median_of(rounds: Vec<Self>) -> Self {
-        let median = |figure: fn(&Self) -> Option<f64>| Some(spread(rounds.iter().filter_map(figure))?.1);
-        let mut all = Self {
-            fixed_rate: median(|row| row.fixed_rate),
-            p50_ms: median(|row| row.p50_ms),
-            p99_ms: median(|row| row.p99_ms),
-            p999_ms: median(|row| row.p999_ms),
-            ..Self::default()
-        };
-        for round in rounds {
-            (all.scenario, all.errors, all.wix_calls) =
-                (round.scenario, all.errors + round.errors, all.wix_calls + round.wix_calls);
-            for (name, value) in round.notes {
-                all.note(&name, value + all.notes.get(&name).unwrap_or(&0.0));
-            }
-        }
-        all
     }
 
     pub fn set_speed(&mut self, requests_per_s: f64, cpu: Duration) {
@@ -144,7 +124,7 @@ impl Row {
 }
 
 /// The least, the median and the most.
-pub fn spread(figures: impl Iterator<Item = f64>) -> Option<(f64, f64, f64)> {
+fn spread(figures: impl Iterator<Item = f64>) -> Option<(f64, f64, f64)> {
     let mut figures: Vec<_> = figures.map(|figure| (figure * 1e3).round() / 1e3).collect();
     figures.sort_by(f64::total_cmp);
     Some((*figures.first()?, figures[figures.len() / 2], *figures.last()?))

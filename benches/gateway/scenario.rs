@@ -5,19 +5,19 @@ use std::time::{Duration, Instant};
 use clap::ValueEnum;
 use wixgate::sim::{self, Endpoint};
 
-use crate::client::Client;
+use crate::client::{Client, Protocol};
 use crate::cluster::Cluster;
 use crate::load::Load;
 use crate::process::{Cores, Process};
 use crate::report::Row;
-use crate::stage::{Home, Stage};
+use crate::stage::{Home, Stage, TLS};
 use crate::work::{Kind, Work};
 use crate::{Options, Result};
 
 const IDLE: u32 = 10_000;
 /// With `min_life` at 6 s, each token is renewed every 5 to 6 s.
 const SHORT_LIFE: Duration = Duration::from_secs(14);
-pub const WIX_LATENCY: Duration = Duration::from_millis(200);
+const WIX_LATENCY: Duration = Duration::from_millis(200);
 pub const MISSES: &str = "wixgate_token_cache_lookups_total{result=\"miss\"}";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -28,6 +28,8 @@ pub enum Scenario {
     Warm,
     /// A dashboard page's own request, with a browser's headers, and a chunked reply with a framework's
     Browser,
+    /// `browser`, on a later page whose URL has a session
+    Session,
     /// A tag with a key
     Tag,
     /// A frontend token that has been checked
@@ -36,12 +38,16 @@ pub enum Scenario {
     Large,
     /// 4 KiB request bodies
     Post,
+    /// TLS with HTTP/1.1
+    Tls,
     /// TLS with HTTP/2, eight streams to a connection
     Http2,
+    /// A new TLS connection for each request
+    Handshakes,
+    /// Other methods, statuses and carriers of the credential. Releases are not trained on it
+    Mixed,
     /// Tokens that last seconds, and a Wix that takes 200 ms
     Expiry,
-    /// Latency while every token is renewed, over latency while none is
-    Renewal,
     /// A new process, where every request reads the store and asks Wix
     Cold,
     /// Whole installs, each of two requests
@@ -62,6 +68,8 @@ pub enum Scenario {
     PostgresCold,
     /// CPU per request beside nginx and HAProxy, if wrk and nginx are installed
     Compare,
+    /// The latency and CPU added in front of examples/express, if its packages are installed
+    Express,
     /// A day of token churn on a fast clock, for the size of sled's files
     Day,
 }
@@ -73,6 +81,7 @@ impl Scenario {
         }
         let possible = |scenario: &Self| match scenario {
             Self::Postgres | Self::PostgresCold => Cluster::is_installed(),
+            Self::Express => crate::express::is_possible(),
             Self::Compare => crate::compare::is_possible(),
             _ => true,
         };
@@ -91,27 +100,23 @@ impl Scenario {
         let mut row = Row::named(self.name());
         let (mut wix, mut settings) = (sim::Options::default(), String::new());
         let cluster = matches!(self, Self::Postgres | Self::PostgresCold).then(Cluster::start);
-        let identity = (self == Self::Http2)
-            .then(|| rcgen::generate_simple_self_signed(["localhost".into()]))
-            .transpose()?;
         if let Some(cluster) = &cluster {
             settings = format!("store.url = '{}'", cluster.url());
-        } else if identity.is_some() {
-            settings = "server.tls = { cert = 'cert.pem', key = 'key.pem' }".into();
+        } else if self.protocol() != Protocol::Plain {
+            settings = TLS.into();
+        } else if self == Self::Session {
+            settings = "session.enabled = true".into();
         } else if self == Self::Expiry {
             wix.legacy_token_life = SHORT_LIFE;
             settings = format!("tokens = {{ lifetime = '{SHORT_LIFE:?}', min_life = '6s' }}");
         }
         let stage = Stage::new(options, wix).await?;
         let home = stage.home(&settings)?;
-        if let Some(identity) = &identity {
-            std::fs::write(home.file("cert.pem"), identity.cert.pem())?;
-            std::fs::write(home.file("key.pem"), identity.signing_key.serialize_pem())?;
-        }
         let sites =
             if self.is_cold() { self.fresh_requests(options).unwrap_or(1) } else { options.installations };
         let import = stage.import(&home, self.stored().max(sites))?;
-        let work = Work::new(self.kind(), &stage.sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
+        let mut work =
+            Work::new(self.kind(), &stage.sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
 
         let started = Instant::now();
         let gateway = home.run(cores).await?;
@@ -120,8 +125,11 @@ impl Scenario {
             row.note("start_s", started.elapsed().as_secs_f64());
             row.note("at_rest_mib", gateway.mib("VmRSS")?);
         }
-        let trusted = identity.as_ref().map(|identity| identity.cert.der());
-        let mut load = Load::new(work, Client::connect(home.public, options.connections, trusted).await?);
+        let mut clients = stage.clients(self.protocol(), home.public).await?;
+        if self == Self::Session {
+            work.begin_sessions(&mut clients[0]).await?;
+        }
+        let mut load = Load::new(work, clients);
         if self.fresh_requests(options).is_none() && self != Self::Installs {
             load.once().await?;
         }
@@ -184,15 +192,24 @@ impl Scenario {
 
     fn kind(self) -> Kind {
         match self {
-            Self::Browser => Kind::Browser,
+            Self::Browser | Self::Session => Kind::Browser,
             Self::Tag => Kind::Tag,
             Self::Frontend => Kind::Frontend,
             Self::Large => Kind::Large,
             Self::Post => Kind::Post,
-            Self::Http2 => Kind::Http2,
+            Self::Mixed => Kind::Mixed,
             Self::Installs => Kind::Install,
             Self::Webhooks => Kind::Webhook,
             _ => Kind::Instance,
+        }
+    }
+
+    fn protocol(self) -> Protocol {
+        match self {
+            Self::Tls => Protocol::TlsHttp1,
+            Self::Http2 => Protocol::TlsHttp2,
+            Self::Handshakes => Protocol::TlsHandshakes,
+            _ => Protocol::Plain,
         }
     }
 
@@ -217,7 +234,7 @@ impl Scenario {
 pub async fn direct(options: &Options, cores: &Cores) -> Result<Row> {
     let (stage, mut row) = (Stage::new(options, sim::Options::default()).await?, Row::named("direct".into()));
     let work = Work::new(Kind::Direct, &stage.sim, options.installations, options.installations)?;
-    let mut load = Load::new(work, Client::connect(stage.backend.address, options.connections, None).await?);
+    let mut load = Load::new(work, Client::connect(stage.backend.address, options.connections).await?);
     load.once().await?;
     let rate = f64::from(options.rate);
     load.time(cores, rate, (rate * options.seconds.as_secs_f64()) as u64, &mut row).await?;
@@ -230,7 +247,7 @@ async fn idle_connections(stage: &Stage<'_>, home: &Home) -> Result<Vec<Client>>
     let mut pace = tokio::time::interval(Duration::from_millis(10));
     while idle.len() < IDLE as usize {
         pace.tick().await;
-        for mut client in Client::connect(home.public, 20, None).await? {
+        for mut client in Client::connect(home.public, 20).await? {
             work.perform(&mut client).await?;
             idle.push(client);
         }

@@ -14,16 +14,19 @@ use tokio::sync::oneshot;
 use wixgate::sim::{self, AppUrls, Sim};
 
 use crate::backend::Backend;
+use crate::client::{Client, Protocol};
 use crate::process::{Cores, Process, free_address, give_way};
 use crate::{Options, Result};
 
 pub const PUBLIC_URL: &str = "http://localhost";
+pub const TLS: &str = "server.tls = { cert = 'cert.pem', key = 'key.pem' }";
 pub const KEY: &str = "a-key-for-the-benchmarks";
 
 pub struct Stage<'o> {
     pub sim: Sim,
     pub backend: Arc<Backend>,
     pub options: &'o Options,
+    identity: rcgen::CertifiedKey<rcgen::KeyPair>,
     _wix_thread: oneshot::Sender<()>,
 }
 
@@ -39,11 +42,21 @@ impl<'o> Stage<'o> {
     pub async fn new(options: &'o Options, wix: sim::Options) -> Result<Self> {
         let (sim, _wix_thread) = start_wix(sim::Options { record: false, ..wix }).await?;
         sim.register(AppUrls { redirect_url: format!("{PUBLIC_URL}/_wix/callback"), ..AppUrls::default() });
-        Ok(Self { backend: Backend::start(sim.clone()).await?, sim, options, _wix_thread })
+        let identity = rcgen::generate_simple_self_signed(["localhost".into()])?;
+        Ok(Self { backend: Backend::start(sim.clone()).await?, sim, options, identity, _wix_thread })
+    }
+
+    pub async fn clients(&self, protocol: Protocol, address: SocketAddr) -> Result<Vec<Client>> {
+        Client::connect_by(protocol, address, self.options.connections, self.identity.cert.der()).await
     }
 
     /// `settings` are more lines of TOML, with dotted keys.
     pub fn home(&self, settings: &str) -> Result<Home> {
+        self.home_before(self.backend.address, settings)
+    }
+
+    /// As [`Self::home`], with another backend.
+    pub fn home_before(&self, backend: SocketAddr, settings: &str) -> Result<Home> {
         // Not the system's temporary directory, where an fsync may cost nothing.
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         let (public, internal) = (free_address()?, free_address()?);
@@ -57,12 +70,14 @@ impl<'o> Stage<'o> {
             public = public,
             internal = internal,
             workers = self.options.workers,
-            backend = self.backend.address,
+            backend = backend,
             key = KEY,
             wix = self.sim.url(),
             settings = format_args!("{log}\n{settings}"),
         );
         fs::write(directory.path().join("config.toml"), config)?;
+        fs::write(directory.path().join("cert.pem"), self.identity.cert.pem())?;
+        fs::write(directory.path().join("key.pem"), self.identity.signing_key.serialize_pem())?;
         Ok(Home { directory, public, internal, binary: fs::canonicalize(&self.options.binary)? })
     }
 

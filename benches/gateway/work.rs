@@ -9,7 +9,7 @@ use serde_json::json;
 use wixgate::sim::{Role, Sim, Subject};
 
 use crate::Result;
-use crate::backend::{LARGE, PAGE, SITE, SMALL};
+use crate::backend::{Canned, LARGE, SITE};
 use crate::client::Client;
 use crate::stage::{KEY, PUBLIC_URL};
 
@@ -31,9 +31,18 @@ const BROWSER: [(&str, &str); 12] = [
     ("cookie", "theme=dark; seen=2026-01-01; tour=done"),
 ];
 
+/// The method, target and body length of each request of [`Kind::Mixed`].
+const MIXED: [(&str, &str, usize); 5] = [
+    ("GET", "/items?sort=-created&filter=%7B%22paid%22%3Atrue%7D&limit=50", 0),
+    ("PUT", "/items/7", 300),
+    ("GET", "/Reports/Q1%202026.csv", 0),
+    ("DELETE", "/items/7", 0),
+    ("POST", "/settings/save", 20_000),
+];
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// With its token already.
+    /// To the backend itself, with the token already.
     Direct,
     Instance,
     Browser,
@@ -41,7 +50,12 @@ pub enum Kind {
     Frontend,
     Large,
     Post,
-    Http2,
+    /// Methods, statuses and places of the credential that no other kind has.
+    Mixed,
+    /// To the Express example, through the gateway.
+    App,
+    /// To the Express example itself.
+    AppDirect,
     Webhook,
     Install,
 }
@@ -61,6 +75,27 @@ impl Work {
         Ok(Self { kind, sim: sim.clone(), requests: requests.collect::<http::Result<_>>()?, next: 0.into() })
     }
 
+    /// Replaces the signed instance in each `Referer` with the session that the gateway gives for it.
+    pub async fn begin_sessions(&mut self, client: &mut Client) -> Result {
+        for request in &mut self.requests {
+            let mut click = request.clone();
+            *click.uri_mut() = "/dashboard/orders?locale=en".parse()?;
+            click.headers_mut().insert("sec-fetch-dest", "iframe".parse()?);
+            let page = client.send(click).await?.0.headers.remove(LOCATION).ok_or("no session began")?;
+            request.headers_mut().insert(REFERER, page);
+        }
+        Ok(())
+    }
+
+    /// For plain nginx, which adds the first installation's token to every request.
+    pub fn expect_first_token(&mut self) -> Result {
+        let site: http::HeaderValue = self.sim.bulk_id(0).parse()?;
+        self.requests.iter_mut().for_each(|request| {
+            request.headers_mut().extend([(http::HeaderName::from_static(SITE), site.clone())])
+        });
+        Ok(())
+    }
+
     pub async fn perform(&self, client: &mut Client) -> Result {
         let request = &self.requests[self.next.fetch_add(1, Relaxed) % self.requests.len()];
         let (mut head, mut length) = client.send(request.clone()).await?;
@@ -72,10 +107,11 @@ impl Work {
                     client.send(Request::get(callback).header(HOST, "app").body(Bytes::new())?).await?;
                 (StatusCode::FOUND, 0)
             }
-            Kind::Webhook => (StatusCode::OK, length),
-            Kind::Browser => (StatusCode::OK, PAGE),
-            Kind::Large => (StatusCode::OK, LARGE.len()),
-            _ => (StatusCode::OK, SMALL.len()),
+            Kind::Webhook | Kind::App | Kind::AppDirect => (StatusCode::OK, length),
+            _ => {
+                let canned = Canned::at(request.uri().path());
+                (canned.status, canned.body.len())
+            }
         };
         if (head.status, length) == expected {
             Ok(())
@@ -100,7 +136,19 @@ fn request(kind: Kind, sim: &Sim, site: &str, n: u32) -> http::Result<Request<By
             |request, (name, value)| request.header(name, value),
         ),
         Kind::Large => request.uri(signed("/large")),
-        Kind::Http2 => request.uri(signed("https://app/api")),
+        Kind::App => request.uri(signed("/")),
+        Kind::AppDirect => request
+            .uri("/")
+            .header("x-wix-instance-id", site)
+            .header(AUTHORIZATION, sim.frontend_token(site, Subject::App)),
+        Kind::Mixed => {
+            let (method, target, length) = MIXED[n as usize % MIXED.len()];
+            body = Bytes::from_static(&LARGE[..length]);
+            let instance = sim.signed_instance(site, Role::Admin);
+            let request =
+                request.method(method).uri(target).header(AUTHORIZATION, format!("Bearer {instance}"));
+            request.header("user-agent", "axios/1.7").header("if-none-match", "W/\"7d0-a1b2c3d4e5f6\"")
+        }
         Kind::Tag => request.uri("/api").header("x-wix-instance-id", site).header("x-wixgate-key", KEY),
         Kind::Frontend => request.uri("/api").header(AUTHORIZATION, sim.frontend_token(site, Subject::User)),
         Kind::Install => request.uri("/_wix/install"),
