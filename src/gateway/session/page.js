@@ -81,12 +81,20 @@
   addEventListener("click", signLink, true);
   addEventListener("auxclick", signLink, true);
 
-  // Without this a form's body would be sent twice: once to get the redirect, and once to follow it.
-  addEventListener("submit", (event) => {
-    const form = event.target;
-    if (event.defaultPrevented || !(form instanceof HTMLFormElement)) return;
-    if (form.getAttribute("method")?.toLowerCase() !== "post") return;
-    const action = form.getAttribute("action");
-    if (action) form.setAttribute("action", withSession(action));
+  /**
+   * Without this a form's body would be sent twice: once to get the redirect, and once to follow it.
+   * @param {HTMLFormElement} form
+   * @param {HTMLElement | null} [button]
+   */
+  function signForm(form, button) {
+    if ((button?.getAttribute("formmethod") ?? form.getAttribute("method"))?.toLowerCase() !== "post") return;
+    const [element, name] = button?.hasAttribute("formaction") ? [button, "formaction"] : [form, "action"];
+    const action = element.getAttribute(name);
+    if (action) element.setAttribute(name, withSession(action));
+  }
+  addEventListener("submit", ({ target, submitter }) => target instanceof HTMLFormElement && signForm(target, submitter), true);
+  // This method fires no event.
+  HTMLFormElement.prototype.submit = new Proxy(HTMLFormElement.prototype.submit, {
+    apply: (original, form) => (signForm(form), original.call(form)),
   });
 })();

@@ -16,19 +16,38 @@ worker.addEventListener("fetch", (event) => {
   if (!session) return;
 
   url.search += `${url.search && "&"}${PARAMETER}=${encodeURIComponent(session)}`;
-  // A script could tell a redirected `fetch` from a plain one, so those are sent on from here.
-  event.respondWith(request.destination === "" ? send(request, url) : Response.redirect(url, 307));
+  // A script could tell a redirected `fetch` from a plain one, and WebKit drops a form's body at a
+  // worker's redirect. So those are sent on from here.
+  const hasBody = !["GET", "HEAD"].includes(request.method);
+  event.respondWith(request.destination === "" || hasBody ? send(request, url, hasBody) : Response.redirect(url, 307));
 });
 
 /**
- * The same request, to another URL.
+ * Sends the same request to another URL.
  * @param {Request} request
  * @param {URL} url
+ * @param {boolean} hasBody
  * @returns {Promise<Response>}
  */
-async function send(request, url) {
-  const { method, headers, mode, credentials, cache, redirect, integrity, signal, referrer, referrerPolicy } = request;
-  if (mode === "navigate") return Response.redirect(url, 307);
-  const body = ["GET", "HEAD"].includes(method) ? null : await request.arrayBuffer();
-  return fetch(url, { method, headers, body, mode, credentials, cache, redirect, integrity, signal, referrer, referrerPolicy });
+async function send(request, url, hasBody) {
+  const { method, headers, credentials, cache, redirect, integrity, signal, referrer, referrerPolicy } = request;
+  const mode = request.mode === "navigate" ? "same-origin" : request.mode;
+  const body = hasBody ? await request.arrayBuffer() : null;
+  const reply = await fetch(url, { method, headers, body, mode, credentials, cache, redirect, integrity, signal, referrer, referrerPolicy });
+  return hasBody ? reply : uncacheable(reply);
+}
+
+/**
+ * WebKit keeps a worker's reply in memory under the URL that the page asked for. That URL has no
+ * session, so another site's page would get the same reply.
+ * @param {Response} reply
+ * @returns {Response}
+ */
+function uncacheable(reply) {
+  if (reply.type.startsWith("opaque") || reply.headers.get("Cache-Control")?.includes("no-store")) return reply;
+  // A copy would hide the redirect from the page, so the page follows it again itself.
+  if (reply.redirected) return Response.redirect(reply.url, 307);
+  const copy = new Response(reply.body, reply);
+  copy.headers.set("Cache-Control", "no-store");
+  return copy;
 }

@@ -42,25 +42,25 @@ async fn assert_takes_steps(engine: &str, sessions: bool, steps: u64) {
         .fetch()
         .await
         .json();
-    assert_eq!(report, json!({"failures": [], "steps": steps}), "{report:#}");
+    assert!(report == json!({"failures": [], "steps": steps}), "{steps} steps were to pass: {report:#}");
 }
 
 #[tokio::test]
 #[ignore = "needs Node.js and Chromium"]
 async fn chromium_keeps_two_sites_signed_in_and_apart() {
-    assert_takes_steps("chromium", true, 336).await;
+    assert_takes_steps("chromium", true, 370).await;
 }
 
 #[tokio::test]
 #[ignore = "needs Node.js and Firefox"]
 async fn firefox_keeps_two_sites_signed_in_and_apart() {
-    assert_takes_steps("firefox", true, 336).await;
+    assert_takes_steps("firefox", true, 370).await;
 }
 
 #[tokio::test]
 #[ignore = "needs Node.js, WebKitGTK and xvfb"]
 async fn webkit_keeps_two_sites_signed_in_and_apart() {
-    assert_takes_steps("webkit", true, 364).await;
+    assert_takes_steps("webkit", true, 398).await;
 }
 
 #[tokio::test]

@@ -43,13 +43,15 @@ export function createApp(siteOf, requests) {
     switch (name) {
       case "start":
       case "form-redirect":
-        return send("text/plain", "", { Location: "landed", ...once }, 303);
+        return send("text/plain", "", { Location: name === "start" || body === "field=1" ? "landed" : "form", ...once }, 303);
+      case "moved":
+        return send("text/plain", "", { Location: "api", ...once }, 302);
       case "steps.js":
         return script(STEPS);
       case "worker.js":
         return script("fetch('api').then((reply) => reply.text()).then((site) => postMessage(site));");
       case "own-worker.js":
-        return send("text/javascript", "", { "Service-Worker-Allowed": "/" });
+        return send("text/javascript", "skipWaiting();", { "Service-Worker-Allowed": "/" });
       case "imports.js":
         return script("export { site } from './imported.js';");
       case "imported.js":

@@ -24,13 +24,13 @@ function tours(engine, sessions, sites) {
   return [
     ...(engine === "webkit" ? [anonymous] : []),
     ...["helmet", "self", "nonce"].map((policy) => tour(`/${policy}/admin/page`, EVERYTHING)),
-    ...["helmet", "self", "nonce"].map((policy) => tour(`/${policy}/admin/start`, ["fetch", "link"])),
+    ...["helmet", "self", "nonce"].map((policy) => tour(`/${policy}/admin/start`, ["fetch", "movedFetch", "link", "hiddenForm", "unsignedForm"])),
     // Under no route, assets are anonymous.
     tour("/helmet/open/page", EVERYTHING.filter((step) => !ASSETS.includes(step))),
     // This first URL is too long for a Referer.
     tour("/helmet/open/page", [...REQUESTS, "worker", "link", "fetch"], `&siteInfo=${"x".repeat(5000)}`),
     ...(engine === "webkit"
-      ? [tour("/helmet/open/page", ["ownWorker"]), tour("/helmet/open/page", ["keepsOwnWorker", ...REQUESTS, "worker", "link", "formByButton"])]
+      ? [tour("/helmet/open/page", ["ownWorker"]), tour("/helmet/open/page", ["keepsOwnWorker", ...REQUESTS, "link", "form", "formByButton"])]
       : []),
   ];
 }

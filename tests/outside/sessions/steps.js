@@ -25,6 +25,10 @@ function submit(action, method) {
 
 const steps = {
   fetch: () => text(fetch("api")),
+  async movedFetch() {
+    const reply = await fetch("moved");
+    return reply.redirected ? reply.text() : "the redirect was hidden";
+  },
   post: async () => (await text(fetch("api", { method: "POST", body: "+body" }))).replace(/\+body$|$/, (end) => (end ? "" : " without its body")),
   xhr() {
     const request = new XMLHttpRequest();
@@ -56,6 +60,13 @@ const steps = {
   assign: () => ((location.href = `assigned-from-${location.pathname.length}`), NAVIGATES),
   form: () => (submit("form", "post").submit(), NAVIGATES),
   formByButton: () => (submit("form", "post").requestSubmit(), NAVIGATES),
+  hiddenForm() {
+    const form = submit("form", "post");
+    form.addEventListener("submit", (event) => event.stopPropagation());
+    return (form.requestSubmit(), NAVIGATES);
+  },
+  // Another frame's method, which the gateway's script has not seen.
+  unsignedForm: () => (add("iframe", {}).contentWindow.HTMLFormElement.prototype.submit.call(submit("form-redirect", "post")), NAVIGATES),
   formWithRedirect: () => (submit("form-redirect", "post").submit(), NAVIGATES),
   getForm: () => (submit("searched", "get").submit(), NAVIGATES),
   async otherOrigin(other) {
