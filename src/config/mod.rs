@@ -108,6 +108,8 @@ pub(crate) struct Server {
     pub listen: SocketAddr,
     pub workers: usize,
     pub trusted_proxies: Networks,
+    /// Whether the trusted proxies begin each connection with a header of the PROXY protocol.
+    pub proxy_protocol: bool,
     /// The one header in which the trusted proxies give the client's address.
     pub client_address_header: Option<HeaderName>,
     /// How long to go on serving after SIGTERM, while health checks already fail.

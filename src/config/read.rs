@@ -78,6 +78,13 @@ fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     let workers = t.get("workers", number(1..=1024)).unwrap_or_else(cores);
     let trusted_proxies = Networks(t.list("trusted_proxies", v::network));
+    let proxy_protocol = t.or("proxy_protocol", "false", flag)?;
+    if proxy_protocol && trusted_proxies.0.is_empty() {
+        t.problem(
+            "proxy_protocol",
+            "is believed only from `server.trusted_proxies`; name the load balancer there",
+        );
+    }
     let client_address_header = t.get("client_address_header", v::header_name);
     let shutdown_delay = t.or("shutdown_delay", "0s", v::duration_or_zero);
     let tls = tls(&t.table("tls"));
@@ -86,6 +93,7 @@ fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
         listen: listen?,
         workers,
         trusted_proxies,
+        proxy_protocol,
         client_address_header,
         shutdown_delay: shutdown_delay?,
         tls,

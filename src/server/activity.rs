@@ -188,6 +188,11 @@ impl Activity {
         }
     }
 
+    /// Records that the bytes received so far began HTTP/2, and not the head of a request.
+    pub(super) fn note_http2(&self) {
+        self.received_bytes.set(false);
+    }
+
     /// Records whether the client has yet to take what was last written.
     pub(super) fn set_blocked(&self, blocked: bool) {
         if blocked {

@@ -1,4 +1,5 @@
-//! The start of a client's connection: the TLS handshake, and the choice between HTTP/1 and HTTP/2.
+//! The start of a client's connection: the PROXY header, the TLS handshake, and the choice between
+//! HTTP/1 and HTTP/2.
 
 use std::io;
 use std::net::IpAddr;
@@ -10,7 +11,7 @@ use super::client::Client;
 use super::counts::ConnectionPermit;
 use super::state::WorkerState;
 use super::transport::{Stream, Transport};
-use super::{http1, http2};
+use super::{http1, http2, proxy_protocol};
 use crate::proxy::Peer;
 use crate::telemetry::Listener;
 
@@ -22,33 +23,50 @@ pub(super) async fn serve(
     permit: ConnectionPermit,
 ) {
     let Ok(stream) = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) else { return };
-    let stream = match permit.listener {
-        Listener::Internal => Stream::Plain(stream),
-        Listener::Public => match Box::pin(handshake(&worker, stream, address)).await {
-            Ok(stream) => stream,
-            Err(error) => return tracing::debug!(client = %address, "a TLS handshake failed: {error}"),
+    let (stream, peer) = match permit.listener {
+        Listener::Internal => (Stream::Plain(stream), Peer::new(address, false)),
+        Listener::Public => match Box::pin(open_public(&worker, stream, address)).await {
+            Ok(opened) => opened,
+            Err(error) => {
+                return tracing::debug!(client = %address, "a connection ended before any request: {error}");
+            }
         },
     };
-    let peer = Peer::new(address, matches!(stream, Stream::Tls(_)));
     let activity = worker.watchdog.register();
     activity.bind_to_current_task().await;
-    let transport = Transport::new(stream, activity.clone());
+    let mut transport = Transport::new(stream, activity.clone());
     let client = Client { worker, activity, listener: permit.listener, peer };
-    if transport.is_http2() {
-        Box::pin(http2::serve(client.into(), transport)).await
-    } else {
-        http1::serve(&client, transport).await
+    match client.activity.during(|cx| transport.poll_is_http2(cx)).await {
+        Ok(true) => Box::pin(http2::serve(client.into(), transport)).await,
+        // The same time limit has run out for HTTP/1, which knows what to tell the client.
+        Ok(false) | Err(_) => http1::serve(&client, transport).await,
     }
 }
 
-/// Does the TLS handshake, if TLS is configured.
-async fn handshake(worker: &WorkerState, stream: TcpStream, address: IpAddr) -> io::Result<Stream> {
-    let Some(tls) = &worker.tls else { return Ok(Stream::Plain(stream)) };
-    let accepted = tokio::time::timeout(worker.config().limits.handshake_timeout, tls.accept(stream)).await?;
-    let cause = accepted.as_ref().err().and_then(|error| error.get_ref()?.downcast_ref::<rustls::Error>());
-    if let Some(rustls::Error::InvalidMessage(_)) = cause {
-        let hint = "this port speaks TLS; the bytes may be plain HTTP, or the PROXY protocol";
-        worker.malformed.warn(address, "it is not a TLS handshake", Some(hint));
-    }
-    Ok(Stream::Tls(Box::new(accepted?)))
+/// Reads the PROXY header and does the TLS handshake, where the config asks for them.
+async fn open_public(
+    worker: &WorkerState,
+    mut stream: TcpStream,
+    peer: IpAddr,
+) -> io::Result<(Stream, Peer)> {
+    let config = worker.config();
+    let origin = proxy_protocol::origin(&mut stream, peer, &config).await.inspect_err(|error| {
+        if error.kind() == io::ErrorKind::InvalidData {
+            let hint = "with server.proxy_protocol, every peer in server.trusted_proxies must send one";
+            worker.malformed.warn(peer, error, Some(hint));
+        }
+    })?;
+    let Some(tls) = &worker.tls else {
+        return Ok((Stream::Plain(stream), Peer::new(origin.address, origin.tls)));
+    };
+
+    let accepted = tokio::time::timeout(config.limits.handshake_timeout, tls.accept(stream)).await?;
+    let stream = accepted.inspect_err(|error| {
+        if let Some(rustls::Error::InvalidMessage(_)) = error.get_ref().and_then(|cause| cause.downcast_ref())
+        {
+            let hint = "this port speaks TLS; the bytes may be plain HTTP, or the PROXY protocol";
+            worker.malformed.warn(origin.address, "it is not a TLS handshake", Some(hint));
+        }
+    })?;
+    Ok((Stream::Tls(Box::new(stream)), Peer::new(origin.address, true)))
 }

@@ -39,7 +39,7 @@ pub(super) fn hint_for(first_bytes: &[u8]) -> Option<&'static str> {
     if first_bytes.starts_with(TLS_HANDSHAKE) {
         Some("these bytes are TLS, and this port speaks plain HTTP; use http://, or set up [server.tls]")
     } else if first_bytes.starts_with(b"PROXY ") || first_bytes.starts_with(ppp::v2::PROTOCOL_PREFIX) {
-        Some("these bytes are the PROXY protocol, which this port does not expect")
+        Some("these bytes are the PROXY protocol; see server.proxy_protocol and server.trusted_proxies")
     } else {
         None
     }

@@ -19,6 +19,7 @@ mod http1;
 mod http2;
 pub(crate) mod local;
 mod malformed;
+mod proxy_protocol;
 mod reply_body;
 mod runtime;
 mod state;

@@ -19,6 +19,7 @@ use crate::proxy::socket::{Socket, write_slices};
 const LINGER: Duration = Duration::from_secs(5);
 /// Most requests' heads fit in one read of this size.
 const FIRST_READ: usize = 4096;
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 pub(super) enum Stream {
     Plain(TcpStream),
@@ -41,8 +42,20 @@ impl Transport {
         Self { stream, unread: Bytes::new(), activity, http2, is_shut_down: false }
     }
 
-    pub(super) fn is_http2(&self) -> bool {
-        self.http2
+    /// Finds out which protocol the client speaks. TLS has settled that in its handshake. Without TLS,
+    /// a client that knows the server to speak HTTP/2 begins with that protocol's preface.
+    pub(super) fn poll_is_http2(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        while matches!(self.stream, Stream::Plain(_)) {
+            if self.unread.starts_with(HTTP2_PREFACE) {
+                self.http2 = true;
+                self.activity.note_http2();
+                break;
+            }
+            if !HTTP2_PREFACE.starts_with(&self.unread) || !ready!(self.poll_read_ahead(cx)) {
+                break;
+            }
+        }
+        Poll::Ready(self.http2)
     }
 
     /// The bytes that the next read will return.
@@ -63,14 +76,21 @@ impl Transport {
     /// Waits for the client to send something, and holds no buffer meanwhile. Returns false if the
     /// client has closed.
     pub(super) fn poll_first_bytes(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        if self.unread.is_empty() {
-            let mut space = [std::mem::MaybeUninit::uninit(); FIRST_READ];
-            let mut first = ReadBuf::uninit(&mut space);
-            if ready!(self.socket().poll_read(cx, &mut first)).is_ok() {
-                self.put_back(first.filled());
-            }
+        if self.unread.is_empty() { self.poll_read_ahead(cx) } else { Poll::Ready(true) }
+    }
+
+    /// Adds what the socket has to the unread bytes. Returns false if the client has closed.
+    fn poll_read_ahead(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut space = [std::mem::MaybeUninit::uninit(); FIRST_READ];
+        let mut read = ReadBuf::uninit(&mut space);
+        if ready!(self.socket().poll_read(cx, &mut read)).is_err() || read.filled().is_empty() {
+            return Poll::Ready(false);
         }
-        Poll::Ready(!self.unread.is_empty())
+        self.unread = [&self.unread, read.filled()].concat().into();
+        if !self.http2 {
+            self.activity.note_bytes_received();
+        }
+        Poll::Ready(true)
     }
 
     /// Closing a socket that has unread bytes resets it, and the client may then lose our reply.
