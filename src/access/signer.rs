@@ -196,6 +196,18 @@ mod tests {
     }
 
     #[test]
+    fn a_state_that_the_first_release_signed_opens_under_every_spelling_of_the_app_id() {
+        const STATE: &str = "AAAAAAA27oAAAAAAAAAAAG1pbmVlvH_bSPntOite772YQCz6mKm0fRxTPsn11xkf2swsDA";
+        for id in ["0f3a7c52-9b1e-4d6a-8c27-5e4f1a2b3c4d", "{0F3A7C529B1E4D6A8C275E4F1A2B3C4D}"] {
+            let text = format!(
+                "app = {{ id = '{id}', secret = 'hush' }}\nserver.public_url = 'http://a'\nbackend.url = 'http://b'"
+            );
+            let config = crate::config::Config::draft("".as_ref(), &text).unwrap();
+            assert_eq!(Signer::new(&config.app).read_state(STATE, Time::default()).unwrap(), "mine");
+        }
+    }
+
+    #[test]
     fn a_member_gets_no_pass_and_a_service_no_session() {
         let (signer, now) = (Signer::new(&sample("").app), Time::default());
         let caller = |role| {

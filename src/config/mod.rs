@@ -4,9 +4,11 @@
 //! value. `section` finds a key's value in the `source` or in the file, and `document` collects every
 //! problem. `review` holds the judgements on a valid config.
 
+pub(crate) mod certificate;
 mod document;
 mod expand;
 mod forward_proxy;
+mod mistakes;
 mod read;
 mod review;
 mod route;

@@ -69,7 +69,13 @@ fn app(t: &Section<'_>, needs_key: bool) -> Option<App> {
         t.problem("public_key", "is needed by webhook and plugin routes; copy it from Wix's Webhooks page");
     }
     let branding = Branding { name: t.get("name", v::text), support_url: t.get("support_url", v::link) };
-    Some(App { id: id?, secret: current?, previous_secrets, public_key, branding })
+    Some(App {
+        id: mistakes::canonical_app_id(&id?),
+        secret: current?,
+        previous_secrets,
+        public_key,
+        branding,
+    })
 }
 
 fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
@@ -141,7 +147,7 @@ fn backend_target(t: &Section<'_>) -> Option<Target> {
 
 fn backend(t: &Section<'_>, tokens: Option<&Tokens>) -> Option<Backend> {
     let target = backend_target(t);
-    let roots = t.get("ca_file", |name| Roots::from_pem(&v::file_text(&t.path(name)?)?)).unwrap_or_default();
+    let roots = t.get("ca_file", |name| Roots::from_pem(&v::file_bytes(&t.path(name)?)?)).unwrap_or_default();
     let timeout = t.or("timeout", "60s", duration)?;
     let connect_timeout = t.or("connect_timeout", "5s", duration)?;
     let idle_timeout = t.or("idle_timeout", "1s", duration)?;

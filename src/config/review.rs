@@ -1,6 +1,8 @@
 //! Judgements on a valid config: what is risky, and what a reload cannot change.
 
-use super::{Access, Config, Flow, Place, Role, Target, Then};
+use super::{Access, Config, Flow, Place, Role, Target, Then, certificate, mistakes};
+use crate::types::clock::Clock;
+use crate::types::secret::Secret;
 
 /// 16 random characters are beyond guessing over a network.
 const SHORT_KEY: usize = 16;
@@ -8,7 +10,8 @@ const SHORT_KEY: usize = 16;
 impl Config {
     /// Settings that work, but are probably not what the operator wants.
     pub(crate) fn warnings(&self) -> Vec<String> {
-        let mut warnings = self.notes.warnings.clone();
+        let mut warnings =
+            [self.notes.warnings.clone(), self.secret_warnings(), self.certificate_warnings()].concat();
         let mut warn = |risky: bool, warning: &str| warnings.extend(risky.then(|| warning.to_owned()));
 
         if let Some(platform) = self.source.platform_without_lasting_disk() {
@@ -130,6 +133,30 @@ impl Config {
              and a copy of that directory opens every token",
         );
         warnings
+    }
+
+    fn secret_warnings(&self) -> Vec<String> {
+        let names = std::iter::once("`app.secret`").chain(std::iter::repeat("one of `app.previous_secrets`"));
+        let mistake = |(name, secret): (_, &Secret)| {
+            Some(format!("{name} {}", mistakes::in_secret(secret.expose(), &self.app.id)?))
+        };
+        names.zip(self.app.secrets()).filter_map(mistake).collect()
+    }
+
+    fn certificate_warnings(&self) -> Vec<String> {
+        let now = Clock::default().now();
+        let own =
+            self.server.tls.as_ref().and_then(|tls| certificate::chain(&std::fs::read(&tls.cert).ok()?).ok());
+        let own = own.and_then(|chain| mistakes::in_dates(chain.first()?, now));
+        // A bundle of authorities works for as long as the right one in it is in date.
+        let trusted: Option<Vec<_>> =
+            self.backend.roots.listed.iter().map(|listed| mistakes::in_dates(listed, now)).collect();
+        let trusted = trusted.and_then(|mut problems| problems.pop());
+        let problems = [("server.tls.cert", own), ("backend.ca_file", trusted)];
+        problems
+            .into_iter()
+            .filter_map(|(key, problem)| Some(format!("the certificate in `{key}` {}", problem?)))
+            .collect()
     }
 
     /// Puts back the settings of `running` that only a restart can change, and names those that differed.

@@ -2,10 +2,15 @@
 
 use std::sync::{Arc, LazyLock};
 
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+
+use super::certificate;
+use crate::types::clock::Time;
 
 /// Read once, and only if some peer needs it.
 static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -19,35 +24,105 @@ static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 
 /// A set of certificate authorities. The default is the system's.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Roots(Option<Arc<RootCertStore>>);
+pub(crate) struct Roots {
+    /// `None` stands for the system's.
+    store: Option<Arc<RootCertStore>>,
+    /// The certificates that `store` was made from. A server may present one of them as its own.
+    pub(super) listed: Vec<CertificateDer<'static>>,
+}
 
 impl Roots {
     /// For peers that never speak TLS: loading the system's set costs time and memory.
     pub(crate) fn none() -> Self {
-        Self(Some(Arc::new(RootCertStore::empty())))
+        Self { store: Some(Arc::new(RootCertStore::empty())), listed: Vec::new() }
     }
 
-    pub(crate) fn from_pem(pem: &str) -> Result<Self, String> {
-        let mut roots = RootCertStore::empty();
-        for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
-            let certificate = certificate.map_err(|_| "is not valid PEM")?;
-            roots.add(certificate).map_err(|error| format!("holds a bad certificate: {error}"))?;
+    /// Takes the contents of a file. An error completes a sentence that starts with the file's name.
+    pub(crate) fn from_pem(pem: &(impl AsRef<[u8]> + ?Sized)) -> Result<Self, String> {
+        let (listed, mut store) = (certificate::chain(pem.as_ref())?, RootCertStore::empty());
+        for certificate in &listed {
+            store.add(certificate.clone()).map_err(|error| format!("holds a bad certificate: {error}"))?;
         }
-        if roots.is_empty() {
-            return Err("holds no certificate; it needs a BEGIN CERTIFICATE block".into());
-        }
-        Ok(Self(Some(Arc::new(roots))))
+        Ok(Self { store: Some(Arc::new(store)), listed })
     }
 
     pub(crate) fn store(&self) -> Arc<RootCertStore> {
-        self.0.clone().unwrap_or_else(|| SYSTEM.clone())
+        self.store.clone().unwrap_or_else(|| SYSTEM.clone())
     }
 
     pub(crate) fn client_config(&self) -> Result<ClientConfig, rustls::Error> {
-        Ok(ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(self.store())
-            .with_no_client_auth())
+        let builder =
+            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+        if self.listed.is_empty() {
+            return Ok(builder.with_root_certificates(self.store()).with_no_client_auth());
+        }
+        let usual = WebPkiServerVerifier::builder_with_provider(self.store(), provider()).build();
+        let usual = usual.map_err(|error| rustls::Error::General(error.to_string()))?;
+        let verifier = Arc::new(ListedOrSigned { listed: self.listed.clone(), usual });
+        Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
+    }
+}
+
+/// Accepts a certificate that one of the listed ones has signed, or that is itself listed, byte for byte.
+///
+/// rustls alone refuses most self-signed certificates, because `openssl req -x509` marks them as
+/// authorities. A listed certificate must still be in date, and be for the server's name.
+#[derive(Debug)]
+struct ListedOrSigned {
+    listed: Vec<CertificateDer<'static>>,
+    usual: Arc<WebPkiServerVerifier>,
+}
+
+impl ServerCertVerifier for ListedOrSigned {
+    fn verify_server_cert(
+        &self,
+        presented: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if certificate::is_version_1(presented) {
+            return Err(rustls::Error::General(format!(
+                "the server's certificate {}",
+                certificate::VERSION_1
+            )));
+        }
+        if !self.listed.iter().any(|listed| listed.as_ref() == presented.as_ref()) {
+            return self.usual.verify_server_cert(presented, intermediates, name, ocsp, now);
+        }
+        let validity = certificate::validity(presented).ok_or(CertificateError::BadEncoding)?;
+        match Time::from_secs(now.as_secs()) {
+            now if now < validity.start => return Err(CertificateError::NotValidYet.into()),
+            now if now > validity.end => return Err(CertificateError::Expired.into()),
+            _ => {}
+        }
+        if !certificate::has_only_common_name(presented, &name.to_str()) {
+            rustls::client::verify_server_name(&ParsedCertificate::try_from(presented)?, name)?;
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.usual.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
     }
 }
 

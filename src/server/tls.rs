@@ -1,62 +1,63 @@
-//! The public listener's certificate, which is read again whenever its files change.
+//! The public listener's certificate. It comes from files, which are read again whenever they change.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
+use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::Ticketer;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
-use crate::config::Tls;
 use crate::config::trust::provider;
+use crate::config::{Tls, certificate};
 use crate::types::secret::fingerprint;
 
 #[derive(Debug, thiserror::Error)]
 #[error("`server.tls` cannot be used: {0}")]
 pub(crate) struct BadCertificate(String);
 
-#[derive(Debug)]
+/// The default has no certificate, and fails every handshake until it is given one.
+#[derive(Debug, Default)]
 pub(crate) struct Certificates {
-    current: ArcSwap<CertifiedKey>,
-    /// Of the files as last read, good or bad, so that each change is reported once.
-    seen: Mutex<[u8; 16]>,
+    current: ArcSwapOption<CertifiedKey>,
+    /// The fingerprint of the files as last read, good or bad, so that each change is reported once.
+    last_read: Mutex<[u8; 16]>,
 }
 
 impl Certificates {
     pub(crate) fn load(files: &Tls) -> Result<Arc<Self>, BadCertificate> {
-        let (cert, key) = (text(&files.cert)?, text(&files.key)?);
-        let seen = fingerprint(&[cert.as_bytes(), key.as_bytes()]).into();
-        Ok(Arc::new(Self { current: ArcSwap::from_pointee(parse(&cert, &key)?), seen }))
+        let (cert, key) = (read(&files.cert)?, read(&files.key)?);
+        let current = ArcSwapOption::from_pointee(parse(&cert, &key).map_err(BadCertificate)?);
+        Ok(Arc::new(Self { current, last_read: fingerprint(&[&cert, &key]).into() }))
     }
 
-    /// A renewal writes two files, and until both are there the old certificate stays.
+    /// Takes up the files if they have changed. A renewal writes two files, and the old certificate
+    /// stays until they match.
     pub(super) fn renew(&self, files: &Tls) {
-        let texts = text(&files.cert).and_then(|cert| Ok((cert, text(&files.key)?)));
-        let now =
-            texts.as_ref().map_or([0; 16], |(cert, key)| fingerprint(&[cert.as_bytes(), key.as_bytes()]));
-        if std::mem::replace(&mut *self.seen.lock(), now) == now {
+        let contents = read(&files.cert).and_then(|cert| Ok((cert, read(&files.key)?)));
+        let now = contents.as_ref().map_or([0; 16], |(cert, key)| fingerprint(&[cert, key]));
+        if std::mem::replace(&mut *self.last_read.lock(), now) == now {
             return;
         }
-        match texts.and_then(|(cert, key)| parse(&cert, &key)) {
-            Ok(renewed) => {
-                self.current.store(renewed.into());
-                tracing::info!("took up a new certificate");
-            }
+        match contents.and_then(|(cert, key)| parse(&cert, &key).map_err(BadCertificate)) {
+            Ok(renewed) => self.set(renewed),
             Err(error) => tracing::warn!("the old certificate stays: {error}"),
         }
+    }
+
+    pub(super) fn set(&self, certificate: CertifiedKey) {
+        self.current.store(Some(certificate.into()));
+        tracing::info!("took up a new certificate");
     }
 
     pub(super) fn acceptor(self: &Arc<Self>) -> Result<TlsAcceptor, rustls::Error> {
         let builder =
             ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
         let mut config = builder.with_no_client_auth().with_cert_resolver(self.clone());
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        config.alpn_protocols = [b"h2", &b"http/1.1"[..], b"http/1.0"].map(Vec::from).into();
         config.ticketer = Ticketer::new()?;
         Ok(Arc::new(config).into())
     }
@@ -64,27 +65,23 @@ impl Certificates {
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(self.current.load_full())
+        self.current.load_full()
     }
 }
 
-fn parse(cert: &str, key: &str) -> Result<CertifiedKey, BadCertificate> {
-    let bad = |problem: &str| BadCertificate(problem.to_owned());
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(cert.as_bytes()).collect();
-    let chain = chain
-        .ok()
-        .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| bad("cert needs a BEGIN CERTIFICATE block"))?;
-    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
-        .map_err(|_| bad("key needs a PRIVATE KEY block, with no passphrase"))?;
+/// Takes the contents of two PEM files.
+pub(super) fn parse(cert: &[u8], key: &[u8]) -> Result<CertifiedKey, String> {
+    let chain = certificate::chain(cert).map_err(|problem| format!("cert {problem}"))?;
+    if chain.first().is_some_and(certificate::is_version_1) {
+        return Err(format!("cert {}", certificate::VERSION_1));
+    }
+    let key = certificate::private_key(key).map_err(|problem| format!("key {problem}"))?;
     CertifiedKey::from_der(chain, key, &provider()).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => bad("key is not the key of the first certificate in cert"),
-        error => bad(&error.to_string()),
+        rustls::Error::InconsistentKeys(_) => "key is not the key of the first certificate in cert".into(),
+        error => error.to_string(),
     })
 }
 
-fn text(file: &Path) -> Result<String, BadCertificate> {
-    let bytes =
-        std::fs::read(file).map_err(|error| BadCertificate(format!("{}: {error}", file.display())))?;
-    Ok(crate::config::text::decode_lossy(&bytes).into())
+fn read(file: &Path) -> Result<Vec<u8>, BadCertificate> {
+    std::fs::read(file).map_err(|error| BadCertificate(format!("{}: {error}", file.display())))
 }
