@@ -9,7 +9,7 @@ use super::session::{IfAbsent, Session};
 use super::{Failure, Outcome, settings};
 use crate::access::Decision;
 use crate::api::admin::Command;
-use crate::config::{Access, Config, Delivery, Flow, Route};
+use crate::config::{Access, Config, Delivery, Flow, Place, Route};
 use crate::proxy::{Upload, Upstream};
 use crate::server::tls::Certificates;
 
@@ -35,6 +35,15 @@ pub(super) async fn check(named: Option<&Path>, Options { online }: Options) -> 
     say!("")?;
     print_origins(&config)?;
     say!("")?;
+    if let Some(acme) = &config.server.acme {
+        let sharing = match config.store.place {
+            Place::Sled { .. } => {
+                "Replicas cannot share it, because the store is sled; for replicas, set `store.url`."
+            }
+            Place::Postgres { .. } => "Replicas share it through PostgreSQL.",
+        };
+        say!("The certificate for {} comes from {}. {sharing}\n", acme.host, acme.directory)?;
+    }
     let warnings = config.warnings();
     warnings.iter().try_for_each(|warning| say!("warning: {warning}"))?;
     let name = if config.source.without_file {

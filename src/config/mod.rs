@@ -117,6 +117,21 @@ pub(crate) struct Server {
     /// How long to go on serving after SIGTERM, while health checks already fail.
     pub shutdown_delay: Duration,
     pub tls: Option<Tls>,
+    pub acme: Option<Acme>,
+}
+
+/// The `[server.acme]` table.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Acme {
+    /// The name in the certificate, which is the host of `public_url`.
+    pub host: String,
+    pub email: Option<String>,
+    /// The certificate authority's URL.
+    pub directory: String,
+    pub roots: Roots,
+    pub proxy: Option<ForwardProxy>,
+    /// Where plain HTTP is redirected to HTTPS, and http-01 challenges are answered.
+    pub http_listen: Option<SocketAddr>,
 }
 
 #[derive(Clone, Debug)]

@@ -94,6 +94,10 @@ fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
     let client_address_header = t.get("client_address_header", v::header_name);
     let shutdown_delay = t.or("shutdown_delay", "0s", v::duration_or_zero);
     let tls = tls(&t.table("tls"));
+    let acme = acme(&t.table("acme"), t, public_url.as_ref());
+    if tls.is_some() && acme.is_some() {
+        t.problem("acme", "and `server.tls` are both set; keep one source of certificates");
+    }
     Some(Server {
         public_url: public_url?,
         listen: listen?,
@@ -103,6 +107,7 @@ fn server(t: &Section<'_>, obeys_port: bool) -> Option<Server> {
         client_address_header,
         shutdown_delay: shutdown_delay?,
         tls,
+        acme,
     })
 }
 
@@ -131,6 +136,27 @@ fn tls(t: &Section<'_>) -> Option<Tls> {
     Some(Tls { cert: cert?, key: key? })
 }
 
+fn acme(t: &Section<'_>, server: &Section<'_>, public_url: Option<&BaseUrl>) -> Option<Acme> {
+    let email = t.get("email", v::email);
+    let directory = t.or("directory", "https://acme-v02.api.letsencrypt.org/directory", v::secure_url)?;
+    let roots = roots(t);
+    let http_listen = t.get("http_listen", v::address(Ipv4Addr::UNSPECIFIED));
+    let public_url = public_url.filter(|_| t.is_present())?;
+    let host = public_url.authority.host();
+    if !public_url.tls || host.starts_with('[') || host.parse::<Ipv4Addr>().is_ok() {
+        server.problem(
+            "public_url",
+            "must be https:// and a domain name, for `server.acme` to get its certificate",
+        );
+    }
+    let proxy = proxy_from_environment(t, &directory);
+    Some(Acme { host: host.to_owned(), email, directory: directory.base, roots, proxy, http_listen })
+}
+
+fn roots(t: &Section<'_>) -> Roots {
+    t.get("ca_file", |name| Roots::from_pem(&v::file_bytes(&t.path(name)?)?)).unwrap_or_default()
+}
+
 fn backend_target(t: &Section<'_>) -> Option<Target> {
     let target = |url: &str| v::target(url, |socket| t.path(socket));
     let port = match t.source().backend {
@@ -147,7 +173,7 @@ fn backend_target(t: &Section<'_>) -> Option<Target> {
 
 fn backend(t: &Section<'_>, tokens: Option<&Tokens>) -> Option<Backend> {
     let target = backend_target(t);
-    let roots = t.get("ca_file", |name| Roots::from_pem(&v::file_bytes(&t.path(name)?)?)).unwrap_or_default();
+    let roots = roots(t);
     let timeout = t.or("timeout", "60s", duration)?;
     let connect_timeout = t.or("connect_timeout", "5s", duration)?;
     let idle_timeout = t.or("idle_timeout", "1s", duration)?;
@@ -338,7 +364,7 @@ fn limits(t: &Section<'_>) -> Option<Limits> {
 }
 
 fn wix(t: &Section<'_>) -> Option<Wix> {
-    let api_url = t.or("api_url", "https://www.wixapis.com", v::wix_url)?;
+    let api_url = t.or("api_url", "https://www.wixapis.com", v::secure_url)?;
     let named_proxy = t.get("proxy", |value| match value.trim().eq_ignore_ascii_case("off") {
         true => Ok(None),
         false => ForwardProxy::parse(value).map(Some),
@@ -346,7 +372,7 @@ fn wix(t: &Section<'_>) -> Option<Wix> {
     Some(Wix {
         proxy: named_proxy.unwrap_or_else(|| proxy_from_environment(t, &api_url)),
         api_url,
-        site_url: t.or("site_url", "https://www.wix.com", v::wix_url)?,
+        site_url: t.or("site_url", "https://www.wix.com", v::secure_url)?,
         timeout: t.or("timeout", "10s", duration)?,
     })
 }

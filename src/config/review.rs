@@ -16,6 +16,11 @@ impl Config {
 
         if let Some(platform) = self.source.platform_without_lasting_disk() {
             warn(
+                matches!(self.store.place, Place::Sled { .. }) && self.server.acme.is_some(),
+                "the store is on a disk that does not last, so each start orders a new certificate, and the authority \
+                 will soon refuse. Set `store.url`, or let the platform end TLS",
+            );
+            warn(
                 matches!(self.store.place, Place::Sled { .. }) && self.install.flow == Flow::Legacy,
                 &format!(
                     "EVERY REFRESH TOKEN WILL BE LOST at the next restart: this looks like {platform}, which throws \
@@ -42,8 +47,10 @@ impl Config {
             tagged.iter().any(|tag| tag.prefix_len() == 0),
             "`access.tag_networks` covers every address: anyone who knows an instance id gets its token",
         );
-        let behind_unnamed_proxy =
-            proxies.is_empty() && self.server.public_url.tls && self.server.tls.is_none();
+        let behind_unnamed_proxy = proxies.is_empty()
+            && self.server.public_url.tls
+            && self.server.tls.is_none()
+            && self.server.acme.is_none();
         warn(
             behind_unnamed_proxy,
             "`server.public_url` is https, but neither `server.tls` nor `server.trusted_proxies` is set. Name \
@@ -182,6 +189,7 @@ impl Config {
         keep! {
             "server.listen" => server.listen,
             "server.workers" => server.workers,
+            "server.acme" => server.acme,
             "tokens.prefix" => tokens.prefix,
             "tokens.lifetime" => tokens.lifetime,
             "tokens.min_life" => tokens.min_life,

@@ -63,6 +63,12 @@ impl Roots {
     }
 }
 
+impl PartialEq for Roots {
+    fn eq(&self, other: &Self) -> bool {
+        (self.store.is_some(), &self.listed) == (other.store.is_some(), &other.listed)
+    }
+}
+
 /// Accepts a certificate that one of the listed ones has signed, or that is itself listed, byte for byte.
 ///
 /// rustls alone refuses most self-signed certificates, because `openssl req -x509` marks them as

@@ -167,7 +167,7 @@ pub(super) fn base_url(value: &str) -> Parsed<BaseUrl> {
     })
 }
 
-pub(super) fn wix_url(value: &str) -> Parsed<BaseUrl> {
+pub(super) fn secure_url(value: &str) -> Parsed<BaseUrl> {
     let url = base_url(value)?;
     let fix = "would carry secrets in the clear; use https://, or plain http only on loopback";
     if url.tls || url.loopback { Ok(url) } else { Err(fix.into()) }
@@ -221,6 +221,16 @@ pub(super) fn parameter_name(value: &str) -> Parsed<String> {
             Err("names one of the gateway's own parameters; remove it".into())
         }
         name => Ok(name),
+    }
+}
+
+pub(super) fn email(value: &str) -> Parsed<String> {
+    let address = value.trim().trim_start_matches("mailto:");
+    let is_plain =
+        |part: &str| !part.is_empty() && part.chars().all(|c| c.is_ascii_graphic() && !"@,?<>".contains(c));
+    match address.split_once('@') {
+        Some((user, domain)) if is_plain(user) && is_plain(domain) => Ok(address.to_owned()),
+        _ => Err("must be one email address, such as \"ops@example.com\"".into()),
     }
 }
 

@@ -10,6 +10,7 @@ use tokio::net::TcpStream;
 use super::client::Client;
 use super::counts::ConnectionPermit;
 use super::state::WorkerState;
+use super::tls::ACME_ALPN;
 use super::transport::{Stream, Transport};
 use super::{http1, http2, proxy_protocol};
 use crate::proxy::Peer;
@@ -68,5 +69,8 @@ async fn open_public(
             worker.malformed.warn(origin.address, "it is not a TLS handshake", Some(hint));
         }
     })?;
+    if stream.get_ref().1.alpn_protocol() == Some(ACME_ALPN) {
+        return Err(io::Error::other("it was an ACME challenge, which the handshake has answered"));
+    }
     Ok((Stream::Tls(Box::new(stream)), Peer::new(origin.address, true)))
 }

@@ -12,6 +12,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::accept::{self, Acceptor};
+use super::acme::{self, Renewal};
 use super::error::StartError;
 use super::tls::Certificates;
 use super::worker::{self, Workers};
@@ -65,6 +66,7 @@ impl Control {
         let Launch { file, config, clock, listener } = launch;
         files::raise_limit(config.limits.connections);
         let certificates = config.server.tls.as_ref().map(Certificates::load).transpose()?;
+        let certificates = certificates.or_else(|| config.server.acme.as_ref().map(|_| Arc::default()));
         let public = match listener {
             Some(listener) => accept::adopt(listener)?,
             None => accept::bind("server.listen", config.server.listen)?,
@@ -74,6 +76,9 @@ impl Control {
             .as_ref()
             .map(|internal| accept::bind("internal.listen", internal.listen))
             .transpose()?;
+        let plain_http = config.server.acme.as_ref().and_then(|acme| acme.http_listen);
+        let plain_http =
+            plain_http.map(|address| accept::bind("server.acme.http_listen", address)).transpose()?;
         let addresses = Addresses {
             public: public.local_addr()?,
             internal: internal.as_ref().map(|l| l.local_addr()).transpose()?,
@@ -89,6 +94,15 @@ impl Control {
         chores.spawn_local(services.tokens.clone().follow_replicas());
         chores.spawn_local(background::chores(services.clone(), certificates.clone()));
         chores.spawn_local(local::serve(services.clone()));
+        if let Some((settings, certificates)) =
+            services.config().server.acme.clone().zip(certificates.clone())
+        {
+            let renewal = Renewal::start(services.clone(), certificates, settings).await;
+            if let Some(listener) = plain_http {
+                chores.spawn_local(acme::serve_redirects(listener, renewal.clone(), services.clone()));
+            }
+            chores.spawn_local(renewal.run());
+        }
         let acceptor = |kind, socket| {
             Acceptor { kind, socket, workers: workers.clone(), services: services.clone() }.run()
         };

@@ -7,6 +7,7 @@
 //! `http2`. Each of its requests then goes to `client`, which calls the gateway.
 
 mod accept;
+mod acme;
 mod activity;
 mod background;
 mod client;

@@ -1,4 +1,5 @@
-//! The public listener's certificate. It comes from files, which are read again whenever they change.
+//! The public listener's certificate. It comes from files, which are read again whenever they change,
+//! or from `acme`.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,6 +16,9 @@ use crate::config::trust::provider;
 use crate::config::{Tls, certificate};
 use crate::types::secret::fingerprint;
 
+/// The protocol name with which a certificate authority asks for the answer to a tls-alpn-01 challenge.
+pub(super) const ACME_ALPN: &[u8] = b"acme-tls/1";
+
 #[derive(Debug, thiserror::Error)]
 #[error("`server.tls` cannot be used: {0}")]
 pub(crate) struct BadCertificate(String);
@@ -23,6 +27,8 @@ pub(crate) struct BadCertificate(String);
 #[derive(Debug, Default)]
 pub(crate) struct Certificates {
     current: ArcSwapOption<CertifiedKey>,
+    /// The certificate that answers a tls-alpn-01 challenge, while one is under way.
+    challenge: ArcSwapOption<CertifiedKey>,
     /// The fingerprint of the files as last read, good or bad, so that each change is reported once.
     last_read: Mutex<[u8; 16]>,
 }
@@ -31,7 +37,7 @@ impl Certificates {
     pub(crate) fn load(files: &Tls) -> Result<Arc<Self>, BadCertificate> {
         let (cert, key) = (read(&files.cert)?, read(&files.key)?);
         let current = ArcSwapOption::from_pointee(parse(&cert, &key).map_err(BadCertificate)?);
-        Ok(Arc::new(Self { current, last_read: fingerprint(&[&cert, &key]).into() }))
+        Ok(Arc::new(Self { current, last_read: fingerprint(&[&cert, &key]).into(), ..Self::default() }))
     }
 
     /// Takes up the files if they have changed. A renewal writes two files, and the old certificate
@@ -53,19 +59,24 @@ impl Certificates {
         tracing::info!("took up a new certificate");
     }
 
+    pub(super) fn set_challenge(&self, answer: Option<CertifiedKey>) {
+        self.challenge.store(answer.map(Arc::new));
+    }
+
     pub(super) fn acceptor(self: &Arc<Self>) -> Result<TlsAcceptor, rustls::Error> {
         let builder =
             ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
         let mut config = builder.with_no_client_auth().with_cert_resolver(self.clone());
-        config.alpn_protocols = [b"h2", &b"http/1.1"[..], b"http/1.0"].map(Vec::from).into();
+        config.alpn_protocols = [b"h2", &b"http/1.1"[..], b"http/1.0", ACME_ALPN].map(Vec::from).into();
         config.ticketer = Ticketer::new()?;
         Ok(Arc::new(config).into())
     }
 }
 
 impl ResolvesServerCert for Certificates {
-    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        self.current.load_full()
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let is_challenge = hello.alpn().is_some_and(|protocols| protocols.eq([ACME_ALPN]));
+        if is_challenge { &self.challenge } else { &self.current }.load_full()
     }
 }
 

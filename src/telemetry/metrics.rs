@@ -30,6 +30,8 @@ pub(crate) struct Metrics {
     pub unreadable_records: Counter,
     pub secrets_removed: Counter,
     pub reloads: Family<Labels<1>, Counter>,
+    pub certificate_orders: Family<Labels<1>, Counter>,
+    pub certificate_expiry: Gauge,
 }
 
 impl Metrics {
@@ -70,11 +72,24 @@ impl Metrics {
                 "Reply headers removed because they held a secret",
             ),
             reloads: add(r, "reloads", "Config reloads, by outcome"),
+            certificate_orders: add(
+                r,
+                "certificate_orders",
+                "Attempts to get a certificate by ACME, by outcome",
+            ),
+            certificate_expiry: add(
+                r,
+                "certificate_expiry_timestamp_seconds",
+                "When the ACME certificate expires",
+            ),
             registry,
         };
         // An alert on a counter needs it to exist before its first increase.
         for outcome in ["ok", "refused"] {
             metrics.reloads.get_or_create_owned(&[("outcome", outcome)]);
+        }
+        for outcome in ["ok", "failed"] {
+            metrics.certificate_orders.get_or_create_owned(&[("outcome", outcome)]);
         }
         metrics.installs.get_or_create_owned(&[("outcome", "ok")]);
         metrics

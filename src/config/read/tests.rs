@@ -88,7 +88,7 @@ fn the_manual_lists_every_key_with_its_true_default() {
         }
     }
     let (_, mut known) = parse(EXAMPLE);
-    known.retain(|key| key.contains('.') && key != "server.tls");
+    known.retain(|key| key.contains('.') && !["server.tls", "server.acme"].contains(&&**key));
     assert_eq!(listed, known);
 }
 
