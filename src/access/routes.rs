@@ -24,7 +24,7 @@ pub(crate) struct Policy<'r> {
 
 impl Routes {
     pub(crate) fn new(config: &Config) -> Self {
-        let mut listed = config.routes.clone();
+        let mut listed = config.routes_to_match();
         listed.sort_by_key(|route| std::cmp::Reverse(route.pattern.specificity()));
         let plain = listed.iter().all(|route| route.pattern.is_plain());
         Self { listed, fallback: Route::fallback(config.access.default), plain }
@@ -183,6 +183,30 @@ mod tests {
             ("/sites/demo", "public"),
             ("/sites/DEMO", "owner"),
             ("/docs", "member"),
+        ] {
+            assert_eq!(routes.find(path).unwrap().route.access.to_string(), access, "{path}");
+        }
+    }
+
+    #[test]
+    fn routes_hold_with_and_without_the_path_of_public_url() {
+        let mut config = sample(
+            "[access]\ndefault = 'member'\n[[route]]\npath = '/admin'\naccess = 'admin'\n\
+             [[route]]\npath = '/:language/assets'\naccess = 'public'\n\
+             [[route]]\npath = '/app/old'\naccess = 'owner'\n[[route]]\npath = '/old/help'\naccess = 'public'",
+        );
+        config.server.public_url.base += "/app";
+        let routes = Routes::new(&config);
+        for (path, access) in [
+            ("/admin", "admin"),
+            ("/app/admin/users", "admin"),
+            ("/APP//%61dmin", "admin"),
+            ("/en/assets", "public"),
+            ("/app/en/assets", "public"),
+            ("/app/assets", "member"),
+            ("/app", "member"),
+            ("/application/admin", "member"),
+            ("/app/old/help", "owner"),
         ] {
             assert_eq!(routes.find(path).unwrap().route.access.to_string(), access, "{path}");
         }

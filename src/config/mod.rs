@@ -9,6 +9,7 @@ mod document;
 mod expand;
 mod forward_proxy;
 mod mistakes;
+mod prefix;
 mod read;
 mod review;
 mod route;
@@ -37,6 +38,7 @@ pub(crate) use self::route::{Access, Delivery, Role, Route};
 pub(crate) use self::source::{BackendSource, Notes, Source};
 use crate::config::trust::Roots;
 use crate::types::secret::{KeySet, Secret};
+use crate::web::path::is_under;
 use crate::web::reply::Branding;
 
 /// The config in force, which a reload replaces.
@@ -320,6 +322,12 @@ impl BaseUrl {
     /// The URL's path, with no slash at its end. It is "" if there is none.
     pub(crate) fn path(&self) -> &str {
         self.base.get(self.origin.len()..).unwrap_or_default()
+    }
+
+    /// The whole URL of a path and query that may already begin with this URL's path.
+    pub(crate) fn resolve(&self, target: &str) -> String {
+        let has_prefix = is_under(target.split(['?', '#']).next().unwrap_or(target), self.path());
+        [if has_prefix { &self.origin } else { &self.base }, target].concat()
     }
 }
 

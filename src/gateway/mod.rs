@@ -102,15 +102,16 @@ impl Gateway {
         head::admit(request, &self.config.limits)?;
         let from = Provenance::of(peer, request.headers(), &self.config.server);
         request::note_origin(&from, request.headers(), exchange);
-        if request.uri().path() == names::HEALTH_PATH {
+        let own_path = self.config.without_prefix(request.uri().path());
+        if own_path == names::HEALTH_PATH {
             exchange.keep_out_of_log();
             return Ok(self.health());
         }
         self.limit_client(exchange.client)?;
-        if let Some(step) = Step::at(&self.config.install, request.uri().path()) {
+        if let Some(step) = Step::at(&self.config.install, own_path) {
             return Box::pin(self.serve_install(step, request, exchange.client)).await;
         }
-        if let Some(script) = self.sessions.own_script(request) {
+        if let Some(script) = self.sessions.own_script(own_path, request) {
             return Ok(script.map(Download::Own));
         }
         let policy = self.decider.policy(request)?;

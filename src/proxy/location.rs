@@ -7,7 +7,6 @@ use http::header::{HeaderMap, HeaderValue, LOCATION};
 use http::uri::Authority;
 
 use crate::config::BaseUrl;
-use crate::web::path::is_under;
 
 pub(crate) struct LocationRewrite {
     /// The `Host` that the backend is sent.
@@ -34,9 +33,7 @@ impl LocationRewrite {
         if !is_http || authority.contains('@') || !self.is_backend(&authority.parse().ok()?) {
             return None;
         }
-        // Behind an ingress that keeps the path of `public_url`, the backend's own paths begin with it.
-        let has_prefix = is_under(rest.split(['?', '#']).next()?, self.public_url.path());
-        Some([if has_prefix { &self.public_url.origin } else { &self.public_url.base }, rest].concat())
+        Some(self.public_url.resolve(rest))
     }
 
     fn is_backend(&self, named: &Authority) -> bool {

@@ -63,9 +63,9 @@ impl Sessions {
         Self { config: config.clone(), scripts: Scripts::new(config) }
     }
 
-    /// The reply to a request for one of the gateway's own scripts.
-    pub(super) fn own_script<B>(&self, request: &Request<B>) -> Option<Response<Bytes>> {
-        self.scripts.serve(request)
+    /// The reply to a request for one of the gateway's own scripts. `path` is without the path of `public_url`.
+    pub(super) fn own_script<B>(&self, path: &str, request: &Request<B>) -> Option<Response<Bytes>> {
+        self.scripts.serve(path, request)
     }
 
     pub(super) fn plan<B>(
@@ -149,7 +149,7 @@ impl Plan<'_> {
             Step::StartWorker => Some(self.sessions.scripts.start_page(session)),
             Step::Redirect => {
                 // It is absolute, because a path that begins with `//` would name another host.
-                let location = self.sessions.config.public(target).try_into().ok()?;
+                let location = self.sessions.config.server.public_url.resolve(target).try_into().ok()?;
                 let mut response = crate::web::reply::no_content();
                 *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;
                 response.headers_mut().insert(header::LOCATION, location);
@@ -195,7 +195,11 @@ impl Plan<'_> {
         };
         reply::set_referrer_policy(response.headers_mut());
         if response.status().is_redirection() {
-            reply::add_to_location(response.headers_mut(), &self.sessions.config.public(target), session);
+            reply::add_to_location(
+                response.headers_mut(),
+                &self.sessions.config.server.public_url.resolve(target),
+                session,
+            );
         }
         if *step == Step::ServePage && reply::can_take_script(&response) {
             let tag = self.sessions.scripts.tag(session, reply::nonce(response.headers()));

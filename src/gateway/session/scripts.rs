@@ -29,18 +29,15 @@ pub(super) struct Scripts {
 
 impl Scripts {
     pub(super) fn new(config: &Config) -> Self {
-        let public_url = &config.server.public_url;
         Self {
             enabled: config.sessions,
-            prefix: public_url.base.strip_prefix(&public_url.origin).unwrap_or_default().to_owned(),
+            prefix: config.server.public_url.path().to_owned(),
             version: hex(&fingerprint(&[PAGE_SCRIPT.source.as_bytes(), START_SCRIPT.source.as_bytes()])[..4]),
         }
     }
 
-    pub(super) fn serve<B>(&self, request: &Request<B>) -> Option<Response<Bytes>> {
-        let script = [PAGE_SCRIPT, START_SCRIPT, WORKER]
-            .into_iter()
-            .find(|script| script.path == request.uri().path())?;
+    pub(super) fn serve<B>(&self, path: &str, request: &Request<B>) -> Option<Response<Bytes>> {
+        let script = [PAGE_SCRIPT, START_SCRIPT, WORKER].into_iter().find(|script| script.path == path)?;
         let is_worker = script.path == WORKER.path;
         let source = match (self.enabled, is_worker && request.headers().contains_key("service-worker")) {
             (true, _) => script.source,
