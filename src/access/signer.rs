@@ -49,6 +49,11 @@ impl Signer {
         self.state.sign(now + STATE_LIFE, &[&random::<NONCE_LEN>(), app_state.as_bytes()].concat())
     }
 
+    /// Whether the gateway signed this state, however long ago.
+    pub(crate) fn is_own_state(&self, state: &str) -> bool {
+        self.state.open(state).is_some()
+    }
+
     /// The app's own state, which is empty if it gave none.
     pub(crate) fn read_state(&self, state: &str, now: Time) -> Result<String, Refusal> {
         let invalid = |message: &'static str| Refusal::new(Code::InvalidState, message);

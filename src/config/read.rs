@@ -192,12 +192,22 @@ fn install(t: &Section<'_>) -> Option<Install> {
     let path = t.or("path", "/_wix/install", v::url_path)?;
     let callback_path = t.or("callback_path", "/_wix/callback", v::url_path)?;
     let done_path = t.or("done_path", "/_wix/done", v::url_path)?;
-    let mut taken = vec![names::HEALTH_PATH];
-    for (key, own) in [("path", &path), ("callback_path", &callback_path), ("done_path", &done_path)] {
-        if taken.contains(&own.as_str()) {
-            t.problem(key, "is the same as another of the gateway's own paths; give each its own");
+    // The App URL and the Redirect URL may be one path, because their queries differ.
+    let own_paths = [
+        (names::HEALTH_PATH, "the gateway's health check"),
+        (&path, "`install.path`"),
+        (&callback_path, "`install.callback_path`"),
+        (&done_path, "`install.done_path`"),
+    ];
+    let user_of = |wanted: &str, among: usize| {
+        own_paths[..among].iter().find(|(own, _)| *own == wanted).map(|(_, user)| user)
+    };
+    for (key, own, among) in
+        [("path", &path, 1), ("callback_path", &callback_path, 1), ("done_path", &done_path, 3)]
+    {
+        if let Some(other) = user_of(own, among) {
+            t.problem(key, &format!("is the same path as {other}; give each its own"));
         }
-        taken.push(own);
     }
     let default = if flow == Flow::Oauth { "dashboard" } else { "close-window" };
     let then = t.or("then", default, |value| match value.trim().to_ascii_lowercase().as_str() {
@@ -208,8 +218,12 @@ fn install(t: &Section<'_>) -> Option<Install> {
         "close-window" => Ok(Then::CloseWindow),
         "dashboard" => Ok(Then::Dashboard),
         _ => match v::url_path(value) {
-            Ok(page) if taken.contains(&page.as_str()) => Err("must be a page of the backend's".into()),
-            Ok(page) => Ok(Then::Page(page)),
+            Ok(page) => match user_of(&page, own_paths.len()) {
+                Some(other) => Err(format!(
+                    "is the same path as {other}, which the gateway answers itself; name another page of your app"
+                )),
+                None => Ok(Then::Page(page)),
+            },
             Err(_) => Err("must be \"close-window\", \"dashboard\", or a path such as \"/signup\"".into()),
         },
     })?;

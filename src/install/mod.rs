@@ -30,6 +30,9 @@ use crate::wix::urls;
 
 type Reply = Result<Response<Bytes>, Refusal>;
 
+/// The parameters with which Wix sends a browser back. None of them comes to the App URL.
+const CALLBACK_PARAMETERS: [&str; 3] = ["code", "instanceId", "signedInstance"];
+
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
     Begin,
@@ -60,6 +63,11 @@ pub(crate) struct Visit<'a> {
 
 impl Visit<'_> {
     pub(crate) async fn answer(&self, step: Step) -> Reply {
+        let step = if matches!(step, Step::Begin) && self.is_callback_on_shared_path() {
+            Step::Callback
+        } else {
+            step
+        };
         match (step, self.request.method()) {
             (Step::Begin, &Method::GET | &Method::HEAD) => self.begin(),
             (Step::Begin, _) => Err(Refusal::wrong_method("GET, HEAD")),
@@ -74,6 +82,18 @@ impl Visit<'_> {
             (Step::Done, &Method::GET | &Method::POST) => self.done().await,
             (Step::Done, _) => Err(Refusal::wrong_method("GET, POST")),
         }
+    }
+
+    /// Where the App URL and the Redirect URL are one path, the query tells them apart. A cancelled
+    /// install comes back with nothing but the state that the gateway signed.
+    fn is_callback_on_shared_path(&self) -> bool {
+        let has_own_state = || {
+            query::first(self.query(), "state")
+                .is_some_and(|state| self.credentials.signer().is_own_state(&state))
+        };
+        self.config.install.path == self.config.install.callback_path
+            && (CALLBACK_PARAMETERS.iter().any(|name| query::first(self.query(), name).is_some())
+                || has_own_state())
     }
 
     fn begin(&self) -> Reply {

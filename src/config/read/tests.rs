@@ -126,6 +126,13 @@ fn settings_that_cannot_work_are_refused() {
         ("[install]\nflow = 'oauth'\nthen = 'close-window'", "shows no token"),
         ("[install]\nthen = '//evil.example'", "a path such as"),
         ("[install]\ndone_path = '/_wix/install'", "give each its own"),
+        (
+            "[install]\npath = '/signup'\nthen = '/signup'",
+            "`install.then` is the same path as `install.path`",
+        ),
+        ("[install]\ncallback_path = '/_wix/health'", "the gateway's health check"),
+        ("[wix]\nproxy = 'socks5://proxy:1080'", "an HTTP proxy"),
+        ("[server.acme]\nemail = 'nobody'", "one email address"),
         ("[access]\ndefault = 'webhook'", "one of: public, optional, visitor, member, admin, owner"),
         ("[access]\ntag_keys = ['']", "is empty"),
         ("[limits]\nper_client = '0/s'", "must be a rate"),

@@ -218,3 +218,19 @@ async fn odd_requests_to_the_flow_are_refused() {
     assert_eq!(parameter(installer.location(), "appId").as_deref(), Some(rig.sim.app_id()));
     rig.get(&callback).await.expect(302);
 }
+
+#[tokio::test]
+async fn the_app_url_and_the_redirect_url_may_be_one_path() {
+    let rig = Rig::start("[install]\npath = '/wix'\ncallback_path = '/wix'").await;
+    let site = rig.sim.new_site();
+    let installer = rig.get(&rig.sim.market_install_url(&site).unwrap()).await.expect(302);
+    let end = rig.get(&rig.sim.consent(installer.location(), &site).unwrap()).await.expect(302);
+    assert!(end.location().contains("/close-window?"));
+    rig.assert_refreshes(&site).await;
+
+    // The app's own state begins an install, and the gateway's ends one that was cancelled.
+    let state = parameter(rig.get("/wix?state=mine").await.expect(302).location(), "state").unwrap();
+    let cancelled = rig.get(&format!("/wix?state={state}")).await;
+    assert_eq!(cancelled.header("x-wixgate-error"), Some("install_cancelled"));
+    rig.request("HEAD", "/wix?code=c").fetch().await.expect(405);
+}
