@@ -31,12 +31,15 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(named: Option<&Path>, Options { command }: Options) -> Outcome {
-    let signals = Signals::new()?;
+    let mut signals = Signals::new()?;
     if command.is_empty() {
-        let server = start_and_log(named, settings::load_with(named, BackendSource::Required)?).await?;
-        signals.serve(server).await?;
-    } else {
-        let (server, child) = start_with_child(named, &command).await?;
+        let config = settings::load_with(named, BackendSource::Required)?;
+        if let Some(server) = signals.unless_stopped(start_and_log(named, config)).await.transpose()? {
+            signals.serve(server).await?;
+        }
+    } else if let Some((server, child)) =
+        signals.unless_stopped(start_with_child(named, &command)).await.transpose()?
+    {
         signals.serve_with_child(server, child).await?;
     }
     tracing::info!("stopped");

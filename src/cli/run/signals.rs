@@ -26,6 +26,17 @@ impl Signals {
         })
     }
 
+    /// Runs `start`, and returns `None` if SIGTERM or SIGINT comes first. Opening the store can take long,
+    /// and it is safe to end at any moment.
+    pub(super) async fn unless_stopped<T>(&mut self, start: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            started = start => Some(started),
+            _ = self.interrupt.recv() => None,
+            _ = self.terminate.recv() => None,
+        }
+    }
+
     /// Serves until SIGTERM or SIGINT, then drains. Ctrl-C during the drain cuts it short.
     pub(in crate::cli) async fn serve(mut self, server: Server) -> Outcome {
         self.reload_until_stopped(&server).await;
