@@ -51,7 +51,7 @@ pub(crate) struct Config {
     pub backend: Backend,
     pub install: Install,
     pub tokens: Tokens,
-    pub access: Callers,
+    pub access: AccessSettings,
     /// `session.enabled`.
     pub sessions: bool,
     pub routes: Vec<Route>,
@@ -215,7 +215,7 @@ pub(crate) struct Tokens {
 
 /// The `[access]` table.
 #[derive(Clone, Debug)]
-pub(crate) struct Callers {
+pub(crate) struct AccessSettings {
     pub default: Access,
     pub tag_keys: KeySet,
     pub tag_networks: Networks,

@@ -250,8 +250,8 @@ fn tokens(t: &Section<'_>) -> Option<Tokens> {
     Some(tokens)
 }
 
-fn access(t: &Section<'_>) -> Option<Callers> {
-    Some(Callers {
+fn access(t: &Section<'_>) -> Option<AccessSettings> {
+    Some(AccessSettings {
         default: t.or("default", "optional", one_of(&Access::NAMES[..6]))?,
         tag_keys: KeySet::new(t.list("tag_keys", secret)),
         tag_networks: Networks(t.list("tag_networks", v::network)),

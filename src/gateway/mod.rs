@@ -166,8 +166,8 @@ impl Gateway {
         let mut decision = decided?;
 
         let session = self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
-        if let Some(detour) = session.detour() {
-            return Ok(detour.map(Download::Own));
+        if let Some(own_reply) = session.own_reply() {
+            return Ok(own_reply.map(Download::Own));
         }
         decision.fetch_token(&self.services.tokens).await?;
 

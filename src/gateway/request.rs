@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, Request};
 
 use crate::access::is_reserved;
 use crate::config::Config;
-use crate::proxy::{Provenance, Screen, Upload, head, is_forwarding};
+use crate::proxy::{Provenance, TrailerFilter, Upload, head, is_forwarding};
 use crate::telemetry::Exchange;
 use crate::web::names::{self, reads_as};
 
@@ -15,7 +15,7 @@ const LONGEST_REQUEST_ID: usize = 128;
 
 pub(super) struct RequestCleaner {
     config: Arc<Config>,
-    trailer_filter: Screen,
+    trailer_filter: TrailerFilter,
 }
 
 impl RequestCleaner {
@@ -32,7 +32,7 @@ impl RequestCleaner {
     /// afterwards, are beyond the reach of the client's `Connection` header.
     pub(super) fn clean(&self, request: &mut Request<Upload>, from: &Provenance<'_>, exchange: &Exchange) {
         head::strip_request(request, |name| is_ours(&self.config, name) || from.is_unreliable(name.as_str()));
-        request.body_mut().screen_trailers(&self.trailer_filter);
+        request.body_mut().filter_trailers(&self.trailer_filter);
         from.announce(request.headers_mut());
         request.headers_mut().insert(&names::REQUEST_ID, exchange.id.clone());
     }

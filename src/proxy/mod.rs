@@ -26,5 +26,5 @@ pub(crate) use self::error::ProxyError;
 pub(crate) use self::forwarded::{ClientAddress, Peer, Provenance, is_forwarding, overrides_path};
 pub(crate) use self::startup::Startup;
 pub(crate) use self::tunnel::Tunnel;
-pub(crate) use self::upload::{Screen, Upload, UploadProgress};
+pub(crate) use self::upload::{TrailerFilter, Upload, UploadProgress};
 pub(crate) use self::upstream::Upstream;

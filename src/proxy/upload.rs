@@ -16,7 +16,7 @@ use super::error::ProxyError;
 use super::head;
 
 /// Returns true for the name of a trailer that must not reach the backend.
-pub(crate) type Screen = Rc<dyn Fn(&HeaderName) -> bool>;
+pub(crate) type TrailerFilter = Rc<dyn Fn(&HeaderName) -> bool>;
 
 /// A request body: first the bytes that are held in memory, then whatever the client has yet to send.
 #[derive(Default)]
@@ -29,7 +29,7 @@ struct ClientBody {
     body: Incoming,
     progress: Rc<UploadProgress>,
     /// If this is `None`, no trailer is passed on.
-    screen: Option<Screen>,
+    filter: Option<TrailerFilter>,
 }
 
 /// The state of a streamed body. It decides which time limit applies, and who is to blame for a failure.
@@ -75,7 +75,7 @@ impl Upload {
         let stream = |body| {
             let progress =
                 UploadProgress { state: UploadState::AwaitingReader.into(), since: Instant::now().into() };
-            ClientBody { body, progress: progress.into(), screen: None }
+            ClientBody { body, progress: progress.into(), filter: None }
         };
         Self { held: Bytes::new(), rest: (!body.is_end_stream()).then(|| stream(body)) }
     }
@@ -84,10 +84,10 @@ impl Upload {
         self.rest.as_ref().map(|stream| stream.progress.clone())
     }
 
-    /// Lets trailers through, except those for which `screen` returns true.
-    pub(crate) fn screen_trailers(&mut self, screen: &Screen) {
+    /// Lets trailers through, except those for which `filter` returns true.
+    pub(crate) fn filter_trailers(&mut self, filter: &TrailerFilter) {
         if let Some(stream) = &mut self.rest {
-            stream.screen = Some(screen.clone());
+            stream.filter = Some(filter.clone());
         }
     }
 
@@ -139,7 +139,7 @@ impl Body for Upload {
         if !self.held.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.held)))));
         }
-        let Some(ClientBody { body, progress, screen }) = &mut self.rest else {
+        let Some(ClientBody { body, progress, filter }) = &mut self.rest else {
             return Poll::Ready(None);
         };
         let polled = Pin::new(&mut *body).poll_frame(cx);
@@ -154,7 +154,7 @@ impl Body for Upload {
         });
         if let Some(trailers) = frame.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut()) {
             trailers.retain(|name, _| {
-                !head::is_hop_by_hop(name) && screen.as_ref().is_some_and(|unwanted| !unwanted(name))
+                !head::is_hop_by_hop(name) && filter.as_ref().is_some_and(|unwanted| !unwanted(name))
             });
         }
         Poll::Ready(frame)

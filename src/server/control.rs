@@ -57,7 +57,7 @@ pub(super) struct Control {
     stop_jobs: watch::Sender<bool>,
     jobs: JoinHandle<()>,
     /// The background tasks that can be aborted at shutdown without losing anything.
-    chores: JoinSet<()>,
+    tasks: JoinSet<()>,
 }
 
 impl Control {
@@ -90,29 +90,29 @@ impl Control {
         let tls = certificates.as_ref().map(Certificates::acceptor).transpose()?;
         let workers = Rc::new(worker::start(&shared, tls).await?);
 
-        let mut chores = JoinSet::new();
-        chores.spawn_local(services.tokens.clone().follow_replicas());
-        chores.spawn_local(background::chores(services.clone(), certificates.clone()));
-        chores.spawn_local(local::serve(services.clone()));
+        let mut tasks = JoinSet::new();
+        tasks.spawn_local(services.tokens.clone().follow_replicas());
+        tasks.spawn_local(background::chores(services.clone(), certificates.clone()));
+        tasks.spawn_local(local::serve(services.clone()));
         if let Some((settings, certificates)) =
             services.config().server.acme.clone().zip(certificates.clone())
         {
             let renewal = Renewal::start(services.clone(), certificates, settings).await;
             if let Some(listener) = plain_http {
-                chores.spawn_local(acme::serve_redirects(listener, renewal.clone(), services.clone()));
+                tasks.spawn_local(acme::serve_redirects(listener, renewal.clone(), services.clone()));
             }
-            chores.spawn_local(renewal.run());
+            tasks.spawn_local(renewal.run());
         }
         let acceptor = |kind, socket| {
             Acceptor { kind, socket, workers: workers.clone(), services: services.clone() }.run()
         };
         if let Some(internal) = internal {
-            chores.spawn_local(acceptor(Listener::Internal, internal));
+            tasks.spawn_local(acceptor(Listener::Internal, internal));
         }
         let public = tokio::task::spawn_local(acceptor(Listener::Public, public));
         let (stop_jobs, stopped) = watch::channel(false);
         let jobs = tokio::task::spawn_local(background::jobs(services, stopped));
-        Ok(Self { addresses, file, config, shared, certificates, workers, public, stop_jobs, jobs, chores })
+        Ok(Self { addresses, file, config, shared, certificates, workers, public, stop_jobs, jobs, tasks })
     }
 
     /// Handles reloads until the `Server` is stopped or dropped, then shuts down.
@@ -186,7 +186,7 @@ impl Control {
         let drained = async {
             self.workers.counts.all_closed(Listener::Public).await;
             let _ = (&mut self.jobs).await;
-            self.chores.shutdown().await;
+            self.tasks.shutdown().await;
             self.workers.counts.all_closed(Listener::Internal).await;
         };
         if timeout_at(deadline, drained).await.is_err() {
@@ -196,7 +196,7 @@ impl Control {
             );
         }
         self.jobs.abort();
-        self.chores.shutdown().await;
+        self.tasks.shutdown().await;
         self.workers.stop().await;
 
         let time_left = deadline.saturating_duration_since(Instant::now()) + LAST_WRITES;

@@ -142,7 +142,7 @@ impl Sessions {
 
 impl Plan<'_> {
     /// The gateway's own reply, if the browser must come back with the session in the URL first.
-    pub(super) fn detour(&self) -> Option<Response<Bytes>> {
+    pub(super) fn own_reply(&self) -> Option<Response<Bytes>> {
         let Carried { session, target, step } = self.carried.as_ref()?;
         match step {
             Step::ServePage | Step::ServeOther => None,
