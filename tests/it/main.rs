@@ -8,6 +8,7 @@
 mod harness;
 
 mod access;
+mod deploy;
 mod events;
 mod install;
 mod manual;

@@ -7,7 +7,7 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
-pub struct Identity(rcgen::CertifiedKey<rcgen::KeyPair>);
+pub struct Identity(pub rcgen::CertifiedKey<rcgen::KeyPair>);
 
 impl Identity {
     pub fn new() -> Self {

@@ -207,11 +207,15 @@ impl Rig {
 
     /// Runs one of the binary's commands with this config.
     pub async fn command(&self, arguments: &[&str]) -> Output {
-        process::run(self.directory.path(), arguments, b"").await
+        process::run(self.directory.path(), arguments, &[], b"").await
+    }
+
+    pub async fn command_with_variables(&self, arguments: &[&str], variables: &[(&str, &str)]) -> Output {
+        process::run(self.directory.path(), arguments, variables, b"").await
     }
 
     pub async fn command_with_input(&self, arguments: &[&str], input: &[u8]) -> Output {
-        process::run(self.directory.path(), arguments, input).await
+        process::run(self.directory.path(), arguments, &[], input).await
     }
 
     pub fn address(&self) -> SocketAddr {

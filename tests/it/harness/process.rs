@@ -121,10 +121,19 @@ impl Output {
 }
 
 /// On another thread, because the simulator runs on the test's.
-pub(super) async fn run(directory: &Path, arguments: &[&str], input: &[u8]) -> Output {
+pub(super) async fn run(
+    directory: &Path,
+    arguments: &[&str],
+    variables: &[(&str, &str)],
+    input: &[u8],
+) -> Output {
     let mut command = Command::new(Process::BINARY);
+    for name in ["HTTPS_PROXY", "https_proxy", "NO_PROXY", "no_proxy", "PORT"] {
+        command.env_remove(name);
+    }
     command
         .args(arguments)
+        .envs(variables.iter().copied())
         .current_dir(directory)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

@@ -18,6 +18,10 @@ impl RawBackend {
         Self(TcpListener::bind("127.0.0.1:0").await.unwrap())
     }
 
+    pub fn address(&self) -> std::net::SocketAddr {
+        self.0.local_addr().unwrap()
+    }
+
     /// The config that puts it behind the gateway.
     pub fn config(&self) -> String {
         format!("[backend]\nurl = 'http://{}'\n", self.0.local_addr().unwrap())

@@ -93,9 +93,14 @@ async fn a_backend_may_be_named_and_may_get_its_own_host() {
 async fn a_unix_backend_is_used_as_soon_as_it_is_there() {
     let mut scene = Scene::start("").await;
     let path = scene.rig.directory.path().join("app.sock");
-    scene.rig.reload(&format!("[backend]\nurl = 'unix:{}'", path.display())).await.unwrap();
+    scene
+        .rig
+        .reload(&format!("[backend]\nurl = 'unix:{}'\nconnect_timeout = '200ms'", path.display()))
+        .await
+        .unwrap();
     scene.rig.get("/").await.refused(502, "backend_failed");
     let listener = UnixListener::bind(path).unwrap();
+    scene.rig.reload("[backend]\nconnect_timeout = '5m'").await.unwrap();
     let mut client = scene.client(GET).await;
     let mut backend = Wire::new(soon(listener.accept()).await.unwrap().0);
     assert_eq!(header(&backend.head().await, "host"), Some("a"));
@@ -120,4 +125,90 @@ async fn an_https_backend_needs_a_certificate_from_the_ca_file_for_its_name() {
         }
         assert_eq!(client.status().await, status, "{url}");
     }
+}
+
+#[tokio::test]
+async fn a_post_waits_for_a_backend_that_is_restarting() {
+    let mut scene = Scene::start("").await;
+    scene.rig.reload("[backend]\nurl = 'unix:app.sock'\nconnect_timeout = '5m'").await.unwrap();
+    let mut client = scene.client("POST / HTTP/1.1\nHost: a\nContent-Length: 2\n\nhi").await;
+    scene.catch_up().await;
+    let listener = UnixListener::bind(scene.rig.directory.path().join("app.sock")).unwrap();
+    let mut backend = Wire::new(soon(listener.accept()).await.unwrap().0);
+    assert_eq!(backend.message().await.1, "hi");
+    backend.send(OK).await;
+    assert_eq!(client.status().await, 200);
+}
+
+#[tokio::test]
+async fn later_in_an_outage_a_request_makes_one_attempt_and_fails() {
+    let mut scene = Scene::start("").await;
+    // A TLS backend that hangs up is down as far as the gateway can tell, and can count the attempts.
+    let toml = format!(
+        "[backend]\nurl = 'https://127.0.0.1:{}'\nca_file = 'cert.pem'\nconnect_timeout = '1s'",
+        scene.backend_port()
+    );
+    scene.rig.reload(&toml).await.unwrap();
+    let attempts = async || {
+        let (mut client, mut count) = (scene.client(GET).await, 0);
+        let hang_up = async {
+            loop {
+                drop(scene.accept().await);
+                count += 1;
+            }
+        };
+        tokio::select! { biased; () = hang_up => {}, status = client.status() => assert_eq!(status, 502) }
+        count
+    };
+    assert!(attempts().await > 1);
+    assert_eq!(attempts().await, 1);
+}
+
+#[tokio::test]
+async fn a_redirect_that_names_the_backend_is_mapped_to_public_url() {
+    let mut scene = Scene::start("").await;
+    let own = format!("127.0.0.1:{}", scene.backend_port());
+    for (host, path, sent, expected) in [
+        ("backend", "", "http://OWN/a?b=/c#d", "PUBLIC/a?b=/c#d"),
+        ("backend", "", "HTTPS://OWN?b", "PUBLIC?b"),
+        ("backend", "", "//OWN//other.test", "PUBLIC//other.test"),
+        ("backend", "/app", "http://OWN/apple", "PUBLIC/app/apple"),
+        ("backend", "/app", "http://OWN/app/x", "PUBLIC/app/x"),
+        ("backend", "", "http://127.0.0.1:1/a", "http://127.0.0.1:1/a"),
+        ("backend", "", "http://OWN@other.test/", "http://OWN@other.test/"),
+        ("backend", "", "/a?next=http://OWN/", "/a?next=http://OWN/"),
+        ("client", "", "http://OWN/a", "http://OWN/a"),
+    ] {
+        let fill = |text: &str| text.replace("OWN", &own).replace("PUBLIC", PUBLIC_URL);
+        scene
+            .rig
+            .reload(&format!("[server]\npublic_url = '{PUBLIC_URL}{path}'\n[backend]\nhost = '{host}'"))
+            .await
+            .unwrap();
+        let mut client = scene.client(GET).await;
+        scene.answer(&format!("HTTP/1.1 302 Found\nContent-Length: 0\nLocation: {}\n\n", fill(sent))).await;
+        assert_eq!(header(&client.head().await, "location"), Some(&*fill(expected)));
+    }
+}
+
+#[tokio::test]
+async fn a_routes_timeout_replaces_the_backends_for_the_head_and_for_silence_in_the_body() {
+    let scene = Scene::start(
+        "[backend]\ntimeout = '100ms'\n[limits]\nstall_timeout = '100ms'\n\
+         [[route]]\npath = '/poll'\naccess = 'public'\ntimeout = '5m'",
+    )
+    .await;
+    let let_the_usual_limits_pass = async || {
+        for _ in 0..2 {
+            let (mut other, _silent) = (scene.client(GET).await, scene.backend().await);
+            assert_eq!(other.status().await, 504);
+        }
+    };
+    let (mut client, (mut backend, _)) =
+        (scene.client("GET /poll HTTP/1.1\nHost: a\n\n").await, scene.answer("").await);
+    let_the_usual_limits_pass().await;
+    backend.send("HTTP/1.1 200 OK\nContent-Length: 2\n\no").await;
+    let_the_usual_limits_pass().await;
+    backend.send("k").await;
+    assert_eq!(client.message().await.1, "ok");
 }

@@ -9,4 +9,4 @@ mod limits;
 mod shutdown;
 mod streams;
 mod transparency;
-mod wire;
+pub mod wire;
