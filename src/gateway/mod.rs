@@ -28,7 +28,7 @@ pub(crate) use self::session::fuzz_script_insertion;
 use crate::access::{Decider, Decision, FrontendTokens, Policy};
 use crate::config::{Config, Delivery};
 use crate::events::{self, BodyBudget, Queue};
-use crate::install::{Codes, Step, Visit};
+use crate::install::{Codes, InstallRequest, Step};
 use crate::proxy::{Download, Peer, Provenance, Upload, Upstream, head};
 use crate::services::Services;
 use crate::telemetry::Exchange;
@@ -222,8 +222,8 @@ impl Gateway {
         let request = std::mem::take(request).map(drop);
         let Self { config, services, decider, shared, .. } = self;
         let (credentials, codes) = (&decider.credentials, &shared.codes);
-        let visit = Visit { config, services, credentials, codes, request: &request, client };
-        Ok(visit.answer(step).await?.map(Download::Own))
+        let install = InstallRequest { config, services, credentials, codes, request: &request, client };
+        Ok(install.answer(step).await?.map(Download::Own))
     }
 
     /// Sends the request with the gateway's headers, and keeps their secrets out of the reply.

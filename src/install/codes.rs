@@ -1,5 +1,6 @@
-//! Spending a callback's code. A code works once, so what it buys goes to disk before anything
-//! else that can fail, beside a receipt by which a reload finds it.
+//! Exchanging a callback's code for tokens. A code works only once, so the tokens are written to disk
+//! before anything else that can fail. A receipt is stored with them, so that a browser which reloads
+//! the callback gets the same result.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +14,8 @@ use crate::types::id::InstanceId;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::{Fault, Grant, Lane};
 
-/// The callback confirms the id itself. The job is for when it could not, so it starts later.
-const HEAD_START: Duration = Duration::from_secs(2);
+/// The callback asks Wix for the instance id itself. The job asks only if that failed, so it starts later.
+const CONFIRM_JOB_DELAY: Duration = Duration::from_secs(2);
 const LEASE_POLL: Duration = Duration::from_millis(50);
 const STORE_RETRY: Duration = Duration::from_millis(500);
 
@@ -54,8 +55,8 @@ impl Codes {
                 }
             }
         };
-        let landed = tokio::select! { landed = flight.wait() => landed, none = store_goes_down => none };
-        landed.unwrap_or_else(|| {
+        let outcome = tokio::select! { outcome = flight.wait() => outcome, none = store_goes_down => none };
+        outcome.unwrap_or_else(|| {
             Err(Refusal::new(Code::StoreUnavailable, "The installation could not be stored yet."))
         })
     }
@@ -134,7 +135,7 @@ async fn spend(
     let now = services.clock.now();
     let access = granted.access_token.map(|token| Issued::new(token, now, granted.expires_at));
     let pending = Pending { refresh_token: granted.refresh_token, access, claimed };
-    let job = Job { due: now + HEAD_START, ..Job::new(Work::Confirm(pending), now) };
+    let job = Job { due: now + CONFIRM_JOB_DELAY, ..Job::new(Work::Confirm(pending), now) };
     let receipt = Receipt { until: now + RECEIPT_LIFE, verdict: Verdict::Pending };
     // Memory now holds the only copy, so this does not give up.
     while services

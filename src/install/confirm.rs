@@ -14,7 +14,7 @@ use crate::types::id::InstanceId;
 use crate::types::secret::AccessToken;
 use crate::wix::{Fault, Grant, Lane, WixError};
 
-/// As long as the callback's `state` is good.
+/// A receipt is kept for as long as the callback's `state` is accepted.
 pub(super) const RECEIPT_LIFE: Duration = HOUR;
 /// About a month of tries. By then the site has removed the app, or runs on client credentials.
 const ATTEMPTS: u32 = 3300;
@@ -71,7 +71,8 @@ async fn access_token(
     Ok(token)
 }
 
-/// The token's installation and site. Token info may leave any id out, so there is a second way.
+/// Asks Wix for the token's installation and site. The token-info call may leave the instance id out, and
+/// the instance call is then made too.
 async fn owner(services: &Services, token: &AccessToken) -> Result<(InstanceId, Option<String>), WixError> {
     match services.wix.token_info(Lane::Install, token).await {
         Ok(info)

@@ -52,7 +52,7 @@ impl Step {
 }
 
 /// One request to one of the steps.
-pub(crate) struct Visit<'a> {
+pub(crate) struct InstallRequest<'a> {
     pub config: &'a Config,
     pub services: &'a Services,
     pub credentials: &'a Credentials,
@@ -61,7 +61,7 @@ pub(crate) struct Visit<'a> {
     pub client: IpAddr,
 }
 
-impl Visit<'_> {
+impl InstallRequest<'_> {
     pub(crate) async fn answer(&self, step: Step) -> Reply {
         let step = if matches!(step, Step::Begin) && self.is_callback_on_shared_path() {
             Step::Callback

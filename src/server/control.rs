@@ -25,7 +25,7 @@ use crate::telemetry::{Listener, log};
 use crate::types::clock::Clock;
 
 /// Extra time after the drain's deadline, to store a token that Wix has already given.
-const LAST_WRITES: Duration = Duration::from_secs(2);
+const LAST_WRITES_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a server starts from.
 pub(crate) struct Launch {
@@ -199,13 +199,13 @@ impl Control {
         self.tasks.shutdown().await;
         self.workers.stop().await;
 
-        let time_left = deadline.saturating_duration_since(Instant::now()) + LAST_WRITES;
+        let time_left = deadline.saturating_duration_since(Instant::now()) + LAST_WRITES_TIMEOUT;
         if timeout(time_left, self.shared.codes.settle()).await.is_err() {
             tracing::error!(
                 "stopped during an install; if its token was not stored, it will run on client credentials"
             );
         }
-        let _ = timeout(LAST_WRITES, services.tokens.settle()).await;
+        let _ = timeout(LAST_WRITES_TIMEOUT, services.tokens.settle()).await;
         services.store.close().await
     }
 }

@@ -16,8 +16,8 @@ use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
 use crate::types::secret::{AccessToken, RefreshToken};
 
-/// Calls at once in each lane: over a thousand a second at Wix's usual latency.
-const LANE_WIDTH: usize = 256;
+/// The most calls of one kind that run at once. It allows over a thousand a second at Wix's usual latency.
+const MAX_CALLS_AT_ONCE: usize = 256;
 /// The labels of `wixgate_wix_calls_total`.
 const CALLS: [&str; 6] =
     ["authorization_code", "refresh_token", "client_credentials", "token_info", "instance", "finish_setup"];
@@ -28,14 +28,19 @@ pub(crate) struct Client {
     config: config::Live,
     clock: Clock,
     metrics: Arc<Metrics>,
-    lanes: [Semaphore; 3],
+    /// One for each kind of call.
+    permits: [Semaphore; 3],
 }
 
-/// On whose behalf a call is made. Each waits only behind its own kind.
+/// On whose behalf a call is made. A call waits only for others of its own kind, so that a flood of
+/// unverified requests cannot hold up refreshes or installs.
 #[derive(Clone, Copy)]
 pub(crate) enum Lane {
+    /// For an installation that is in the store.
     Known,
+    /// For an installation that is not in the store yet.
     Install,
+    /// For a client whose credential has not been verified.
     Stranger,
 }
 
@@ -105,7 +110,13 @@ impl Client {
             // An alert on a counter needs it to exist before its first increase.
             metrics.wix_calls.get_or_create_owned(&labels);
         }
-        Ok(Self { http, config, clock, metrics, lanes: [(); 3].map(|()| Semaphore::new(LANE_WIDTH)) })
+        Ok(Self {
+            http,
+            config,
+            clock,
+            metrics,
+            permits: [(); 3].map(|()| Semaphore::new(MAX_CALLS_AT_ONCE)),
+        })
     }
 
     pub(crate) async fn token(&self, lane: Lane, grant: Grant<'_>) -> Result<Granted, WixError> {
@@ -169,7 +180,7 @@ impl Client {
         self.call(Lane::Install, "instance", request, &[token.expose()], read).await
     }
 
-    /// Ends "Setup Incomplete".
+    /// Tells Wix that setup has ended, so that it stops showing "Setup Incomplete".
     pub(crate) async fn finish_setup(&self, token: &AccessToken) -> Result<(), WixError> {
         let request = self.post("/apps/v1/bi-event", &json!({"eventName": "APP_FINISHED_CONFIGURATION"}));
         let request = request.header(AUTHORIZATION, token.expose());
@@ -184,8 +195,9 @@ impl Client {
         secrets: &[&str],
         read: impl FnOnce(&Value) -> Option<T>,
     ) -> Result<T, WixError> {
-        let turn = tokio::time::timeout(self.config().wix.timeout, self.lanes[lane as usize].acquire()).await;
-        let _turn = turn.map_err(|_| WixError::unavailable("too many calls to Wix are under way"))?;
+        let permit =
+            tokio::time::timeout(self.config().wix.timeout, self.permits[lane as usize].acquire()).await;
+        let _permit = permit.map_err(|_| WixError::unavailable("too many calls to Wix are under way"))?;
         let started = Instant::now();
         let result = self.exchange(request, secrets, read).await;
         let outcome = match result.as_ref().map_err(|error| error.fault) {
