@@ -199,7 +199,11 @@ impl<'a> Section<'a> {
         let report = |problem| {
             self.document.report(Some(self.origin(&given)), format!("`{}` {problem}", self.full(key)))
         };
-        text.and_then(|text| parse(&text)).map_err(report).ok()
+        // `docker run --env-file` and some dashboards keep the quotes that a shell would remove.
+        let is_quoted = matches!(given, Given::Outside(_, text) if source::unquote(text) != text.trim());
+        let name_quotes =
+            |problem| if is_quoted { "has quotes as part of its value; remove them".into() } else { problem };
+        text.and_then(|text| parse(&text).map_err(name_quotes)).map_err(report).ok()
     }
 
     /// A variable wins over the file, unless the file builds this very key from that variable.

@@ -33,11 +33,17 @@ async fn the_gateway_runs_and_reloads_with_no_file_on_the_platforms_port() {
 async fn with_no_file_every_problem_names_its_variable_and_a_named_file_must_exist() {
     let rig = Rig::stopped(Store::Sled, "").await;
     std::fs::remove_file(rig.config_file()).unwrap();
-    let variables = [("WIXGATE_APP_ID", "a"), ("WIXGATE_LOG_LEVEL", "loud"), ("PORT", "web")];
+    let variables = [
+        ("WIXGATE_APP_ID", "a"),
+        ("WIXGATE_LOG_LEVEL", "loud"),
+        ("PORT", "web"),
+        ("WIXGATE_SERVER_PUBLIC_URL", "\"https://a.test\""),
+    ];
     let output = rig.command_with_variables(&["run"], &variables).await.expect(2);
     output
         .says("the environment: `app.secret` is missing; set WIXGATE_APP_SECRET")
         .says("set WIXGATE_BACKEND_URL")
+        .says("`server.public_url` has quotes")
         .says("WIXGATE_LOG_LEVEL: `log.level` must be one of")
         .says("PORT: `server.listen` must be a port");
     rig.command_with_variables(&["run", "--config", "config.toml"], &variables)
