@@ -212,3 +212,29 @@ async fn a_routes_timeout_replaces_the_backends_for_the_head_and_for_silence_in_
     backend.send("k").await;
     assert_eq!(client.message().await.1, "ok");
 }
+
+#[tokio::test]
+#[ignore = "needs unshare, for a hosts file of its own"]
+async fn a_backend_whose_name_moves_to_another_address_is_followed() {
+    let mut scene = Scene::stopped("").await;
+    let (port, hosts) = (scene.backend_port(), scene.rig.directory.path().join("hosts"));
+    let old = tokio::net::TcpListener::bind(("127.0.0.2", port)).await.unwrap();
+    std::fs::write(&hosts, "127.0.0.2 localhost\n").unwrap();
+    scene.rig.configure(&format!("[backend]\nurl = 'http://localhost:{port}'\nconnect_timeout = '5m'"));
+    let mut unshare = std::process::Command::new("unshare");
+    unshare.args(["-rm", "sh", "-c", "mount --bind hosts /etc/hosts && exec \"$0\" run", Process::BINARY]);
+    let process = Process::serve_by(unshare.current_dir(scene.rig.directory.path())).await;
+    scene.rig.adopt(process);
+
+    let mut client = scene.client(GET).await;
+    let mut backend = Wire::new(soon(old.accept()).await.unwrap().0);
+    backend.head().await;
+    backend.send(OK).await;
+    assert_eq!(client.status().await, 200);
+
+    // The file is changed in place, so that the name resolves at every moment.
+    let file = std::fs::File::options().write(true).open(&hosts).unwrap();
+    std::os::unix::fs::FileExt::write_at(&file, b"127.0.0.1", 0).unwrap();
+    drop(old);
+    scene.assert_serves().await;
+}
