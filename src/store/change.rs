@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::engine::{Batch, Key};
+use super::engine::Batch;
+use super::key::Key;
 use super::seal::Keyring;
 use super::{DUE, Due, Durability, INSTALLS, Install, Job, JobId, Store, StoreError, TOKENS, Table, Version};
 use crate::types::id::InstanceId;

@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use tokio::sync::broadcast;
 
 use super::StoreError;
+use super::key::Key;
 use super::manifest::Manifest;
 use super::seal::{HEADER_LEN, KeyId};
 use crate::types::id::InstanceId;
@@ -33,24 +34,6 @@ pub(super) trait Engine: Send + Sync {
     fn news(&self) -> Option<broadcast::Receiver<News>>;
 
     async fn close(&self) -> Result<(), StoreError>;
-}
-
-/// A table's tag, then a record's name in that table.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Key(pub Vec<u8>);
-
-impl Key {
-    pub(super) fn new(table: u8, name: &[u8]) -> Self {
-        Self([&[table], name].concat())
-    }
-
-    pub(super) fn table(&self) -> u8 {
-        self.0.first().copied().unwrap_or_default()
-    }
-
-    pub(super) fn name(&self) -> &[u8] {
-        self.0.get(1..).unwrap_or_default()
-    }
 }
 
 /// Tells one write of a record from every other: the start of a sealed value holds a random nonce.

@@ -1,7 +1,7 @@
 //! Sealing everything again with the first key. Each batch stands alone and both keys stay in the
 //! manifest until the end, so an interruption loses nothing.
 
-use super::engine::Key;
+use super::key::Key;
 use super::seal::KeyId;
 use super::{DUE, Durability, INSTALLS, PAGE, SETTINGS, Store, StoreError};
 use crate::config::StoreKey;

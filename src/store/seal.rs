@@ -7,7 +7,7 @@
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
 use super::StoreError;
-use super::engine::Key;
+use super::key::Key;
 use crate::config::StoreKey;
 use crate::types::secret::{fingerprint, hex, random};
 

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::engine::Key;
+use super::key::Key;
 use super::records::{Expiring, Install, Job, Receipt, TokenState};
 
 /// By instance id.

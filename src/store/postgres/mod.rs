@@ -14,7 +14,8 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, IsolationLevel, Row};
 
 use self::connect::Connector;
-use super::engine::{Batch, Engine, Key};
+use super::engine::{Batch, Engine};
+use super::key::Key;
 use super::manifest::Manifest;
 use super::seal::{KeyId, Keyring};
 use super::{Durability, INSTALLS, News, StoreError};

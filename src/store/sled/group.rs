@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::store::engine::{Batch, Key};
+use crate::store::engine::Batch;
+use crate::store::key::Key;
 use crate::store::{EVENTS, FAILED, INSTALLS, Version};
 
 /// sled counts by reading every row, so these tables' sizes are kept as rows of their own.
