@@ -12,18 +12,18 @@ use tracing::level_filters::LevelFilter;
 use super::{Failure, Outcome};
 use crate::api::admin::{self, Command};
 use crate::config::{Config, Place};
-use crate::server::local::Line;
+use crate::server::local::AdminConnection;
 use crate::services::{OpenError, Services};
 use crate::store::{self, StoreError};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
 
 /// For a server that is starting or stopping, or another command that has the store.
-const PATIENCE: Duration = Duration::from_secs(10);
+const WAIT_FOR_STORE: Duration = Duration::from_secs(10);
 
 pub(super) enum Session {
     Direct(Arc<Services>),
-    ThroughServer(Line),
+    ThroughServer(AdminConnection),
 }
 
 /// What to do where there is no sled store yet.
@@ -77,14 +77,14 @@ impl Session {
         let (_, live) = tokio::sync::watch::channel(Arc::new(config));
         loop {
             if let Place::Sled { path, .. } = &place {
-                if let Ok(line) = Line::connect(path).await {
+                if let Ok(line) = AdminConnection::connect(path).await {
                     return Ok(Self::ThroughServer(line));
                 }
                 same_user(path)?;
             }
             match Services::open(live.clone(), Clock::default()).await {
-                Err(OpenError::Store(StoreError::InUse(_))) if started.elapsed() < PATIENCE => {
-                    tokio::time::sleep(PATIENCE / 200).await
+                Err(OpenError::Store(StoreError::InUse(_))) if started.elapsed() < WAIT_FOR_STORE => {
+                    tokio::time::sleep(WAIT_FOR_STORE / 200).await
                 }
                 opened => return opened.map(Self::Direct).map_err(Failure::of),
             }

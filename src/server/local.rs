@@ -25,9 +25,9 @@ const LONGEST_PATH: usize = 100;
 pub(crate) type Answer = Result<Value, String>;
 
 /// A command's end of the socket.
-pub(crate) struct Line(BufReader<UnixStream>);
+pub(crate) struct AdminConnection(BufReader<UnixStream>);
 
-impl Line {
+impl AdminConnection {
     pub(crate) async fn connect(directory: &Path) -> io::Result<Self> {
         let handle = File::open(directory)?;
         Ok(Self(BufReader::new(UnixStream::connect(address(directory, &handle)).await?)))
@@ -54,7 +54,7 @@ impl Line {
 /// Listens at once, and serves when polled. Under PostgreSQL a command opens the store itself.
 pub(super) fn serve(services: Arc<Services>) -> impl Future<Output = ()> {
     let bound = match &services.config().store.place {
-        Place::Sled { path, .. } => Bound::at(path)
+        Place::Sled { path, .. } => AdminListener::at(path)
             .inspect_err(|error| {
                 tracing::warn!("commands cannot reach this server's store while it runs: {NAME}: {error}")
             })
@@ -72,12 +72,12 @@ pub(super) fn serve(services: Arc<Services>) -> impl Future<Output = ()> {
     }
 }
 
-struct Bound {
+struct AdminListener {
     listener: UnixListener,
     file: PathBuf,
 }
 
-impl Bound {
+impl AdminListener {
     /// The store's lock is held, so any socket that is there was left by a crash.
     fn at(directory: &Path) -> io::Result<Self> {
         let (file, handle) = (directory.join(NAME), File::open(directory)?);
@@ -88,7 +88,7 @@ impl Bound {
     }
 }
 
-impl Drop for Bound {
+impl Drop for AdminListener {
     fn drop(&mut self) {
         let _ = std::fs::remove_file(&self.file);
     }
@@ -98,7 +98,7 @@ async fn answer(services: Arc<Services>, stream: UnixStream) -> io::Result<()> {
     if ![0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid()) {
         return Ok(());
     }
-    let mut line = Line(BufReader::new(stream));
+    let mut line = AdminConnection(BufReader::new(stream));
     while let Some(text) = line.receive().await? {
         let answer: Answer = match serde_json::from_str(&text) {
             Ok(command) => {
