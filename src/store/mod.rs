@@ -17,6 +17,7 @@ mod schedule;
 mod seal;
 mod sled;
 mod tables;
+mod threads;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -34,6 +35,10 @@ pub(crate) use self::error::StoreError;
 use self::key::Key;
 pub(crate) use self::lease::Lease;
 pub(crate) use self::manifest::same_app;
+#[allow(unused_imports)]
+pub(crate) use self::postgres::check_url;
+#[cfg(feature = "demo")]
+pub(crate) use self::postgres::fuzz_url;
 pub(crate) use self::records::*;
 pub(crate) use self::schedule::{Due, JobId};
 use self::seal::Keyring;

@@ -14,13 +14,14 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use crate::access::{Routes, Signer};
 use crate::config::text;
 use crate::config::{Access, Config, Role};
+use crate::store;
 use crate::types::clock::Time;
 use crate::web::path;
 use crate::wix::instance::Verifier;
 use crate::wix::jwt;
 
 /// Each by name, with an input that gets deep into it.
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 8] = [
     Target {
         name: "html",
         run: crate::gateway::fuzz_script_insertion,
@@ -51,6 +52,11 @@ pub const TARGETS: [Target; 7] = [
         name: "import",
         run: import::run,
         seed: "sep=;\nInstance ID;refresh_token\n3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d58;\"OAUTH2.a\"\n[{\"instanceId\":\"3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d59\",\"refreshToken\":null}]",
+    },
+    Target {
+        name: "database-url",
+        run: store::fuzz_url,
+        seed: "me:a?b%40@one:5432,[::1]:6432/app?schema=s&connection_limit=3&ssl=true",
     },
 ];
 

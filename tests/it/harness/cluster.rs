@@ -5,6 +5,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::process::{Pid, Signal, kill_process};
+
 /// PostgreSQL refuses to run as root, and takes any other user.
 const NOBODY: u32 = 65_534;
 
@@ -17,17 +19,55 @@ impl Cluster {
     pub fn start() -> Self {
         assert!(Self::is_installed(), "PostgreSQL is not installed");
         let mut cluster = Self { directory: tempfile::tempdir().unwrap(), port: 0 };
-        give_away(cluster.directory.path());
+        give_to_nobody(cluster.directory.path());
         cluster
             .run("initdb", &["-D", "data", "-U", "wixgate", "-A", "trust", "--no-sync", "--no-locale"])
             .unwrap();
-        // It cannot listen on port 0, and a free port may be taken before it binds.
-        let started = (0..5).any(|_| {
-            cluster.port = free_port();
-            cluster.try_start().is_ok()
-        });
-        assert!(started, "{:?}", std::fs::read_to_string(cluster.directory.path().join("log")));
+        cluster.start_on_a_free_port();
         cluster
+    }
+
+    /// A standby that follows this server by streaming replication.
+    pub fn start_standby(&self) -> Self {
+        let mut standby = Self { directory: tempfile::tempdir().unwrap(), port: 0 };
+        give_to_nobody(standby.directory.path());
+        standby
+            .run("pg_basebackup", &["-d", &self.url(), "-D", "data", "-R", "-c", "fast", "--no-sync"])
+            .unwrap();
+        standby.start_on_a_free_port();
+        standby
+    }
+
+    pub fn promote(&self) {
+        self.run("pg_ctl", &["promote", "-D", "data", "-w"]).unwrap();
+    }
+
+    /// Stops every process of the server, so that its connections stay open and say nothing.
+    pub fn freeze(&self) -> Frozen {
+        let sessions = self.sql("SELECT pid FROM pg_stat_activity");
+        let main = std::fs::read_to_string(self.directory.path().join("data/postmaster.pid")).unwrap();
+        let ids = main.lines().take(1).chain(sessions.lines());
+        let frozen = Frozen(ids.map(|id| Pid::from_raw(id.parse().unwrap()).unwrap()).collect());
+        frozen.signal(Signal::STOP);
+        frozen
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Restarts it with `rule` first in pg_hba.conf.
+    pub fn require_login(&self, rule: &str) {
+        let file = self.directory.path().join("data/pg_hba.conf");
+        std::fs::write(&file, format!("{rule}\n{}", std::fs::read_to_string(&file).unwrap())).unwrap();
+        self.stop();
+        self.resume();
+    }
+
+    /// From its next start, it takes client certificates that this authority has signed.
+    pub fn trust_clients_of(&self, authority: &Path) {
+        std::fs::copy(authority, self.directory.path().join("data/clients.crt")).unwrap();
+        self.sql("ALTER SYSTEM SET ssl_ca_file = 'clients.crt'");
     }
 
     pub fn is_installed() -> bool {
@@ -53,7 +93,7 @@ impl Cluster {
             let ours = self.directory.path().join(ours);
             std::fs::copy(from.join(theirs), &ours).unwrap();
             std::fs::set_permissions(&ours, PermissionsExt::from_mode(0o600)).unwrap();
-            give_away(&ours);
+            give_to_nobody(&ours);
         }
         self.sql("ALTER SYSTEM SET ssl = on");
         self.stop();
@@ -62,7 +102,21 @@ impl Cluster {
 
     /// The rows, one to a line.
     pub fn sql(&self, sql: &str) -> String {
-        self.run("psql", &["-XqAt", "-d", &self.url(), "-c", sql]).unwrap().trim().to_owned()
+        self.psql(&self.url(), sql).unwrap()
+    }
+
+    /// Like [`Self::sql`], through a URL of the caller's.
+    pub fn psql(&self, url: &str, sql: &str) -> Result<String, String> {
+        self.run("psql", &["-XqAt", "-d", url, "-c", sql]).map(|rows| rows.trim().to_owned())
+    }
+
+    /// It cannot listen on port 0, and a free port may be taken before it binds.
+    fn start_on_a_free_port(&mut self) {
+        let started = (0..5).any(|_| {
+            self.port = free_port();
+            self.try_start().is_ok()
+        });
+        assert!(started, "{:?}", std::fs::read_to_string(self.directory.path().join("log")));
     }
 
     fn try_start(&self) -> Result<String, String> {
@@ -94,12 +148,28 @@ impl Drop for Cluster {
     }
 }
 
+/// The stopped processes of a server. They go on when this is dropped.
+pub struct Frozen(Vec<Pid>);
+
+impl Frozen {
+    fn signal(&self, signal: Signal) {
+        // The session that listed them has ended.
+        self.0.iter().for_each(|id| _ = kill_process(*id, signal));
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        self.signal(Signal::CONT);
+    }
+}
+
 /// For a program that cannot listen on port 0.
 pub fn free_port() -> u16 {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
-fn give_away(path: &Path) {
+fn give_to_nobody(path: &Path) {
     if rustix::process::geteuid().is_root() {
         std::os::unix::fs::chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
     }

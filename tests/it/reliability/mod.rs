@@ -1,7 +1,10 @@
 //! Tokens and the store over time: expiry, outages, crashes, keys and replicas.
 
+mod certificates;
 mod crashes;
 mod database;
+mod database_urls;
+mod failover;
 mod fleet;
 mod format;
 mod keys;
