@@ -1,4 +1,4 @@
-//! A command's way to the store: opened here, or through the running server that holds it.
+//! How a command reaches the store: it opens the store itself, or asks the running server that has it open.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::store::{self, StoreError};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
 
-/// For a server that is starting or stopping, or another command that has the store.
+/// How long to wait while a server that is starting or stopping, or another command, has the store.
 const WAIT_FOR_STORE: Duration = Duration::from_secs(10);
 
 pub(super) enum Session {
@@ -36,7 +36,7 @@ pub(super) enum IfAbsent {
 }
 
 impl Session {
-    /// Does `work`, and then closes the store however that went.
+    /// Does `work`, and then closes the store, whether or not the work succeeded.
     pub(super) async fn with<T>(
         mut config: Config,
         absent: IfAbsent,
@@ -44,9 +44,30 @@ impl Session {
     ) -> Outcome<T> {
         log::start(LevelFilter::ERROR, false)?;
         let _scratch = prepare(&mut config, absent)?;
-        let mut session = Self::open(config).await?;
-        let outcome = work(&mut session).await;
-        let Self::Direct(services) = &session else { return outcome };
+        Self::open(config, None).await?.run(work).await
+    }
+
+    /// Like [`Self::with`], but changes no file. Opening an embedded store rewrites and repairs it, so
+    /// unless the server is running, the work is done on a temporary copy.
+    pub(super) async fn without_changes<T>(
+        mut config: Config,
+        work: impl AsyncFnOnce(&mut Self) -> Outcome<T>,
+    ) -> Outcome<T> {
+        // The log would tell of repairs that are made only to the copy.
+        log::start(LevelFilter::OFF, false)?;
+        prepare(&mut config, IfAbsent::Refuse)?;
+        if let Place::Postgres { url } = &config.store.place
+            && !store::postgres_has_store(url).await.map_err(Failure::of)?
+        {
+            return Err(Failure::of("there is no store in that database yet; check store.url"));
+        }
+        let scratch = tempfile::tempdir()?;
+        Self::open(config, Some(&scratch.path().join("store"))).await?.run(work).await
+    }
+
+    async fn run<T>(mut self, work: impl AsyncFnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        let outcome = work(&mut self).await;
+        let Self::Direct(services) = &self else { return outcome };
         services.tokens.settle().await;
         let closed = services.store.close().await.map_err(Failure::of);
         outcome.and_then(|value| closed.map(|()| value))
@@ -57,8 +78,8 @@ impl Session {
             Self::Direct(services) => {
                 admin::execute(services, command).await.map_err(|refusal| Failure::of(&refusal.message))
             }
-            Self::ThroughServer(line) => {
-                let answer = line
+            Self::ThroughServer(connection) => {
+                let answer = connection
                     .ask(&command)
                     .await
                     .map_err(|error| Failure::Failed(format!("the running server failed: {error}")))?;
@@ -72,27 +93,51 @@ impl Session {
             .map_err(|_| Failure::of("the running server is another version of wixgate"))
     }
 
-    async fn open(config: Config) -> Outcome<Self> {
-        let (place, started) = (config.store.place.clone(), Instant::now());
-        let (_, live) = tokio::sync::watch::channel(Arc::new(config));
+    /// With `copy_to`, an embedded store that no server has open is copied there, and the copy is opened.
+    async fn open(config: Config, copy_to: Option<&Path>) -> Outcome<Self> {
+        let started = Instant::now();
         loop {
-            if let Place::Sled { path, .. } = &place {
-                if let Ok(line) = AdminConnection::connect(path).await {
-                    return Ok(Self::ThroughServer(line));
+            if let Place::Sled { path, .. } = &config.store.place {
+                if let Ok(connection) = AdminConnection::connect(path).await {
+                    return Ok(Self::ThroughServer(connection));
                 }
-                same_user(path)?;
+                if copy_to.is_none() {
+                    refuse_if_root_is_not_owner(path)?;
+                }
             }
-            match Services::open(live.clone(), Clock::default()).await {
+            match open_services(config.clone(), copy_to).await {
                 Err(OpenError::Store(StoreError::InUse(_))) if started.elapsed() < WAIT_FOR_STORE => {
                     tokio::time::sleep(WAIT_FOR_STORE / 200).await
                 }
-                opened => return opened.map(Self::Direct).map_err(Failure::of),
+                opened => {
+                    return opened.map(Self::Direct).map_err(|error| describe(&error, &config, copy_to));
+                }
             }
         }
     }
 }
 
-/// Returns the directory that stands in for a store that is not there.
+async fn open_services(mut config: Config, copy_to: Option<&Path>) -> Result<Arc<Services>, OpenError> {
+    if let (Place::Sled { path, .. }, Some(copy)) = (&mut config.store.place, copy_to) {
+        store::copy_sled_store(path, copy)?;
+        *path = copy.into();
+    }
+    let (_, live) = tokio::sync::watch::channel(Arc::new(config));
+    Services::open(live, Clock::default()).await
+}
+
+/// An error about a file of the copy names the original, which is the one that the operator knows.
+fn describe(error: &OpenError, config: &Config, copy: Option<&Path>) -> Failure {
+    match (&config.store.place, copy) {
+        (Place::Sled { path, .. }, Some(copy)) => {
+            let inside = |directory: &Path| directory.join("").display().to_string();
+            Failure::Failed(error.to_string().replace(&inside(copy), &inside(path)))
+        }
+        _ => Failure::of(error),
+    }
+}
+
+/// Applies `absent` if there is no embedded store. Returns the temporary directory, if one is used.
 fn prepare(config: &mut Config, absent: IfAbsent) -> Outcome<Option<TempDir>> {
     let Place::Sled { path, .. } = &mut config.store.place else { return Ok(None) };
     let unreadable =
@@ -111,7 +156,7 @@ fn prepare(config: &mut Config, absent: IfAbsent) -> Outcome<Option<TempDir>> {
 }
 
 /// Opening sled writes new files. Under `sudo` they would be root's, and the server could not start.
-fn same_user(path: &Path) -> Outcome {
+fn refuse_if_root_is_not_owner(path: &Path) -> Outcome {
     match store::sled_owner(path)? {
         Some(owner @ 1..) if rustix::process::geteuid().is_root() => Err(Failure::Failed(format!(
             "the store in {} belongs to user {owner}; run this as that user, or start the server first",

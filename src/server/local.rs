@@ -24,7 +24,7 @@ const LONGEST_PATH: usize = 100;
 /// A command's result, or why it failed.
 pub(crate) type Answer = Result<Value, String>;
 
-/// A command's end of the socket.
+/// One end of a connection over the socket.
 pub(crate) struct AdminConnection(BufReader<UnixStream>);
 
 impl AdminConnection {
@@ -51,7 +51,7 @@ impl AdminConnection {
     }
 }
 
-/// Listens at once, and serves when polled. Under PostgreSQL a command opens the store itself.
+/// Binds the socket now, and returns the future that serves it. Under PostgreSQL a command opens the store itself.
 pub(super) fn serve(services: Arc<Services>) -> impl Future<Output = ()> {
     let bound = match &services.config().store.place {
         Place::Sled { path, .. } => AdminListener::at(path)
@@ -98,20 +98,20 @@ async fn answer(services: Arc<Services>, stream: UnixStream) -> io::Result<()> {
     if ![0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid()) {
         return Ok(());
     }
-    let mut line = AdminConnection(BufReader::new(stream));
-    while let Some(text) = line.receive().await? {
+    let mut connection = AdminConnection(BufReader::new(stream));
+    while let Some(text) = connection.receive().await? {
         let answer: Answer = match serde_json::from_str(&text) {
             Ok(command) => {
                 admin::execute(&services, command).await.map_err(|refusal| refusal.message.to_string())
             }
             Err(_) => Err("the running server is another version of wixgate; restart it first".into()),
         };
-        line.send(&answer).await?;
+        connection.send(&answer).await?;
     }
     Ok(())
 }
 
-/// On Linux, a directory of any depth has a short name while it is open.
+/// The socket's path. If that is too long, Linux offers a short name for a directory that is open.
 fn address(directory: &Path, handle: &File) -> PathBuf {
     let plain = directory.join(NAME);
     if plain.as_os_str().len() <= LONGEST_PATH {

@@ -1,4 +1,4 @@
-//! Writes that happen together or not at all.
+//! A set of writes that happen together or not at all.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,7 +8,10 @@ use serde::Serialize;
 use super::engine::Batch;
 use super::key::Key;
 use super::seal::Keyring;
-use super::{DUE, Due, Durability, INSTALLS, Install, Job, JobId, Store, StoreError, TOKENS, Table, Version};
+use super::{
+    DUE, Due, Durability, INSTALLS, Install, Job, JobId, Store, StoreError, TOKENS, Table, Version, Work,
+};
+use crate::types::clock::Time;
 use crate::types::id::InstanceId;
 
 pub(crate) struct Change<'s> {
@@ -17,8 +20,8 @@ pub(crate) struct Change<'s> {
     expected: Vec<(Key, Version)>,
     writes: BTreeMap<Key, Option<Vec<u8>>>,
     scheduled: Vec<Due>,
-    /// A record could not be sealed, so none of this may be committed.
-    spoiled: bool,
+    /// Set if a record could not be sealed. Then none of the change may be committed.
+    sealing_failed: bool,
 }
 
 impl<'s> Change<'s> {
@@ -30,11 +33,11 @@ impl<'s> Change<'s> {
             expected: Vec::new(),
             writes: BTreeMap::new(),
             scheduled: Vec::new(),
-            spoiled: false,
+            sealing_failed: false,
         }
     }
 
-    /// Makes the change depend on a record being as it was read.
+    /// Makes the change conditional: it is written only if this record still has this version.
     pub(crate) fn expect<R>(&mut self, table: Table<R>, name: &[u8], version: &Version) -> &mut Self {
         self.expected.push((table.key(name), version.clone()));
         self
@@ -42,6 +45,7 @@ impl<'s> Change<'s> {
 
     pub(crate) fn put<R: Serialize>(&mut self, table: Table<R>, name: &[u8], record: &R) -> &mut Self {
         self.seal(table.key(name), serde_json::to_vec(record).ok());
+        self.index_expiry(table, name, record);
         self
     }
 
@@ -59,8 +63,14 @@ impl<'s> Change<'s> {
     /// Stores a job, in place of any other with its id.
     pub(crate) fn schedule(&mut self, id: JobId, job: &Job) -> &mut Self {
         let due = Due::of(id, job);
-        self.index(due);
+        self.index_job(due);
         self.put(due.table(), id.as_bytes(), job)
+    }
+
+    /// Schedules work on an installation, in place of any such work that is waiting.
+    pub(crate) fn plan(&mut self, work: Work, now: Time, due: Time) -> &mut Self {
+        let instance = work.instance().map(|id| *id.as_bytes()).unwrap_or_default();
+        self.schedule(JobId::named(&[work.name().as_bytes(), &instance]), &Job { due, ..Job::new(work, now) })
     }
 
     /// Deletes a job. It may be scheduled anew in the same change.
@@ -73,26 +83,47 @@ impl<'s> Change<'s> {
         self.writes.get(&table.key(name)).map(|value| Version::of(value.as_deref()))
     }
 
-    /// False if an expectation failed, and so nothing was written.
+    /// Returns false if an expectation failed, and so nothing was written. After an error, such as a
+    /// timeout, the change may still be written.
     pub(crate) async fn commit(&mut self, durability: Durability) -> Result<bool, StoreError> {
-        if self.spoiled {
+        let batch = self.take_batch(durability)?;
+        self.commit_batch(batch).await
+    }
+
+    /// A synced commit for an operator's command, which may be large and may wait for a slow disk.
+    pub(crate) async fn commit_bulk(&mut self) -> Result<bool, StoreError> {
+        let batch = self.take_batch(Durability::Synced)?;
+        self.commit_batch(Batch { is_bulk: true, ..batch }).await
+    }
+
+    pub(super) fn take_batch(&mut self, durability: Durability) -> Result<Batch, StoreError> {
+        if self.sealing_failed {
             return Err(StoreError::Unavailable("a record could not be sealed".into()));
         }
         let (expected, writes) = (std::mem::take(&mut self.expected), std::mem::take(&mut self.writes));
-        let wrote = !writes.is_empty();
-        let batch = Batch { expected, writes, sealed_with: self.keys.sealing(), durability };
-        let committed = self.store.watch(self.store.engine.commit(batch).await)?;
-        if committed && wrote {
-            self.store.took_a_write();
+        Ok(Batch { expected, writes, sealed_with: self.keys.sealing(), durability, is_bulk: false })
+    }
+
+    async fn commit_batch(&mut self, batch: Batch) -> Result<bool, StoreError> {
+        let has_writes = !batch.writes.is_empty();
+        let committed = self.store.mark_down_on_error(self.store.engine.commit(batch).await)?;
+        if committed && has_writes {
+            self.store.mark_up();
             for due in self.scheduled.drain(..) {
-                // Without a runner in this process, another finds the job in the store.
+                // If this process runs no jobs, another one finds the job in the store.
                 let _ = self.store.scheduled.send(due);
             }
         }
         Ok(committed)
     }
 
-    pub(super) fn index(&mut self, due: Due) {
+    /// Lists a record by its expiry, if its table has such an index.
+    pub(super) fn index_expiry<R>(&mut self, table: Table<R>, name: &[u8], record: &R) {
+        self.writes.extend(table.expiry_key(name, record).map(|key| (key, Some(Vec::new()))));
+    }
+
+    /// Lists a job by when it falls due.
+    pub(super) fn index_job(&mut self, due: Due) {
         self.writes.insert(DUE.key(&due.to_bytes()), Some(Vec::new()));
         self.scheduled.push(due);
     }
@@ -108,7 +139,7 @@ impl<'s> Change<'s> {
 
     fn seal(&mut self, key: Key, plain: Option<Vec<u8>>) {
         let sealed = plain.and_then(|plain| self.keys.seal(&key, plain));
-        self.spoiled |= sealed.is_none();
+        self.sealing_failed |= sealed.is_none();
         self.writes.insert(key, sealed);
     }
 }

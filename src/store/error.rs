@@ -4,7 +4,12 @@ use std::path::PathBuf;
 
 use crate::types::id::InstanceId;
 
-#[derive(Debug, thiserror::Error)]
+/// A record that is stored, but cannot be opened.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("its record is damaged, or sealed with a key that is not in store.keys")]
+pub(crate) struct Unreadable;
+
+#[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum StoreError {
     // The operator must act. Nothing was changed.
     #[error(
@@ -32,7 +37,7 @@ pub(crate) enum StoreError {
     // The store is at fault.
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
-    #[error("installation {0}: {cause}", cause = super::Unreadable)]
+    #[error("installation {0}: {Unreadable}")]
     Unreadable(InstanceId),
 }
 
@@ -42,7 +47,7 @@ impl StoreError {
     }
 }
 
-/// The cause is in the log: it may name hosts and paths.
+/// The reply leaves the cause out, because it may name hosts and paths. The log has it.
 impl From<StoreError> for crate::web::reply::Refusal {
     fn from(error: StoreError) -> Self {
         use crate::web::reply::Code;

@@ -1,16 +1,18 @@
-//! Leases, by which replicas take turns at one piece of work. A holder that dies stops renewing,
-//! and its lease runs out. With sled there is one process, and a lease is always granted.
+//! A lease is a claim on one piece of work, so that only one replica does it. A holder that dies stops
+//! renewing its lease, which then expires.
+//!
+//! With sled there is only one process, so a lease is always granted.
 
 use std::time::Duration;
 
 use super::{Change, Durability, Expiring, LEASES, Store, StoreError};
 
-const TERM: Duration = Duration::from_secs(6);
+const LEASE_DURATION: Duration = Duration::from_secs(6);
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Lease<'s> {
     store: &'s Store,
-    /// `None` if there is nobody to take turns with.
+    /// `None` if no claim was stored, because there are no replicas or the store is down.
     name: Option<[u8; 16]>,
 }
 
@@ -28,11 +30,15 @@ impl Store {
         if held.readable().is_some_and(|held| held.until > now) {
             return Ok(None);
         }
-        condition.expect(LEASES, name, &held.version).put(LEASES, name, &Expiring { until: now + TERM });
+        condition.expect(LEASES, name, &held.version).put(
+            LEASES,
+            name,
+            &Expiring { until: now + LEASE_DURATION },
+        );
         Ok(condition.commit(Durability::Lazy).await?.then_some(Lease { store: self, name: Some(*name) }))
     }
 
-    /// For work that must go on while the store is down.
+    /// A lease that claims nothing, for work that must go on while the store is down.
     pub(crate) fn no_lease(&self) -> Lease<'_> {
         Lease { store: self, name: None }
     }
@@ -45,7 +51,7 @@ impl Lease<'_> {
         let renew = async {
             loop {
                 tokio::time::sleep(RENEW_EVERY).await;
-                let renewed = Expiring { until: self.store.clock.now() + TERM };
+                let renewed = Expiring { until: self.store.clock.now() + LEASE_DURATION };
                 // If this fails, the worst outcome is that the work is done twice.
                 let _ = self.store.change().put(LEASES, name, &renewed).commit(Durability::Lazy).await;
             }
@@ -56,7 +62,8 @@ impl Lease<'_> {
         }
     }
 
-    /// Commits the work's result and gives the lease up, in one step if the result stands.
+    /// Commits the work's result and releases the lease. The lease is released even if an expectation
+    /// of the result fails.
     pub(crate) async fn finish(
         self,
         mut result: Change<'_>,

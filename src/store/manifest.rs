@@ -1,31 +1,66 @@
-//! What a store says about itself. It is read before anything else is touched.
+//! The manifest: what a store says about itself. It is read before anything else is touched.
+
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::StoreError;
+use super::error::StoreError;
 use super::seal::Keyring;
+use crate::types::clock::Time;
 
-pub(super) const FORMAT: u32 = 1;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Manifest {
+    /// The format version. Each engine counts its own.
     pub format: u32,
     pub app_id: String,
     /// The ids of the keys that records may be sealed with.
     pub keys: Vec<String>,
+    /// Damage that could not be repaired, and that no operator has accepted yet.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub losses: Vec<Loss>,
+}
+
+/// What was missing after both copies of the embedded store had been damaged.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Loss {
+    found_at: Time,
+    /// The number of the last write that the store was known to have taken.
+    pub(super) sequence: u64,
+    installations_found: u64,
+    /// `None` if nothing was left that says how many there were.
+    installations_expected: Option<u64>,
+}
+
+impl Loss {
+    pub(super) fn new(found_at: Time, sequence: u64, found: u64, expected: Option<u64>) -> Self {
+        Self { found_at, sequence, installations_found: found, installations_expected: expected }
+    }
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "at {} the store was found damaged beyond repair: ", self.found_at)?;
+        let found = self.installations_found;
+        match self.installations_expected {
+            Some(expected) => {
+                write!(f, "{} of {expected} installations are missing", expected.saturating_sub(found))?
+            }
+            None => write!(f, "{found} installations are left of an unknown number")?,
+        }
+        f.write_str(
+            ", and other changes may be undone, removals among them. \
+             Import a backup, and then run `wixgate store accept-loss`",
+        )
+    }
 }
 
 impl Manifest {
-    pub(super) fn new(app_id: &str, keys: &Keyring) -> Self {
-        Self { format: FORMAT, app_id: app_id.to_owned(), keys: vec![keys.sealing().to_hex()] }
+    pub(super) fn new(format: u32, app_id: &str, keys: &Keyring) -> Self {
+        Self { format, app_id: app_id.to_owned(), keys: vec![keys.sealing().to_hex()], losses: Vec::new() }
     }
 
-    /// Judged apart from the rest, whose shape a newer format may have changed.
-    pub(super) fn check_format(found: u32) -> Result<(), StoreError> {
-        if found > FORMAT { Err(StoreError::TooNew { found, known: FORMAT }) } else { Ok(()) }
-    }
-
+    /// Checks that the store belongs to this app, and that these keys open all of it.
     pub(super) fn check(&self, app_id: &str, keys: &Keyring) -> Result<(), StoreError> {
         if !same_app(&self.app_id, app_id) {
             return Err(StoreError::OtherApp(self.app_id.clone()));

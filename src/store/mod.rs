@@ -1,11 +1,12 @@
-//! Sealed records in sled or PostgreSQL. Uses config, telemetry and `web` and `types`.
+//! Sealed records in sled or PostgreSQL. Uses `config`, `telemetry`, `web` and `types`.
 //!
 //! An [`Engine`] only keeps bytes in order and commits a conditional batch. What a record is, how it
-//! is sealed, and how jobs and leases work is written once, above it. docs/reliability.md has the format.
+//! is sealed, and how jobs and leases work is written once, above it. docs/store-format.md has the format.
 
 mod backlog;
 mod change;
 mod engine;
+mod entries;
 mod error;
 mod key;
 mod lease;
@@ -16,12 +17,14 @@ mod rekey;
 mod schedule;
 mod seal;
 mod sled;
+mod summary;
+mod sweep;
 mod tables;
 mod threads;
+mod verify;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
@@ -31,26 +34,28 @@ use self::backlog::Backlog;
 pub(crate) use self::change::Change;
 use self::engine::Engine;
 pub(crate) use self::engine::{Durability, News, Version};
-pub(crate) use self::error::StoreError;
+pub(crate) use self::error::{StoreError, Unreadable};
 use self::key::Key;
 pub(crate) use self::lease::Lease;
+pub(crate) use self::manifest::Loss;
 pub(crate) use self::manifest::same_app;
 #[allow(unused_imports)]
 pub(crate) use self::postgres::check_url;
-#[cfg(feature = "demo")]
-pub(crate) use self::postgres::fuzz_url;
+pub(crate) use self::postgres::has_store as postgres_has_store;
 pub(crate) use self::records::*;
 pub(crate) use self::schedule::{Due, JobId};
 use self::seal::Keyring;
-pub(crate) use self::sled::owner as sled_owner;
+pub(crate) use self::sled::{copy_store as copy_sled_store, owner as sled_owner};
 pub(crate) use self::tables::*;
+pub(crate) use self::verify::Verified;
+#[cfg(feature = "demo")]
+pub(crate) use self::{postgres::fuzz_url, sled::fuzz_journal};
 use crate::config::{Config, Place, StoreKey};
 use crate::telemetry::Metrics;
-use crate::types::clock::{Clock, Time};
+use crate::types::clock::Clock;
 use crate::types::id::InstanceId;
-use crate::types::secret::hex;
 
-/// Records read at a time by whatever walks a table.
+/// How many records to read at a time when going through a table.
 pub(crate) const PAGE: usize = 500;
 
 pub(crate) struct Store {
@@ -60,7 +65,7 @@ pub(crate) struct Store {
     backlog: Backlog,
     clock: Clock,
     metrics: Arc<Metrics>,
-    /// Jobs as they are committed, so that the runner need not wait for its next look.
+    /// Announces each job as it is committed, so that the runner need not wait for its next search.
     scheduled: broadcast::Sender<Due>,
 }
 
@@ -70,12 +75,8 @@ pub(crate) struct Read<R> {
     pub version: Version,
 }
 
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("its record is damaged, or sealed with a key that is not in store.keys")]
-pub(crate) struct Unreadable;
-
 impl<R> Read<R> {
-    /// For records that can be made again, an unreadable one is as good as none.
+    /// The record, or `None` if it is absent or unreadable. For records that can be made again.
     pub(crate) fn readable(&self) -> Option<&R> {
         self.record.as_ref().ok()?.as_ref()
     }
@@ -91,9 +92,8 @@ impl Store {
         let (app_id, keys) = (config.app.id.clone(), config.store.keys.clone());
         let (engine, keys): (Box<dyn Engine>, _) = match config.store.place.clone() {
             Place::Sled { path, cache_size } => {
-                let opened =
-                    tokio::task::spawn_blocking(move || sled::Sled::open(&path, cache_size, &app_id, &keys));
-                let (engine, keys) = opened.await.map_err(StoreError::unavailable)??;
+                let open = move || sled::Sled::open(&path, cache_size, &app_id, keys);
+                let (engine, keys) = threads::on_new_thread(open).await?;
                 (Box::new(engine), keys)
             }
             Place::Postgres { url } => {
@@ -101,7 +101,7 @@ impl Store {
                 (Box::new(postgres::Postgres::open(&url, &app_id, &keys).await?), keys)
             }
         };
-        Ok(Self {
+        let store = Self {
             engine,
             keys: ArcSwap::from_pointee(keys),
             up: AtomicBool::new(true),
@@ -109,10 +109,17 @@ impl Store {
             clock,
             metrics,
             scheduled: broadcast::channel(1024).0,
-        })
+        };
+        let losses = store.losses().await?;
+        losses.iter().for_each(|loss| tracing::error!("{loss}"));
+        if !losses.is_empty() {
+            // A store that fails has logged why, and the next start tries again.
+            let _ = store.reindex_jobs().await;
+        }
+        Ok(store)
     }
 
-    /// Takes new keys, if they open everything that is stored.
+    /// Switches to new keys, unless a key that stored records need is missing from them.
     pub(crate) async fn set_keys(&self, keys: &[StoreKey]) -> Result<(), StoreError> {
         let keys = Keyring::new(keys)?;
         self.engine.manifest().await?.check_keys(&keys)?;
@@ -131,14 +138,14 @@ impl Store {
         self.change().put(LEASES, b"probe", &probe).commit(Durability::Lazy).await.map(drop)
     }
 
-    /// Whether other processes can use it at the same time.
+    /// Whether other processes can use the store at the same time.
     pub(crate) fn is_shared(&self) -> bool {
-        self.engine.news().is_some()
+        self.engine.is_shared()
     }
 
-    /// What other processes do to installations, if others can use this store.
+    /// Receives the changes to installations that no caller in this process was told of.
     pub(crate) fn news(&self) -> Option<broadcast::Receiver<News>> {
-        self.engine.news()
+        Some(self.engine.news())
     }
 
     pub(crate) fn change(&self) -> Change<'_> {
@@ -161,7 +168,7 @@ impl Store {
         Ok(keys.iter().zip(sealed).map(|(key, sealed)| self.read(key, sealed)).collect())
     }
 
-    /// An installation's record and its token, in one trip. The token may still be on its way to the disk.
+    /// An installation's record and its access token, even if that token's write is still queued.
     pub(crate) async fn installation(
         &self,
         id: InstanceId,
@@ -178,7 +185,7 @@ impl Store {
     }
 
     /// Changes an installation's record, and whatever else `edit` adds, in one durable step. `edit`
-    /// runs again if the record changes under it.
+    /// runs again if something else changes the record meanwhile.
     pub(crate) async fn edit_install<T>(
         &self,
         id: InstanceId,
@@ -213,48 +220,14 @@ impl Store {
             .collect())
     }
 
-    /// For [`INSTALLS`], [`EVENTS`] and [`FAILED`].
+    /// The number of records in [`INSTALLS`], [`EVENTS`] or [`FAILED`].
     pub(crate) async fn count<R>(&self, table: Table<R>) -> Result<u64, StoreError> {
-        self.watch(self.engine.count(table.tag).await)
-    }
-
-    /// Deletes what has expired, and returns how many records that was.
-    pub(crate) async fn sweep(&self) -> Result<u64, StoreError> {
-        let mut swept = self.sweep_table(TOKENS, TokenState::kept_until).await?;
-        swept += self.sweep_table(RECEIPTS, |receipt| receipt.until).await?;
-        swept += self.sweep_table(SEEN, |seen| seen.until).await?;
-        Ok(swept + self.sweep_table(LEASES, |lease| lease.until).await?)
+        self.mark_down_on_error(self.engine.count(table.tag).await)
     }
 
     /// Makes every write durable, and lets another process open the store.
     pub(crate) async fn close(&self) -> Result<(), StoreError> {
         self.engine.close().await
-    }
-
-    async fn sweep_table<R: DeserializeOwned>(
-        &self,
-        table: Table<R>,
-        until: fn(&R) -> Time,
-    ) -> Result<u64, StoreError> {
-        let (mut after, mut swept) = (Vec::new(), 0);
-        loop {
-            let page = self.page(table, &after, PAGE / 5).await?;
-            let Some((last, _)) = page.last() else { return Ok(swept) };
-            after.clone_from(last);
-            let (mut change, mut expired, now) = (self.change(), 0, self.clock.now());
-            for (key, read) in
-                page.iter().filter(|(_, read)| read.readable().is_none_or(|record| until(record) <= now))
-            {
-                change.expect(table, key, &read.version).delete(table, key);
-                expired += 1;
-            }
-            // If one was rewritten meanwhile, the others wait for the next sweep.
-            if expired > 0 && change.commit(Durability::Lazy).await? {
-                swept += expired;
-            }
-            // Requests that need the store go first.
-            tokio::time::sleep(Duration::from_millis(1)).await;
-        }
     }
 
     fn read<R: DeserializeOwned>(&self, key: &Key, sealed: Option<Vec<u8>>) -> Read<R> {
@@ -263,15 +236,13 @@ impl Store {
         let record = sealed.map(|sealed| open(sealed).ok_or(Unreadable)).transpose();
         if record.is_err() {
             self.metrics.unreadable_records.inc();
-            let name =
-                InstanceId::from_slice(key.name()).map_or_else(|| hex(key.name()), |id| id.to_string());
-            tracing::error!(table = table_name(key.table()), key = name, "{Unreadable}");
+            tracing::error!(table = table_name(key.table()), key = key.printable_name(), "{Unreadable}");
         }
         Read { record, version }
     }
 
     async fn fetch(&self, keys: Vec<Key>) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
-        self.watch(self.engine.get(keys).await)
+        self.mark_down_on_error(self.engine.get(keys).await)
     }
 
     async fn scan(
@@ -281,11 +252,12 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<(Key, Vec<u8>)>, StoreError> {
         let before = before.unwrap_or_else(|| Key::new(after.table() + 1, &[]));
-        self.watch(self.engine.scan(after, before, limit).await)
+        self.mark_down_on_error(self.engine.scan(after, before, limit).await)
     }
 
-    /// Any failure marks the store down. Only a write marks it up: a full disk still reads.
-    fn watch<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
+    /// Any failure marks the store down. Only a write marks it up again, because a full disk can
+    /// still be read.
+    fn mark_down_on_error<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
         result.inspect_err(|error| {
             if self.up.swap(false, Relaxed) {
                 tracing::error!("{error}");
@@ -293,7 +265,7 @@ impl Store {
         })
     }
 
-    fn took_a_write(&self) {
+    fn mark_up(&self) {
         if !self.up.swap(true, Relaxed) {
             tracing::info!("the store is back");
         }

@@ -3,10 +3,11 @@
 
 use super::key::Key;
 use super::seal::KeyId;
-use super::{DUE, Durability, INSTALLS, PAGE, SETTINGS, Store, StoreError};
+use super::{PAGE, SEALED_TABLES, Store, StoreError};
 use crate::config::StoreKey;
 
-/// A pass misses a batch whose record changed under it. More than this means a writer on an old key.
+/// A pass skips a batch if one of its records changed meanwhile. If this many passes are not enough,
+/// some replica still seals with an old key.
 const MAX_PASSES: usize = 20;
 
 #[derive(Debug, Default)]
@@ -25,12 +26,16 @@ impl Store {
         self.keys.load().sealing().to_hex()
     }
 
-    /// Afterwards the other keys can be dropped from the config.
+    /// Seals every record with the first key. Afterwards the other keys can be dropped from the config.
     pub(crate) async fn rekey(&self) -> Result<Rekeyed, StoreError> {
         let (first, mut total) = (self.keys.load().sealing(), Rekeyed::default());
         for _ in 0..MAX_PASSES {
             total.unreadable = 0;
-            if !self.rekey_pass(first, &mut total).await? {
+            let mut found = false;
+            for table in SEALED_TABLES {
+                found |= self.rekey_table(table, first, &mut total).await?;
+            }
+            if !found {
                 self.engine.keep_only_key(first).await?;
                 return Ok(total);
             }
@@ -41,20 +46,18 @@ impl Store {
     }
 
     /// Returns whether it found anything to seal again.
-    async fn rekey_pass(&self, first: KeyId, total: &mut Rekeyed) -> Result<bool, StoreError> {
-        let (mut after, mut found): (Key, _) = (INSTALLS.key(&[]), false);
+    async fn rekey_table(&self, table: u8, first: KeyId, total: &mut Rekeyed) -> Result<bool, StoreError> {
+        let (mut after, mut found): (Key, _) = (Key::new(table, &[]), false);
         loop {
-            let rows = self.scan(after, Some(Key::new(SETTINGS.tag + 1, &[])), PAGE).await?;
+            let rows = self.scan(after, None, PAGE).await?;
             let Some((last, _)) = rows.last() else { return Ok(found) };
             after = last.clone();
             let (mut change, mut resealed) = (self.change(), 0);
-            for (key, sealed) in
-                rows.into_iter().filter(|(key, sealed)| key.table() != DUE.tag && !first.sealed(sealed))
-            {
+            for (key, sealed) in rows.into_iter().filter(|(_, sealed)| !first.sealed(sealed)) {
                 if change.reseal(key, sealed) { resealed += 1 } else { total.unreadable += 1 }
             }
             found |= resealed > 0;
-            if resealed > 0 && change.commit(Durability::Synced).await? {
+            if resealed > 0 && change.commit_bulk().await? {
                 total.resealed += resealed;
             }
         }

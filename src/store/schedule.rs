@@ -16,7 +16,7 @@ use crate::types::secret::{fingerprint, random};
 pub(crate) struct JobId(Uuid);
 
 impl JobId {
-    /// The same for the same parts, so that asking for a job twice leaves one.
+    /// An id that depends only on `parts`, so that scheduling the same job twice leaves one job.
     pub(crate) fn named(parts: &[&[u8]]) -> Self {
         Self(Uuid::from_bytes(fingerprint(parts)))
     }
@@ -49,7 +49,8 @@ impl FromStr for JobId {
     }
 }
 
-/// An entry of the index. It outlives a job that was replaced, so the job's own `due` decides.
+/// An entry of the index. It stays behind when its job is replaced, so the runner checks it against
+/// the job's own `due`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Due {
     pub at: Time,
@@ -91,14 +92,6 @@ impl Due {
     }
 }
 
-impl super::Change<'_> {
-    /// Schedules work on an installation, in place of any such work that is waiting.
-    pub(crate) fn plan(&mut self, work: Work, now: Time, due: Time) -> &mut Self {
-        let instance = work.instance().map(|id| *id.as_bytes()).unwrap_or_default();
-        self.schedule(JobId::named(&[work.name().as_bytes(), &instance]), &Job { due, ..Job::new(work, now) })
-    }
-}
-
 impl Store {
     /// Every job that is due, oldest first.
     pub(crate) async fn due(&self) -> Result<Vec<Due>, StoreError> {
@@ -114,7 +107,7 @@ impl Store {
         }
     }
 
-    /// Jobs as this process schedules them.
+    /// Receives each job that this process schedules.
     pub(crate) fn scheduled(&self) -> broadcast::Receiver<Due> {
         self.scheduled.subscribe()
     }
@@ -126,10 +119,27 @@ impl Store {
         change.commit(Durability::Lazy).await.map(drop)
     }
 
+    /// Lists every job in the index again. After a loss, a job may have been saved without its entry.
+    pub(super) async fn reindex_jobs(&self) -> Result<(), StoreError> {
+        for table in [JOBS, EVENTS] {
+            let mut after = Vec::new();
+            loop {
+                let (page, mut change) = (self.page(table, &after, PAGE).await?, self.change());
+                let Some((last, _)) = page.last() else { break };
+                after.clone_from(last);
+                page.iter()
+                    .filter_map(|(name, read)| Some(Due::of(JobId::from_slice(name)?, read.readable()?)))
+                    .for_each(|due| change.index_job(due));
+                change.commit_bulk().await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Moves an index entry, and leaves its job as it is.
     pub(crate) async fn postpone(&self, due: &Due, until: Time) -> Result<(), StoreError> {
         let mut change = self.change();
-        change.delete(DUE, &due.to_bytes()).index(Due { at: until, ..*due });
+        change.delete(DUE, &due.to_bytes()).index_job(Due { at: until, ..*due });
         change.commit(Durability::Lazy).await.map(drop)
     }
 }

@@ -1,12 +1,13 @@
-//! Sealing records. A sealed value is `key id (8) | nonce (12) | ciphertext | tag (16)`, and is
-//! bound to its table and name, so it cannot be moved to another installation.
+//! Sealing a record: encrypting it so that any change is noticed. A sealed value is
+//! `key id (8) | nonce (12) | ciphertext | tag (16)`. It opens only under the table and name that it
+//! was sealed for, so it cannot be moved to another installation.
 //!
 //! The cipher is AES-256-GCM-SIV: a large app seals billions of tokens under one key, more than
 //! plain GCM's random nonces are good for.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
-use super::StoreError;
+use super::error::StoreError;
 use super::key::Key;
 use crate::config::StoreKey;
 use crate::types::secret::{fingerprint, hex, random};
@@ -14,7 +15,7 @@ use crate::types::secret::{fingerprint, hex, random};
 const ID_LEN: usize = 8;
 pub(super) const HEADER_LEN: usize = ID_LEN + NONCE_LEN;
 
-/// Names a key without giving it away.
+/// Identifies a key without revealing it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct KeyId([u8; ID_LEN]);
 
@@ -25,6 +26,7 @@ impl KeyId {
         Self(id)
     }
 
+    /// Whether `value` was sealed with this key.
     pub(super) fn sealed(self, value: &[u8]) -> bool {
         value.starts_with(&self.0)
     }
@@ -34,7 +36,7 @@ impl KeyId {
     }
 }
 
-/// The first key seals, and all open.
+/// The first key seals new records. Any key in the list can open a record.
 pub(super) struct Keyring {
     first: (KeyId, LessSafeKey),
     others: Vec<(KeyId, LessSafeKey)>,
@@ -57,17 +59,21 @@ impl Keyring {
         self.all().map(|(id, _)| *id)
     }
 
-    pub(super) fn seal(&self, place: &Key, mut plain: Vec<u8>) -> Option<Vec<u8>> {
+    pub(super) fn seal(&self, stored_at: &Key, mut plain: Vec<u8>) -> Option<Vec<u8>> {
         let ((id, key), nonce) = (&self.first, random());
-        key.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(&place.0), &mut plain)
-            .ok()?;
+        key.seal_in_place_append_tag(
+            Nonce::assume_unique_for_key(nonce),
+            Aad::from(&stored_at.0),
+            &mut plain,
+        )
+        .ok()?;
         Some([&id.0[..], &nonce, &plain].concat())
     }
 
-    pub(super) fn open(&self, place: &Key, mut sealed: Vec<u8>) -> Option<Vec<u8>> {
+    pub(super) fn open(&self, stored_at: &Key, mut sealed: Vec<u8>) -> Option<Vec<u8>> {
         let (_, key) = self.all().find(|(id, _)| id.sealed(&sealed))?;
         let nonce = Nonce::try_assume_unique_for_key(sealed.get(ID_LEN..HEADER_LEN)?).ok()?;
-        let length = key.open_within(nonce, Aad::from(&place.0), &mut sealed, HEADER_LEN..).ok()?.len();
+        let length = key.open_within(nonce, Aad::from(&stored_at.0), &mut sealed, HEADER_LEN..).ok()?.len();
         sealed.truncate(length);
         Some(sealed)
     }

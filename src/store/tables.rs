@@ -1,51 +1,79 @@
 //! The tables of the stored format, and the kind of record that each holds.
 
-use std::marker::PhantomData;
-
 use super::key::Key;
 use super::records::{Expiring, Install, Job, Receipt, TokenState};
+use crate::types::clock::Time;
 
-/// By instance id.
+/// Installations, by instance id.
 pub(crate) const INSTALLS: Table<Install> = Table::new(1);
-/// By instance id. Apart from the installations, because these are rewritten every few minutes.
+/// Access tokens, by instance id. They have their own table because they change every few minutes.
 pub(crate) const TOKENS: Table<TokenState> = Table::new(2);
-/// Everything to do but webhooks, by job id.
+/// Every unfinished job other than the delivery of a webhook, by job id.
 pub(crate) const JOBS: Table<Job> = Table::new(3);
 /// Webhooks to deliver, by job id, oldest first.
 pub(crate) const EVENTS: Table<Job> = Table::new(4);
 /// Webhooks that used up their attempts.
 pub(crate) const FAILED: Table<Job> = Table::new(5);
-/// Webhooks that were queued, to tell duplicates by.
-pub(crate) const SEEN: Table<Expiring> = Table::new(6);
-/// Install callbacks whose code is spent.
+/// One record for each webhook that was queued, so that a duplicate is recognised.
+pub(crate) const SEEN: Table<Expiring> = Table { tag: 6, indexed_expiry: Some(|seen| seen.until) };
+/// Install callbacks whose code has been exchanged.
 pub(crate) const RECEIPTS: Table<Receipt> = Table::new(7);
+/// Short-lived claims on a piece of work, so that only one replica does it.
 pub(super) const LEASES: Table<Expiring> = Table::new(8);
-/// The jobs in the order that they fall due. It has only keys, so it is the one table not sealed.
+/// An index of the jobs, in the order that they fall due.
 pub(super) const DUE: Table<()> = Table::new(9);
 /// Small records of the gateway's own, by name. They never expire.
-#[allow(dead_code)]
 pub(crate) const SETTINGS: Table<serde_json::Value> = Table::new(10);
+/// An index of [`SEEN`], in the order that its records expire: `expiry (8) | the record's key`.
+pub(super) const EXPIRIES: Table<()> = Table::new(11);
+
+/// The tables whose values are sealed. The two indexes have only keys.
+pub(super) const SEALED_TABLES: [u8; 9] = [
+    INSTALLS.tag,
+    TOKENS.tag,
+    JOBS.tag,
+    EVENTS.tag,
+    FAILED.tag,
+    SEEN.tag,
+    RECEIPTS.tag,
+    LEASES.tag,
+    SETTINGS.tag,
+];
+
+/// Whether a table holds what cannot be had again. Access tokens and leases can be.
+pub(super) fn is_durable(tag: u8) -> bool {
+    (INSTALLS.tag..=EXPIRIES.tag).contains(&tag) && tag != TOKENS.tag && tag != LEASES.tag
+}
 
 pub(super) fn table_name(tag: u8) -> &'static str {
     let names = [
-        "", "installs", "tokens", "jobs", "events", "failed", "seen", "receipts", "leases", "due", "settings",
+        "", "installs", "tokens", "jobs", "events", "failed", "seen", "receipts", "leases", "due",
+        "settings", "expiries",
     ];
     names.get(usize::from(tag)).copied().unwrap_or_default()
 }
 
+/// A table whose records are of type `R`.
 #[derive(Debug)]
 pub(crate) struct Table<R> {
     pub(super) tag: u8,
-    record: PhantomData<fn() -> R>,
+    /// When a record expires, for a table whose records are listed in [`EXPIRIES`].
+    indexed_expiry: Option<fn(&R) -> Time>,
 }
 
 impl<R> Table<R> {
     const fn new(tag: u8) -> Self {
-        Self { tag, record: PhantomData }
+        Self { tag, indexed_expiry: None }
     }
 
     pub(super) fn key(self, name: &[u8]) -> Key {
         Key::new(self.tag, name)
+    }
+
+    /// The key of this record's entry in [`EXPIRIES`], if the table is indexed there.
+    pub(super) fn expiry_key(self, name: &[u8], record: &R) -> Option<Key> {
+        let expiry = self.indexed_expiry?(record).as_millis().to_be_bytes();
+        Some(EXPIRIES.key(&[&expiry[..], &[self.tag], name].concat()))
     }
 }
 

@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::error::StoreError;
+
 type Task = Box<dyn FnOnce() + Send>;
 
 /// A fixed number of threads for short tasks. They end when the pool is dropped.
@@ -69,6 +71,16 @@ impl TaskTimer {
     pub(super) fn exceeds(&self, limit: Duration) -> bool {
         self.0.lock().is_some_and(|started| started.elapsed() >= limit)
     }
+}
+
+/// Runs a long task on a new thread, with no time limit.
+pub(super) async fn on_new_thread<T: Send + 'static>(
+    task: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
+) -> Result<T, StoreError> {
+    let (reply, result) = oneshot::channel();
+    let thread = std::thread::Builder::new().name("store-task".into());
+    thread.spawn(move || drop(reply.send(task()))).map_err(StoreError::unavailable)?;
+    result.await.map_err(StoreError::unavailable)?
 }
 
 #[cfg(test)]

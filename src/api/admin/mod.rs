@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 pub(crate) use self::transfer::{Cursor, Exported, Imported, Line, Overwrite};
 use crate::services::Services;
-use crate::store::JobId;
+use crate::store::{JobId, StoreError};
 use crate::types::id::InstanceId;
 use crate::web::reply::{Code, Refusal};
 
@@ -29,7 +29,7 @@ pub(crate) enum Command {
         limit: usize,
     },
     ShowFailed(JobId),
-    /// One failed webhook, or all.
+    /// Queues one failed webhook again, or with `None` all of them.
     Replay(Option<JobId>),
     Discard(Option<JobId>),
     // The rest are not on the internal listener, which never sees a refresh token.
@@ -41,8 +41,11 @@ pub(crate) enum Command {
         dry_run: bool,
     },
     Export(Cursor),
-    /// With the id of the key that the operator means, if the config names one.
+    /// Seals every record again. The argument is the id of the first key in the command's own config,
+    /// which must be the key that the server seals with.
     Rekey(Option<String>),
+    Verify,
+    AcceptLoss,
 }
 
 impl Command {
@@ -88,16 +91,20 @@ pub(crate) async fn execute(services: &Services, command: Command) -> Result<Val
                 let message = "The running server still seals with another key. Send it SIGHUP, or restart it, and rekey again.";
                 return Err(Refusal::new(Code::BadRequest, message));
             }
-            let rekeyed = store
-                .rekey()
-                .await
-                .map_err(|error| Refusal::new(Code::StoreUnavailable, error.to_string()))?;
+            let rekeyed = store.rekey().await.map_err(with_cause)?;
             Ok(json!({"resealed": rekeyed.resealed, "unreadable": rekeyed.unreadable}))
         }
+        Command::Verify => Ok(json!(store.verify().await.map_err(with_cause)?)),
+        Command::AcceptLoss => Ok(json!(store.accept_losses().await.map_err(with_cause)?)),
     }
 }
 
-/// A page under `name`, with the cursor for the next if this one is full.
+/// A refusal that names the store's error. Only for commands, which an operator runs.
+fn with_cause(error: StoreError) -> Refusal {
+    Refusal::new(Code::StoreUnavailable, error.to_string())
+}
+
+/// A page of items under `name`. If the page is full, `next` holds the `cursor` field of its last item.
 fn page(name: &str, items: Vec<Value>, cursor: &str, limit: usize) -> Value {
     let next = items.last().filter(|_| items.len() == limit).map(|last| last[cursor].clone());
     json!({name: items, "next": next})

@@ -1,17 +1,15 @@
-//! Records on their way out of a store and into one, a batch at a time. Access tokens stay behind:
-//! they can be had again.
+//! Exporting records from a store and importing them into one, a batch at a time. Access tokens are
+//! left out, because Wix gives new ones.
 
 use serde::{Deserialize, Serialize};
 
 use crate::services::Services;
-use crate::store::{
-    Durability, EVENTS, FAILED, INSTALLS, Install, JOBS, Job, JobId, PAGE, Read, Version, Work,
-};
+use crate::store::{EVENTS, FAILED, INSTALLS, Install, JOBS, Job, JobId, Loss, PAGE, Read, Version, Work};
 use crate::types::id::InstanceId;
 use crate::types::secret::hex;
 use crate::web::reply::Refusal;
 
-/// One line of an export, less the two fields that every line has.
+/// One line of an export, without the two fields that every line has.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(untagged)]
 pub(crate) enum Line {
@@ -24,6 +22,7 @@ pub(crate) enum Line {
     Job { job_id: JobId, failed: bool, job: Job },
 }
 
+/// How far an export has got.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Cursor {
     table: usize,
@@ -35,6 +34,9 @@ pub(crate) struct Exported {
     pub lines: Vec<Line>,
     pub unreadable: Vec<String>,
     pub next: Option<Cursor>,
+    /// What the store has lost to damage.
+    #[serde(default)]
+    pub losses: Vec<Loss>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -53,11 +55,12 @@ pub(crate) struct Imported {
 pub(crate) enum Overwrite {
     Nothing,
     Token,
-    /// An export knows of removals too.
+    /// The whole record. An export or a backup also says whether the app was removed.
     Record,
 }
 
-/// Jobs come first. A pending install that is confirmed during the export is then in it either way.
+/// The next page of an export. Jobs come first, so an install that is confirmed during the export is
+/// in it either as a job or as an installation.
 pub(super) async fn export(services: &Services, cursor: Cursor) -> Result<Exported, Refusal> {
     let store = &services.store;
     let job_tables = [(JOBS, false), (EVENTS, false), (FAILED, true)];
@@ -77,7 +80,8 @@ pub(super) async fn export(services: &Services, cursor: Cursor) -> Result<Export
     };
     let name = |key: &[u8]| InstanceId::from_slice(key).map_or_else(|| hex(key), |id| id.to_string());
     let unreadable = rows.iter().filter(|(_, line)| line.is_none()).map(|(key, _)| name(key)).collect();
-    Ok(Exported { lines: rows.into_iter().filter_map(|(_, line)| line).collect(), unreadable, next })
+    let losses = if next.is_none() { store.losses().await? } else { Vec::new() };
+    Ok(Exported { lines: rows.into_iter().filter_map(|(_, line)| line).collect(), unreadable, next, losses })
 }
 
 fn lines<R>(
@@ -133,7 +137,7 @@ pub(super) async fn import(
         if dry_run {
             return Ok(tally);
         }
-        if change.commit(Durability::Synced).await? {
+        if change.commit_bulk().await? {
             written.into_iter().for_each(|id| services.tokens.forget(id));
             return Ok(tally);
         }
@@ -149,7 +153,7 @@ fn merge(
     tally: &mut Imported,
 ) -> Option<Install> {
     let Some(stored) = stored.readable() else {
-        // An unreadable record is replaced: that is how a backup mends it.
+        // An unreadable record is replaced: that is how a backup repairs it.
         *(if stored.version == Version::ABSENT { &mut tally.added } else { &mut tally.updated }) += 1;
         return Some(given.clone());
     };

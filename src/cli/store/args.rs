@@ -41,8 +41,21 @@ pub(in crate::cli) enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Check the store's files and records
+    Store {
+        #[command(subcommand)]
+        action: StoreAction,
+    },
     /// Seal every record with the first of store.keys, so that the others can be dropped
     Rekey,
+}
+
+#[derive(Subcommand)]
+pub(in crate::cli) enum StoreAction {
+    /// Check every file and record, and change nothing; exit with 1 if anything is damaged or lost
+    Verify,
+    /// Stop reporting what the store has lost, once you have restored what you can
+    AcceptLoss,
 }
 
 #[derive(Subcommand)]

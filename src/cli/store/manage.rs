@@ -13,7 +13,7 @@ use crate::types::id::InstanceId;
 
 const PAGE: usize = 1000;
 
-/// A heading, and the JSON pointer to what stands under it.
+/// For each column, its heading and the JSON pointer to its value.
 type Columns = &'static [(&'static str, &'static str)];
 
 const INSTALLS: Columns = &[
@@ -109,8 +109,8 @@ pub(super) async fn webhooks(config: Config, action: Webhooks, json: bool) -> Ou
 }
 
 pub(super) async fn rekey(config: Config) -> Outcome {
-    let (meant, keys) = (config.store.keys.first().map(Store::key_id), config.store.keys.len());
-    let rekeyed = ask(config, Command::Rekey(meant)).await?;
+    let (first_key, keys) = (config.store.keys.first().map(Store::key_id), config.store.keys.len());
+    let rekeyed = ask(config, Command::Rekey(first_key)).await?;
     let count = |name: &str| rekeyed[name].as_u64().unwrap_or_default();
     let advice = if keys > 1 { " The other keys can be dropped from store.keys." } else { "" };
     say!(

@@ -3,8 +3,11 @@
 mod args;
 pub(super) mod export;
 mod manage;
+mod output_file;
+mod verify;
 
 pub(super) use self::args::Command;
+use self::args::StoreAction;
 use super::Outcome;
 use crate::config::Config;
 
@@ -14,6 +17,8 @@ pub(super) async fn execute(config: Config, command: Command) -> Outcome {
         Command::Token { id, json } => manage::token(config, id, json).await,
         Command::Webhooks { action, json } => manage::webhooks(config, action, json).await,
         Command::Export { file, force } => export::export(config, file.as_deref(), force).await,
+        Command::Store { action: StoreAction::Verify } => verify::verify(config).await,
+        Command::Store { action: StoreAction::AcceptLoss } => verify::accept_loss(config).await,
         Command::Rekey => manage::rekey(config).await,
     }
 }

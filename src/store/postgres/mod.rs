@@ -12,22 +12,21 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, oneshot};
 use tokio::task::JoinHandle;
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, ToSql};
 
 use self::connect::Connector;
-use self::errors::failed;
+use self::errors::{failed, in_time};
 use self::pool::Pool;
 #[cfg(feature = "demo")]
 pub(crate) use self::url::fuzz as fuzz_url;
-use super::engine::{Batch, Durability, Engine, News};
+use super::engine::{Batch, Damage, Durability, Engine, News};
 use super::error::StoreError;
 use super::key::Key;
 use super::manifest::Manifest;
 use super::seal::{KeyId, Keyring};
-use crate::types::id::InstanceId;
 use crate::types::secret::Secret;
 
 /// Keys share this many advisory locks, so that a large batch fits in the server's lock table.
@@ -92,11 +91,13 @@ impl Engine for Postgres {
         let (written, values): (Vec<_>, Vec<_>) =
             batch.writes.iter().map(|(key, value)| (&key.0[..], value.as_deref())).unzip();
         let (key, synced) = (batch.sealed_with.to_hex(), batch.durability == Durability::Synced);
-        let installs = batch.writes.keys().filter(|key| key.table() == super::INSTALLS.tag);
-        let changed: Vec<_> = installs.filter_map(|key| InstanceId::from_slice(key.name())).collect();
-        let news = listen::payloads(&self.pool.origin(), &changed);
+        let news = listen::payloads(&self.pool.origin(), &batch.changed_installations());
         let sql = "SELECT wixgate_commit($1, $2, $3, $4, $5, $6, $7, $8)";
         self.value(sql, &[&locks, &expected, &versions, &written, &values, &key, &synced, &news]).await
+    }
+
+    fn enqueue(&self, _: Batch) -> Option<oneshot::Receiver<Result<bool, StoreError>>> {
+        None
     }
 
     async fn manifest(&self) -> Result<Manifest, StoreError> {
@@ -107,8 +108,25 @@ impl Engine for Postgres {
         self.pool.query("UPDATE wixgate_manifest SET keys = $1", &[&vec![key.to_hex()]]).await.map(drop)
     }
 
-    fn news(&self) -> Option<broadcast::Receiver<News>> {
-        Some(self.pool.news.subscribe())
+    // PostgreSQL looks after its own files, so the next three have nothing to do.
+    async fn forget_losses(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    async fn verify(&self) -> Result<Vec<Damage>, StoreError> {
+        Ok(Vec::new())
+    }
+
+    fn repaired(&self) -> Vec<Damage> {
+        Vec::new()
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    fn news(&self) -> broadcast::Receiver<News> {
+        self.pool.news.subscribe()
     }
 
     async fn close(&self) -> Result<(), StoreError> {
@@ -123,6 +141,12 @@ impl Engine for Postgres {
 pub(crate) fn check_url(url: &Secret) -> Result<(), String> {
     let checked = url::DatabaseUrl::parse(url.expose()).and_then(|url| tls::client_config(&url.tls));
     checked.map(drop).map_err(|problem| format!("store.url: {problem}"))
+}
+
+/// Whether the database has the gateway's tables. This does not make them.
+pub(crate) async fn has_store(url: &Secret) -> Result<bool, StoreError> {
+    let connection = setup::first_connection(&Connector::new(url)?).await?;
+    in_time(setup::has_tables(&connection.client)).await
 }
 
 /// The advisory lock for a key. Every release must pick the same one, or replicas would not exclude each other.

@@ -48,7 +48,7 @@ pub(super) async fn prepare(
     app_id: &str,
     keys: &Keyring,
 ) -> Result<(), StoreError> {
-    let prepared = create_if_absent(connector, client, Manifest::new(app_id, keys));
+    let prepared = create_if_absent(connector, client, Manifest::new(FORMAT, app_id, keys));
     match tokio::time::timeout(2 * TIMEOUT, prepared).await.map_err(|_| timed_out())? {
         Ok(row) => manifest(&row)?.check(app_id, keys),
         Err(error) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => Err(StoreError::Unavailable(
@@ -71,7 +71,7 @@ pub(super) fn manifest(row: &Row) -> Result<Manifest, StoreError> {
         return Err(StoreError::TooNew { found: format, known: FORMAT });
     }
     let (app_id, keys) = (row.try_get("app_id").map_err(failed)?, row.try_get("keys").map_err(failed)?);
-    Ok(Manifest { format, app_id, keys })
+    Ok(Manifest { format, app_id, keys, losses: Vec::new() })
 }
 
 /// Returns the manifest's row. Replicas that start together take turns, under an advisory lock.

@@ -1,215 +1,207 @@
-//! The store's directory: `manifest.json`, `store.key` unless keys are configured, and `sled/`.
+//! The store's directory: the names in it, its lock, and changing a file safely.
 //!
-//! Opening sled rewrites its files, so the lock and the manifest are ours and come first. Each
-//! piece is made under another name and renamed into place, so a crash leaves none half-made.
+//! A file or folder is made as a draft under another name and then renamed into place, so that a
+//! crash leaves none half-made.
 
+use std::fmt::Display;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
+use crate::store::error::StoreError;
+use crate::types::clock::Clock;
 
-use crate::config::StoreKey;
-use crate::store::StoreError;
-use crate::store::manifest::Manifest;
-use crate::store::seal::Keyring;
-use crate::types::secret::random;
+pub(super) const MANIFEST: &str = "manifest.json";
+pub(super) const MANIFEST_COPY: &str = "manifest.json.copy";
+pub(super) const KEY: &str = "store.key";
+pub(super) const KEY_COPY: &str = "store.key.copy";
+pub(super) const JOURNAL: &str = "journal";
+pub(super) const CHECKPOINT: &str = "checkpoint";
+pub(super) const RECORDS: &str = "sled";
+pub(super) const TOKEN_CACHE: &str = "tokens";
+/// A temporary sled, in which what is left of two damaged copies is put together.
+pub(super) const SALVAGE: &str = "salvage";
+const DAMAGED: &str = "damaged";
+const ALL: [&str; 9] =
+    [MANIFEST, MANIFEST_COPY, JOURNAL, CHECKPOINT, RECORDS, TOKEN_CACHE, SALVAGE, KEY, KEY_COPY];
 
-const MANIFEST: &str = "manifest.json";
-const KEY: &str = "store.key";
-const DATA: &str = "sled";
-
-/// Writes stop while less than this is free. A refused write is harmless, and a failed one closes sled.
+/// Writes stop while less than this is free. A refused write is harmless, but one that fails part-way
+/// means that the store must be opened again.
 const RESERVE: u64 = 4 << 20;
 
-pub(super) struct Directory {
-    path: PathBuf,
-    /// The directory itself, locked for as long as this lives.
-    handle: File,
-    cache_size: usize,
-}
+#[derive(Clone)]
+pub(super) struct Directory(PathBuf);
+
+/// Keeps other processes out of the directory for as long as it lives.
+pub(super) struct Lock(File);
 
 impl Directory {
-    pub(super) fn lock(path: &Path, cache_size: usize) -> Result<Self, StoreError> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| invalid(path, error))?;
-        let handle = File::open(path).map_err(|error| invalid(path, error))?;
+    pub(super) fn new(path: &Path) -> Self {
+        Self(path.into())
+    }
+
+    /// Creates the directory if it is not there.
+    pub(super) fn lock(&self) -> Result<Lock, StoreError> {
+        let handle = create_private(&self.0).and_then(|()| File::open(&self.0));
+        let handle = handle.map_err(|error| self.error("", error))?;
         match handle.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), handle, cache_size }),
-            Err(TryLockError::WouldBlock) => Err(StoreError::InUse(path.into())),
-            Err(TryLockError::Error(error)) => Err(invalid(path, error)),
+            Ok(()) => Ok(Lock(handle)),
+            Err(TryLockError::WouldBlock) => Err(StoreError::InUse(self.0.clone())),
+            Err(TryLockError::Error(error)) => Err(self.error("", error)),
         }
     }
 
-    /// Checks that this store is ours to open, or starts one if there is none.
-    pub(super) fn admit(
-        &self,
-        app_id: &str,
-        configured: &[StoreKey],
-    ) -> Result<(Manifest, Keyring), StoreError> {
-        let manifest = self.manifest()?;
-        let keys = match configured {
-            [] => Keyring::new(&[self.own_key(manifest.is_none())?])?,
-            keys => Keyring::new(keys)?,
-        };
-        if let Some(manifest) = manifest {
-            manifest.check(app_id, &keys)?;
-            return Ok((manifest, keys));
-        }
-        let manifest = Manifest::new(app_id, &keys);
-        self.save(&manifest)?;
-        // The directory's own entry must be durable too. Its parent may not be ours to read.
-        let _ = sync(&self.path.join(".."));
-        Ok((manifest, keys))
+    pub(super) fn path(&self, name: &str) -> PathBuf {
+        self.0.join(name)
     }
 
-    pub(super) fn save(&self, manifest: &Manifest) -> Result<(), StoreError> {
-        self.write(MANIFEST, &serde_json::to_string_pretty(manifest).map_err(StoreError::unavailable)?)
+    pub(super) fn draft(&self, name: &str) -> PathBuf {
+        self.0.join(format!("{name}.new"))
     }
 
-    pub(super) fn open_db(&self) -> Result<sled::Db, StoreError> {
-        let data = self.path.join(DATA);
-        if !data.exists() {
-            self.create_db(&data).map_err(|error| invalid(&data, error))?;
-        }
-        // After a close, sled's own threads keep its lock for a moment.
-        let mut tries = 0;
-        loop {
-            match sled::Config::new().path(&data).cache_capacity(self.cache_size as u64).open() {
-                Err(sled::Error::Io(error))
-                    if tries < 250 && error.to_string().contains("could not acquire lock") =>
-                {
-                    tries += 1;
-                    std::thread::sleep(Duration::from_millis(20));
-                }
-                opened => return opened.map_err(|error| invalid(&data, error)),
-            }
-        }
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.path(name).exists()
     }
 
-    pub(super) fn check_space(&self, needed: usize) -> Result<(), StoreError> {
-        let disk = rustix::fs::fstatvfs(&self.handle).map_err(StoreError::unavailable)?;
-        // Some network file systems report no sizes at all.
-        if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVE + needed as u64 {
-            return Err(StoreError::Unavailable(format!("the disk under {} is full", self.path.display())));
-        }
-        Ok(())
-    }
-
-    /// sled's `flush` ends in `sync_file_range`, which is not an fsync.
-    pub(super) fn sync_log(&self) -> io::Result<()> {
-        sync(&self.path.join(DATA).join("db"))
-    }
-
-    /// sled never syncs the files that it keeps large pages in. Those are named by their place in
-    /// the log; `synced_blobs` is how far earlier calls got.
-    pub(super) fn sync_blobs(&self, synced_blobs: &mut i64) -> io::Result<()> {
-        let (blobs, before) = (self.path.join(DATA).join("blobs"), *synced_blobs);
-        for entry in fs::read_dir(&blobs)? {
-            let entry = entry?;
-            let place = entry.file_name().to_str().and_then(|name| name.parse().ok());
-            if let Some(place) = place.filter(|place: &i64| *place > before) {
-                // sled deletes a blob once its value is replaced.
-                sync(&entry.path()).or_else(|error| {
-                    if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
-                })?;
-                *synced_blobs = place.max(*synced_blobs);
-            }
-        }
-        if *synced_blobs > before {
-            sync(&blobs)?;
-        }
-        Ok(())
-    }
-
-    fn create_db(&self, data: &Path) -> io::Result<()> {
-        let draft = data.with_extension("new");
-        if draft.exists() {
-            fs::remove_dir_all(&draft)?;
-        }
-        DirBuilder::new().mode(0o700).create(&draft)?;
-        sled::Config::new().path(&draft).flush_every_ms(None).open()?.flush()?;
-        for entry in fs::read_dir(&draft)? {
-            sync(&entry?.path())?;
-        }
-        sync(&draft)?;
-        fs::rename(&draft, data)?;
-        self.handle.sync_all()
-    }
-
-    fn manifest(&self) -> Result<Option<Manifest>, StoreError> {
-        let file = self.path.join(MANIFEST);
-        let Some(text) = self.text(MANIFEST)? else {
-            let orphaned = self.path.join(DATA).exists();
-            return if orphaned {
-                Err(invalid(&file, "it is missing; restore it from a backup"))
-            } else {
-                Ok(None)
-            };
-        };
-        let damaged = |error| invalid(&file, format!("it is damaged ({error}); restore it from a backup"));
-        let json: serde_json::Value = serde_json::from_str(&text).map_err(damaged)?;
-        Manifest::check_format(serde_json::from_value(json["format"].clone()).map_err(damaged)?)?;
-        serde_json::from_value(json).map(Some).map_err(damaged)
-    }
-
-    fn own_key(&self, may_generate: bool) -> Result<StoreKey, StoreError> {
-        match self.text(KEY)? {
-            Some(text) => {
-                text.parse().map_err(|_| invalid(&self.path.join(KEY), "it is not 32 bytes in base64"))
-            }
-            None if may_generate => {
-                let key = StoreKey(random());
-                self.write(KEY, &BASE64.encode(key.0)).map(|()| key)
-            }
-            None => Err(StoreError::NoKey(self.path.join(KEY))),
-        }
-    }
-
-    fn text(&self, name: &str) -> Result<Option<String>, StoreError> {
-        let file = self.path.join(name);
-        match fs::read(&file) {
-            Ok(bytes) => crate::config::text::decode(&bytes).map(Some).map_err(|error| invalid(&file, error)),
+    /// `None` if there is no such file.
+    pub(super) fn read(&self, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        match fs::read(self.path(name)) {
+            Ok(bytes) => Ok(Some(bytes)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(invalid(&file, error)),
+            // A bad sector is damage like any other.
+            Err(error) if is_bad_sector(&error) => Ok(Some(Vec::new())),
+            Err(error) => Err(self.error(name, error)),
         }
     }
 
-    fn write(&self, name: &str, text: &str) -> Result<(), StoreError> {
-        let (file, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
+    /// Replaces a small file. It is on disk when this returns.
+    pub(super) fn write(&self, name: &str, bytes: &[u8]) -> Result<(), StoreError> {
         let write = || {
-            let mut out =
-                OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-            writeln!(out, "{text}")?;
-            out.sync_all()?;
-            fs::rename(&draft, &file)?;
-            self.handle.sync_all()
+            let mut draft = self.create_draft(name)?;
+            draft.write_all(bytes)?;
+            draft.sync_all()?;
+            self.install_draft(name)
         };
-        write().map_err(|error: io::Error| invalid(&file, error))
+        write().map_err(|error| self.error(name, error))
+    }
+
+    pub(super) fn create_draft(&self, name: &str) -> io::Result<File> {
+        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(self.draft(name))
+    }
+
+    /// Renames a draft into place. The draft must be on disk already.
+    pub(super) fn install_draft(&self, name: &str) -> io::Result<()> {
+        fs::rename(self.draft(name), self.path(name))?;
+        sync(&self.0)
+    }
+
+    /// Deletes the drafts that a crash or a failure left behind.
+    pub(super) fn remove_drafts(&self) -> Result<(), StoreError> {
+        ALL.into_iter()
+            .try_for_each(|name| remove(&self.draft(name)).map_err(|error| self.error(name, error)))
+    }
+
+    /// Keeps a damaged file or folder in `damaged/`, and returns a few words that say where. A folder
+    /// is moved. A file also keeps its name until it is replaced, so that a crash never leaves neither.
+    pub(super) fn set_aside(&self, name: &str) -> Result<String, StoreError> {
+        let (path, damaged) = (self.path(name), self.path(DAMAGED));
+        if !path.exists() {
+            return Ok(String::new());
+        }
+        let mut millis = Clock::default().now().as_millis();
+        while damaged.join(format!("{name}.{millis}")).exists() {
+            millis += 1;
+        }
+        let kept = damaged.join(format!("{name}.{millis}"));
+        let keep = || {
+            create_private(&damaged)?;
+            if path.is_dir() {
+                fs::rename(&path, &kept)?;
+            } else if fs::hard_link(&path, &kept).is_err() {
+                fs::copy(&path, &kept)?;
+            }
+            sync(&damaged)
+        };
+        keep().map_err(|error| self.error(name, error))?;
+        Ok(format!(", and the damaged one is kept as {}", kept.display()))
+    }
+
+    pub(super) fn error(&self, name: &str, cause: impl Display) -> StoreError {
+        StoreError::Invalid(format!("{}: {cause}", self.path(name).display()))
     }
 }
 
-impl Drop for Directory {
+impl Lock {
+    /// Fails unless the disk has room for `needed` bytes, and some to spare.
+    pub(super) fn check_space(&self, directory: &Directory, needed: u64) -> Result<(), StoreError> {
+        let disk = rustix::fs::fstatvfs(&self.0).map_err(StoreError::unavailable)?;
+        // Some network file systems report no sizes at all.
+        if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVE + needed {
+            return Err(StoreError::Unavailable(format!("the disk under {} is full", directory.0.display())));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Lock {
     /// Closing is not enough if this process has just forked, and the child still shares the handle.
     fn drop(&mut self) {
-        let _ = self.handle.unlock();
+        let _ = self.0.unlock();
     }
 }
 
 /// The user whose store is in `path`, if one is there.
 pub(crate) fn owner(path: &Path) -> io::Result<Option<u32>> {
-    let found = [MANIFEST, DATA].into_iter().map(|name| fs::metadata(path.join(name)));
     let found =
-        found.filter(|found| !found.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound));
-    found.map(|found| Ok(found?.uid())).next().transpose()
+        [MANIFEST, MANIFEST_COPY, JOURNAL, CHECKPOINT, RECORDS].map(|name| fs::metadata(path.join(name)));
+    let is_absent = |error: &io::Error| error.kind() == io::ErrorKind::NotFound;
+    found
+        .into_iter()
+        .find(|found| !found.as_ref().is_err_and(is_absent))
+        .map(|found| Ok(found?.uid()))
+        .transpose()
 }
 
-fn sync(path: &Path) -> io::Result<()> {
+/// Copies a store that no process has open.
+pub(crate) fn copy_store(from: &Path, to: &Path) -> Result<(), StoreError> {
+    let directory = Directory::new(from);
+    let _lock = directory.lock()?;
+    let failed = |error| directory.error("", format!("it cannot be copied to {}: {error}", to.display()));
+    create_private(to).map_err(failed)?;
+    let mut present = ALL.into_iter().filter(|name| directory.has(name));
+    present.try_for_each(|name| copy(&directory.path(name), &to.join(name))).map_err(failed)
+}
+
+/// Copies a file, or a folder with all that is in it.
+pub(super) fn copy(from: &Path, to: &Path) -> io::Result<()> {
+    if !from.is_dir() {
+        return fs::copy(from, to).map(drop);
+    }
+    create_private(to)?;
+    fs::read_dir(from)?.try_for_each(|entry| {
+        let name = entry?.file_name();
+        copy(&from.join(&name), &to.join(&name))
+    })
+}
+
+/// Deletes a file or a folder, if it is there.
+pub(super) fn remove(path: &Path) -> io::Result<()> {
+    match path.symlink_metadata() {
+        Ok(found) if found.is_dir() => fs::remove_dir_all(path),
+        Ok(_) => fs::remove_file(path),
+        Err(_) => Ok(()),
+    }
+}
+
+pub(super) fn create_private(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+pub(super) fn sync(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
 
-fn invalid(path: &Path, cause: impl std::fmt::Display) -> StoreError {
-    StoreError::Invalid(format!("{}: {cause}", path.display()))
+pub(super) fn is_bad_sector(error: &io::Error) -> bool {
+    rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::IO)
 }

@@ -1,126 +1,88 @@
-//! Commits that arrive together, as one write to sled. Each of sled's batches costs two writes to the
-//! disk, however small it is.
+//! Commits that arrive together, gathered into one write so that they share its fsyncs.
 
-use std::collections::BTreeMap;
+use std::io;
 
-use crate::store::engine::Batch;
+use super::working_copy::Rows;
+use crate::store::engine::{Batch, Version};
+use crate::store::entries::{EntryBuilder, Kind};
+use crate::store::error::StoreError;
 use crate::store::key::Key;
-use crate::store::{EVENTS, FAILED, INSTALLS, Version};
-
-/// sled counts by reading every row, so these tables' sizes are kept as rows of their own.
-const COUNTED: [u8; 3] = [INSTALLS.tag, EVENTS.tag, FAILED.tag];
-const COUNTS: u8 = 0xff;
+use crate::store::summary::Summary;
+use crate::store::tables::{TOKENS, is_durable};
 
 #[derive(Default)]
 pub(super) struct Group {
-    rows: BTreeMap<Key, Option<Vec<u8>>>,
-    /// Whether some rows must reach the disk together or not at all.
-    tied: bool,
-    /// Of the values, in bytes.
-    pub size: usize,
+    /// The rows for the journal and the working copy.
+    pub durable: Rows,
+    /// The rows for the token cache.
+    pub cached: Rows,
+    /// The size of the values, in bytes.
+    pub size: u64,
 }
 
 impl Group {
-    /// False if an expectation fails. A commit sees those before it in the group.
-    pub(super) fn add(&mut self, db: &sled::Db, batch: Batch) -> sled::Result<bool> {
+    /// Adds a commit, or returns false if one of its expectations fails. A commit sees those before
+    /// it in the group. `stored` gives the version of a record that the group has not touched.
+    pub(super) fn add(
+        &mut self,
+        batch: Batch,
+        stored: impl Fn(&Key) -> Result<Version, StoreError>,
+    ) -> Result<bool, StoreError> {
         for (key, expected) in &batch.expected {
-            let version = match self.rows.get(key) {
+            let version = match self.rows_for(key).get(key) {
                 Some(value) => Version::of(value.as_deref()),
-                None => Version::of(db.get(&key.0)?.as_deref()),
+                None => stored(key)?,
             };
             if version != *expected {
                 return Ok(false);
             }
         }
-        self.tied |= batch.writes.len() > 1;
         self.size += size(&batch);
-        self.rows.extend(batch.writes);
+        for (key, value) in batch.writes {
+            self.rows_for(&key).insert(key, value);
+        }
         Ok(true)
     }
 
-    /// After a crash, each commit is there whole or not at all.
-    pub(super) fn apply(mut self, db: &sled::Db) -> sled::Result<()> {
-        self.recount(db)?;
-        // A renewed token is one row. Such rows need no batch, and wait in memory for the next flush.
-        if !self.tied {
-            return self.rows.into_iter().try_for_each(|(key, value)| match value {
-                Some(value) => db.insert(key.0, value).map(drop),
-                None => db.remove(key.0).map(drop),
-            });
-        }
-        let mut batch = sled::Batch::default();
-        for (key, value) in self.rows {
-            match value {
-                Some(value) => batch.insert(key.0, value),
-                None => batch.remove(key.0),
-            }
-        }
-        db.apply_batch(batch)
+    /// The group as an entry of the journal. Of an access token it holds only the key, as a deletion.
+    pub(super) fn journal_entry(&self, summary: Summary) -> io::Result<Vec<u8>> {
+        let mut entry = EntryBuilder::default();
+        self.durable.iter().for_each(|(key, value)| entry.push(&key.0, value.as_deref()));
+        self.cached.keys().filter(|key| key.table() == TOKENS.tag).for_each(|key| entry.push(&key.0, None));
+        entry.finish(Kind::Commit, summary)
     }
 
-    fn recount(&mut self, db: &sled::Db) -> sled::Result<()> {
-        let mut growth = BTreeMap::new();
-        for (key, value) in self.rows.iter().filter(|(key, _)| COUNTED.contains(&key.table())) {
-            let change = i64::from(value.is_some()) - i64::from(db.contains_key(&key.0)?);
-            *growth.entry(key.table()).or_insert(0) += change;
-            // Rows that cancel out must stay together as well, or a crash could leave the count wrong.
-            self.tied |= change != 0;
-        }
-        for (table, growth) in growth.into_iter().filter(|(_, growth)| *growth != 0) {
-            let count = count(db, table)?.saturating_add_signed(growth);
-            self.rows.insert(Key(vec![COUNTS, table]), Some(count.to_be_bytes().into()));
-        }
-        Ok(())
+    fn rows_for(&mut self, key: &Key) -> &mut Rows {
+        if is_durable(key.table()) { &mut self.durable } else { &mut self.cached }
     }
 }
 
-pub(super) fn size(batch: &Batch) -> usize {
-    batch.writes.values().flatten().map(Vec::len).sum()
-}
-
-pub(super) fn count(db: &sled::Db, table: u8) -> sled::Result<u64> {
-    Ok(db
-        .get([COUNTS, table])?
-        .and_then(|count| count.as_ref().try_into().ok())
-        .map_or(0, u64::from_be_bytes))
+pub(super) fn size(batch: &Batch) -> u64 {
+    batch.writes.values().flatten().map(|value| value.len() as u64).sum()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Durability;
-    use crate::store::seal::Keyring;
+    use crate::store::seal::KeyId;
+    use crate::store::{Durability, INSTALLS};
 
     #[test]
-    fn a_commit_sees_those_before_it_and_the_count_sees_them_all() {
-        let db = sled::Config::new().temporary(true).open().unwrap();
-        let sealed_with = Keyring::new(&[crate::config::StoreKey([7; 32])]).unwrap().sealing();
+    fn a_commit_sees_those_before_it_in_the_group() {
+        let sealed_with = KeyId::of(&crate::config::StoreKey([7; 32]));
         let mut group = Group::default();
         let mut commit = |name: &str, was: Option<&[u8]>, value: Option<&[u8]>| {
             let key = INSTALLS.key(name.as_bytes());
             let (expected, writes) =
                 (vec![(key.clone(), Version::of(was))], [(key, value.map(Vec::from))].into());
-            group.add(&db, Batch { expected, writes, sealed_with, durability: Durability::Lazy }).unwrap()
+            let batch = Batch { expected, writes, sealed_with, durability: Durability::Lazy, is_bulk: false };
+            group.add(batch, |_| Ok(Version::ABSENT)).unwrap()
         };
         let (first, second) = (Some(&[1; 64][..]), Some(&[2; 64][..]));
         assert!(commit("a", None, first));
         assert!(!commit("a", None, second), "it is no longer absent");
         assert!(commit("b", None, first) && commit("b", first, None) && commit("c", None, second));
-        group.apply(&db).unwrap();
-        let stored = |name: &str| db.get(INSTALLS.key(name.as_bytes()).0).unwrap().map(|value| value[0]);
-        assert_eq!(["a", "b", "c"].map(stored), [Some(1), None, Some(2)]);
-        assert_eq!(count(&db, INSTALLS.tag).unwrap(), 2);
-    }
-
-    #[test]
-    fn counted_rows_stay_together_even_if_they_cancel_out_and_tokens_need_not() {
-        let db = sled::Config::new().temporary(true).open().unwrap();
-        for (table, tied) in [(FAILED.tag, true), (crate::store::TOKENS.tag, false)] {
-            let (old, new) = (Key::new(table, b"old"), Key::new(table, b"new"));
-            db.insert(&old.0, &[1]).unwrap();
-            let mut group = Group { rows: [(old, None), (new, Some(vec![2]))].into(), ..Group::default() };
-            group.recount(&db).unwrap();
-            assert_eq!(group.tied, tied);
-        }
+        let values: Vec<_> = group.durable.values().map(Option::as_deref).collect();
+        assert_eq!(values, [first, None, second]);
     }
 }

@@ -1,172 +1,157 @@
-//! The one thread that writes to sled. Commits that arrive together share a write, a flush and an fsync.
+//! The one thread that writes. It takes requests in the order that they were queued, which makes a
+//! conditional batch simple, and lets the commits that arrive together share one write.
 
-use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::Shared;
-use super::directory::Directory;
 use super::group::{self, Group};
-use crate::store::engine::Batch;
+use super::storage::Storage;
+use super::verification::Verification;
+use crate::store::engine::{Batch, Durability, News};
+use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
-use crate::store::seal::KeyId;
-use crate::store::{Durability, StoreError};
+use crate::types::id::InstanceId;
 
-/// Lazy writes gather for this long, and then reach the kernel together.
-const LINGER: Duration = Duration::from_millis(50);
-/// Bounds how long the first commit of a group waits for the last.
-const LARGEST_GROUP: usize = 512;
+/// Writes of access tokens gather for this long, and then reach the kernel together.
+const FLUSH_DELAY: Duration = Duration::from_millis(50);
+/// These two bound how long the first commit of a group waits for the last.
+const MAX_GROUP_COMMITS: usize = 512;
+const MAX_GROUP_BYTES: u64 = 1 << 20;
 
-type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
+pub(super) type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
 
-pub(super) enum Order {
+pub(super) enum Request {
     Commit(Batch, Reply<bool>),
-    KeepOnlyKey(KeyId, Reply<()>),
+    EditManifest(Box<dyn FnOnce(&mut Manifest) + Send>, Reply<()>),
+    BeginVerification(Reply<Verification>),
     Close(Reply<()>),
 }
 
-pub(super) fn start(directory: Directory, shared: Arc<Shared>) -> std::io::Result<mpsc::Sender<Order>> {
-    let (orders, inbox) = mpsc::channel();
-    let writer = Writer {
-        directory,
-        shared,
-        group: Group::default(),
-        waiting: Vec::new(),
-        unflushed_since: None,
-        synced_blobs: -1,
-    };
-    std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&inbox))?;
-    Ok(orders)
+pub(super) fn start(storage: Storage) -> std::io::Result<mpsc::Sender<Request>> {
+    let (requests, queue) = mpsc::channel();
+    let writer = Writer { storage, group: Group::default(), waiting: Vec::new(), unflushed_since: None };
+    std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue))?;
+    Ok(requests)
 }
 
 struct Writer {
-    directory: Directory,
-    shared: Arc<Shared>,
+    storage: Storage,
     group: Group,
-    /// For each commit of the group, whether its expectations held.
-    waiting: Vec<(bool, Durability, Reply<bool>)>,
+    waiting: Vec<WaitingCommit>,
     unflushed_since: Option<Instant>,
-    synced_blobs: i64,
 }
 
-// A caller who has stopped waiting needs no reply, so failed sends are ignored.
+/// A commit in the current group. One whose expectation failed waits too, because what it saw may
+/// not be on disk yet.
+struct WaitingCommit {
+    expectations_held: bool,
+    durability: Durability,
+    installations: Vec<InstanceId>,
+    reply: Reply<bool>,
+}
+
 impl Writer {
-    fn run(mut self, inbox: &mpsc::Receiver<Order>) {
-        let mut closer = None;
-        while closer.is_none() {
-            let patience =
-                self.unflushed_since.map_or(Duration::MAX, |since| LINGER.saturating_sub(since.elapsed()));
-            let first = match inbox.recv_timeout(patience) {
-                Err(RecvTimeoutError::Disconnected) => break,
+    fn run(mut self, queue: &mpsc::Receiver<Request>) {
+        let shared = self.storage.shared.clone();
+        let close_reply = loop {
+            let first = match queue.recv_timeout(self.time_to_next_chore()) {
+                Err(RecvTimeoutError::Disconnected) => break None,
                 received => received.ok(),
             };
-            for order in first.into_iter().chain(inbox.try_iter()).take(LARGEST_GROUP) {
-                match order {
-                    Order::Commit(batch, reply) => match (batch.durability, self.commit(batch)) {
-                        // A failed expectation waits too: what it saw may not be on disk yet.
-                        (durability, Ok(committed)) => self.waiting.push((committed, durability, reply)),
-                        (_, Err(error)) => {
-                            // The earlier commits of this group may have gone down with sled.
-                            self.settle();
-                            drop(reply.send(Err(error)));
-                        }
-                    },
-                    Order::KeepOnlyKey(key, reply) => {
-                        self.settle();
-                        drop(reply.send(self.keep_only_key(key)));
-                    }
-                    Order::Close(reply) => closer = Some(reply),
-                }
+            if let Some(reply) = shared.writer.time(|| self.serve(first.into_iter().chain(queue.try_iter())))
+            {
+                break Some(reply);
             }
-            self.settle();
-        }
-        let flushed = self.flush(Durability::Synced);
-        self.shared.db.write().take();
-        drop(self);
-        closer.map(|reply| reply.send(flushed));
+        };
+        let closed = self.storage.close();
+        close_reply.map(|reply| reply.send(closed));
     }
 
-    /// Writes the group, and answers each of its commits once that is as durable as it asked.
-    fn settle(&mut self) {
-        let group = std::mem::take(&mut self.group);
-        let applied = self.with_db(|db, _| group.apply(db));
-        let (lazy, synced): (Vec<_>, Vec<_>) =
-            self.waiting.drain(..).partition(|(_, durability, _)| *durability == Durability::Lazy);
-        answer(lazy, &applied);
-        if !synced.is_empty() {
-            answer(synced, &applied.and_then(|()| self.flush(Durability::Synced)));
-        } else if self.unflushed_since.is_some_and(|since| since.elapsed() >= LINGER) {
-            // A failure closes sled, so the next caller hears of it.
-            let _ = self.flush(Durability::Lazy);
+    fn time_to_next_chore(&self) -> Duration {
+        match self.unflushed_since {
+            Some(since) => FLUSH_DELAY.saturating_sub(since.elapsed()),
+            None if self.storage.is_compacting() => FLUSH_DELAY,
+            None => Duration::MAX,
         }
     }
 
-    fn commit(&mut self, batch: Batch) -> Result<bool, StoreError> {
-        self.directory.check_space(self.group.size + group::size(&batch))?;
-        if self.shared.db.read().is_none() {
-            let db = self.directory.open_db()?;
-            *self.shared.db.write() = Some(db);
-            self.synced_blobs = -1;
+    /// Serves one group of requests. If one of them is to close the store, this returns its reply.
+    fn serve(&mut self, requests: impl Iterator<Item = Request>) -> Option<Reply<()>> {
+        // A caller who has stopped waiting needs no reply, so failed sends are ignored.
+        for request in requests.take(MAX_GROUP_COMMITS) {
+            if !matches!(request, Request::Commit(..)) {
+                self.write_group();
+            }
+            match request {
+                Request::Commit(batch, reply) => self.add_commit(batch, reply),
+                Request::EditManifest(edit, reply) => drop(reply.send(self.storage.edit_manifest(edit))),
+                Request::BeginVerification(reply) => drop(reply.send(self.storage.begin_verification())),
+                Request::Close(reply) => return Some(reply),
+            }
+            if self.group.size > MAX_GROUP_BYTES {
+                break;
+            }
+        }
+        self.write_group();
+        if self.unflushed_since.take_if(|since| since.elapsed() >= FLUSH_DELAY).is_some() {
+            self.storage.flush_tokens();
+        }
+        self.storage.compact();
+        None
+    }
+
+    fn add_commit(&mut self, batch: Batch, reply: Reply<bool>) {
+        let (durability, installations) = (batch.durability, batch.changed_installations());
+        match self
+            .prepare_for(&batch)
+            .and_then(|()| self.group.add(batch, |key| self.storage.stored_version(key)))
+        {
+            Ok(expectations_held) => {
+                self.waiting.push(WaitingCommit { expectations_held, durability, installations, reply })
+            }
+            Err(error) => drop(reply.send(Err(error))),
+        }
+    }
+
+    fn prepare_for(&mut self, batch: &Batch) -> Result<(), StoreError> {
+        self.storage.check_space(self.group.size + group::size(batch))?;
+        // Not within a group: its expectations were checked against the files as they are.
+        if self.waiting.is_empty() {
+            self.storage.reopen_if_failed().map_err(|error| match error {
+                StoreError::Invalid(cause) => StoreError::Unavailable(cause),
+                other => other,
+            })?;
         }
         let key = batch.sealed_with.to_hex();
-        if !self.shared.manifest.lock().keys.contains(&key) {
-            self.edit_manifest(|manifest| manifest.keys.push(key))?;
+        if !self.storage.shared.manifest.lock().keys.contains(&key) {
+            self.storage.edit_manifest(|manifest| manifest.keys.push(key))?;
         }
-        self.unflushed_since.get_or_insert_with(Instant::now);
-        self.with_db(|db, writer| writer.group.add(db, batch))
-    }
-
-    fn keep_only_key(&mut self, key: KeyId) -> Result<(), StoreError> {
-        self.flush(Durability::Synced)?;
-        self.edit_manifest(|manifest| manifest.keys = vec![key.to_hex()])
-    }
-
-    fn edit_manifest(&self, edit: impl FnOnce(&mut Manifest)) -> Result<(), StoreError> {
-        let mut manifest = self.shared.manifest.lock().clone();
-        edit(&mut manifest);
-        self.directory.save(&manifest)?;
-        *self.shared.manifest.lock() = manifest;
         Ok(())
     }
 
-    fn flush(&mut self, durability: Durability) -> Result<(), StoreError> {
-        self.unflushed_since = None;
-        self.with_db(|db, writer| {
-            db.flush()?;
-            // Even a lazy write may move its page's durable records to a new blob, and delete the old.
-            writer.directory.sync_blobs(&mut writer.synced_blobs)?;
-            if durability == Durability::Synced {
-                writer.directory.sync_log()?;
+    /// Writes the group, and answers each of its commits once that is as durable as it asked.
+    fn write_group(&mut self) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        self.unflushed_since.get_or_insert_with(Instant::now);
+        let written = self.storage.write(std::mem::take(&mut self.group));
+        let (lazy, synced): (Vec<_>, Vec<_>) =
+            self.waiting.drain(..).partition(|commit| commit.durability == Durability::Lazy);
+        self.answer(lazy, written.as_ref().err());
+        let result = written.and_then(|needs_sync| if needs_sync { self.storage.sync() } else { Ok(()) });
+        self.answer(synced, result.as_ref().err());
+    }
+
+    fn answer(&self, commits: Vec<WaitingCommit>, error: Option<&StoreError>) {
+        for WaitingCommit { expectations_held, installations, reply, .. } in commits {
+            let caller_left = reply.send(error.cloned().map_or(Ok(expectations_held), Err)).is_err();
+            // The caller would have dropped these installations from the cache in memory.
+            if caller_left && expectations_held && !installations.is_empty() {
+                let _ = self.storage.shared.news.send(News::Changed(installations));
             }
-            Ok(())
-        })
-    }
-
-    /// After an error sled refuses everything, and after a failed fsync it cannot be believed. It
-    /// is closed, and the next commit opens it again from what is on disk.
-    fn with_db<T>(
-        &mut self,
-        write: impl FnOnce(&sled::Db, &mut Self) -> sled::Result<T>,
-    ) -> Result<T, StoreError> {
-        let db = self.shared.db.read().clone().ok_or_else(super::closed)?;
-        write(&db, self).map_err(|error| {
-            self.shared.db.write().take();
-            StoreError::unavailable(error)
-        })
-    }
-}
-
-fn answer(commits: Vec<(bool, Durability, Reply<bool>)>, outcome: &Result<(), StoreError>) {
-    for (committed, _, reply) in commits {
-        drop(reply.send(outcome.as_ref().map(|()| committed).map_err(same_cause)));
-    }
-}
-
-fn same_cause(error: &StoreError) -> StoreError {
-    match error {
-        StoreError::Unavailable(cause) => StoreError::Unavailable(cause.clone()),
-        other => StoreError::Unavailable(other.to_string()),
+        }
     }
 }

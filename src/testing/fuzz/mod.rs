@@ -21,7 +21,7 @@ use crate::wix::instance::Verifier;
 use crate::wix::jwt;
 
 /// Each by name, with an input that gets deep into it.
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     Target {
         name: "html",
         run: crate::gateway::fuzz_script_insertion,
@@ -52,6 +52,11 @@ pub const TARGETS: [Target; 8] = [
         name: "import",
         run: import::run,
         seed: "sep=;\nInstance ID;refresh_token\n3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d58;\"OAUTH2.a\"\n[{\"instanceId\":\"3f2b8c1e-5d47-4a09-9c63-7e1f0a2b4d59\",\"refreshToken\":null}]",
+    },
+    Target {
+        name: "journal",
+        run: store::fuzz_journal,
+        seed: "\0\0\0\u{3}\0\0\0\u{5}keyvalue\u{f7}wxg\0\0\0\u{39}",
     },
     Target {
         name: "database-url",

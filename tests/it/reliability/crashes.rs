@@ -8,17 +8,22 @@ use futures_util::future::join_all;
 use rustix::process::{Pid, Signal, kill_process};
 use wixgate::sim::{Endpoint, Fault};
 
-use super::NO_JOBS;
+use super::{NO_JOBS, NO_LIMITS};
 use crate::harness::*;
 
 on_both_stores!(no_confirmed_install_is_lost_to_a_kill_at_any_moment);
 
 async fn no_confirmed_install_is_lost_to_a_kill_at_any_moment(store: Store) {
     let rounds = std::env::var("WIXGATE_KILL_ROUNDS").map_or(8, |rounds| rounds.parse().unwrap());
-    let mut rig = Rig::stopped(store, "[limits]\nwix_per_client = 'off'\nwix_overall = 'off'").await;
+    let mut rig = Rig::stopped(store, NO_LIMITS).await;
     let (mut random, confirmed) = (fastrand::Rng::with_seed(9), RefCell::new(Vec::new()));
+    // A long run is much quicker with a release build.
+    let (binary, mut repairs) = (std::env::var("WIXGATE_BINARY").unwrap_or(Process::BINARY.into()), 0);
     for _ in 0..rounds {
-        let mut gateway = Process::serve(&rig.config_file()).await;
+        let mut gateway =
+            Process::serve_by(Command::new(&binary).arg("run").arg("--config").arg(rig.config_file())).await;
+        assert!(!gateway.log().contains("beyond repair"));
+        repairs += gateway.log().matches("repaired the store").count();
         let base = format!("http://{}", gateway.public);
         let installers = (0..8).map(async |_| {
             while let Some(site) = install(&rig, &base).await {
@@ -42,7 +47,7 @@ async fn no_confirmed_install_is_lost_to_a_kill_at_any_moment(store: Store) {
         rig.token(site).await;
         soon(rig.sim.wait_finished(site)).await;
     }
-    println!("{rounds} kills, {} confirmed installs", confirmed.len());
+    println!("{rounds} kills, {} confirmed installs, {repairs} repairs", confirmed.len());
     assert!(confirmed.len() >= rounds);
 }
 
@@ -57,11 +62,11 @@ async fn install(rig: &Rig, base: &str) -> Option<String> {
 
 #[tokio::test]
 #[ignore = "needs strace"]
-async fn an_fsync_follows_the_code_exchange_and_another_precedes_the_redirect() {
+async fn both_copies_are_synced_after_the_code_exchange_and_again_before_the_redirect() {
     let mut rig = Rig::stopped(Store::Sled, NO_JOBS).await;
     let trace = rig.directory.path().join("trace");
     let mut strace = Command::new("strace");
-    strace.args(["-fy", "-s600", "-e", "trace=execve,fsync,write,writev,sendto", "-o"]).arg(&trace);
+    strace.args(["-fy", "-s600", "-e", "trace=execve,fsync,fdatasync,write,writev,sendto", "-o"]).arg(&trace);
     rig.adopt(
         Process::serve_by(strace.args([Process::BINARY, "run", "--config"]).arg(rig.config_file())).await,
     );
@@ -72,14 +77,18 @@ async fn an_fsync_follows_the_code_exchange_and_another_precedes_the_redirect() 
 
     let marks = [
         ("POST /oauth/access", "code"),
-        ("/sled/db>", "fsync"),
+        ("/journal>", "sync journal"),
+        ("/sled/db>", "sync sled"),
         ("token-info", "confirm"),
         ("close-window", "redirect"),
     ];
     let trace = std::fs::read_to_string(&trace).unwrap();
     let steps = trace.lines().filter_map(|line| Some(marks.iter().find(|(mark, _)| line.contains(mark))?.1));
     let steps: Vec<_> = steps.skip_while(|step| *step != "code").collect();
-    assert_eq!(steps, ["code", "fsync", "confirm", "fsync", "redirect"]);
+    assert_eq!(
+        steps,
+        ["code", "sync journal", "sync sled", "confirm", "sync journal", "sync sled", "redirect"]
+    );
 }
 
 #[tokio::test]

@@ -126,6 +126,7 @@ async fn apps_share_a_database_by_schema() {
     second.command(&["run"]).await.expect(1).says("belongs to the app");
 
     second.configure(&format!("[store]\nurl = '{}&schema=Second%22%3B%20app'", first.cluster().url()));
+    second.command(&["store", "verify"]).await.expect(1).says("no store in that database");
     second.run().await;
     second.assert_refreshes(&second.install().await).await;
     let schemas = "SELECT schemaname FROM pg_tables WHERE tablename = 'wixgate_records' ORDER BY 1";

@@ -5,33 +5,47 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::OTHER_KEY;
+use super::files::{FIXTURE_APP, Files};
 use crate::harness::*;
 
 on_both_stores!(a_store_of_format_1_opens_whole);
+
+async fn a_store_of_format_1_opens_whole(store: Store) {
+    assert_opens_whole(1, store).await;
+}
+
+#[tokio::test]
+async fn a_store_of_format_2_opens_whole() {
+    assert_opens_whole(2, Store::Sled).await;
+}
+
+#[tokio::test]
+async fn the_journal_of_format_2_is_enough_by_itself() {
+    let rig = Rig::stopped(Store::Sled, FIXTURE_APP).await;
+    Files::fixture(2).write(&rig.store_path(""));
+    let expected = rig.export().await;
+    let mut files = Files::fixture(2);
+    files.0.retain(|name, _| !name.starts_with("sled"));
+    files.write(&rig.store_path(""));
+    assert!(rig.export().await == expected);
+}
 
 fn lines(text: &str) -> Vec<Value> {
     text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-fn restore(rig: &Rig, store: Store, fixture: &Path) {
-    if store == Store::Postgres {
-        rig.cluster().sql(&std::fs::read_to_string(fixture.join("dump.sql")).unwrap());
-        return;
-    }
-    let (from, to) = (fixture.join("store"), rig.directory.path().join("wixgate-data"));
-    for file in files_under(&from) {
-        let copy = to.join(file.strip_prefix(&from).unwrap());
-        std::fs::create_dir_all(copy.parent().unwrap()).unwrap();
-        std::fs::copy(file, copy).unwrap();
-    }
-}
-
-async fn a_store_of_format_1_opens_whole(store: Store) {
+async fn assert_opens_whole(format: u32, store: Store) {
     let name = if store == Store::Sled { "sled" } else { "postgres" };
-    let fixture = Path::new(ROOT).join("tests/fixtures/format-1").join(name);
+    let fixture = Path::new(ROOT).join(format!("tests/fixtures/format-{format}/{name}"));
     let expected = |file| lines(&std::fs::read_to_string(fixture.join(file)).unwrap());
-    let mut rig = Rig::stopped(store, "[app]\nid = '00000000-0000-4000-8000-000000000001'").await;
-    restore(&rig, store, &fixture);
+    let mut rig = Rig::stopped(store, FIXTURE_APP).await;
+    match store {
+        Store::Sled => Files::fixture(format).write(&rig.store_path("")),
+        Store::Postgres => {
+            drop(rig.cluster().sql(&std::fs::read_to_string(fixture.join("dump.sql")).unwrap()))
+        }
+    }
+    rig.command(&["store", "verify"]).await.expect(0);
 
     // A later release may add fields.
     let assert_holds = |found: &Value, expected: &Value| {

@@ -1,14 +1,18 @@
 //! The store's keys, what a store refuses to be opened by, and damaged records.
 
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
+use serde_json::Value;
+
+use super::files::Files;
 use super::{NO_JOBS, OTHER_KEY};
 use crate::harness::*;
 
 on_both_stores!(
     a_wrong_key_another_app_or_a_newer_format_is_refused_and_changes_nothing,
-    a_record_that_was_moved_or_damaged_costs_only_its_installation,
+    a_store_made_under_any_spelling_of_the_app_id_opens_under_the_others,
     after_rekey_the_old_key_can_go,
     an_interrupted_rekey_loses_nothing,
 );
@@ -53,15 +57,40 @@ async fn a_wrong_key_another_app_or_a_newer_format_is_refused_and_changes_nothin
 
     match store {
         Store::Sled => {
-            std::fs::write(rig.directory.path().join("wixgate-data/manifest.json"), r#"{"format": 2}"#)
+            std::fs::write(rig.directory.path().join("wixgate-data/manifest.json"), r#"{"format": 3}"#)
                 .unwrap()
         }
         Store::Postgres => drop(
             rig.cluster()
-                .sql("UPDATE wixgate_manifest SET format = 2; ALTER TABLE wixgate_manifest DROP keys"),
+                .sql("UPDATE wixgate_manifest SET format = 3; ALTER TABLE wixgate_manifest DROP keys"),
         ),
     }
-    assert_refused(&rig, store, "format version 2").await;
+    assert_refused(&rig, store, "format version 3").await;
+}
+
+async fn a_store_made_under_any_spelling_of_the_app_id_opens_under_the_others(store: Store) {
+    let id = "0c2f5b1e-7d43-4a86-9b10-3e5f6a7c8d90";
+    let spellings = [id.into(), format!("{{{id}}}"), id.to_uppercase(), id.replace('-', "")];
+    let mut rig = Rig::stopped(store, &format!("[app]\nid = '{id}'")).await;
+    rig.import(1).await;
+    for (stored, configured) in spellings.iter().zip(spellings.iter().cycle().skip(1)) {
+        // Format 1 holds the id as the config spelled it.
+        match store {
+            Store::Sled => {
+                let mut files = Files::fixture(1);
+                let manifest = files.0.get_mut(Path::new("manifest.json")).unwrap();
+                let mut fields: Value = serde_json::from_slice(manifest).unwrap();
+                fields["app_id"] = stored.as_str().into();
+                *manifest = fields.to_string().into();
+                files.write(&rig.store_path(""));
+            }
+            Store::Postgres => {
+                drop(rig.cluster().sql(&format!("UPDATE wixgate_manifest SET app_id = '{stored}'")))
+            }
+        }
+        rig.configure(&format!("[app]\nid = '{configured}'"));
+        assert!(!rig.export().await.is_empty());
+    }
 }
 
 #[tokio::test]
@@ -72,10 +101,16 @@ async fn a_generated_key_is_private_and_is_never_replaced() {
     let file = rig.directory.path().join("wixgate-data/store.key");
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let key = std::fs::read_to_string(&file).unwrap();
-    std::fs::remove_file(&file).unwrap();
+    let copy = file.with_extension("key.copy");
+    assert_eq!(copy.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    [&file, &copy].into_iter().for_each(|file| std::fs::remove_file(file).unwrap());
     assert_refused(&rig, Store::Sled, "key is missing").await;
+
+    // Once the key has moved to the config, the directory keeps no copy of it.
+    std::fs::write(&copy, &key).unwrap();
     rig.configure(&keys(&[key.trim()]));
     rig.run().await;
+    assert!(!copy.exists() && !file.exists());
     rig.assert_refreshes(&site).await;
 }
 
@@ -87,22 +122,15 @@ async fn a_directory_in_use_is_refused() {
     rig.command(&["installs", "list"]).await.expect(0).says("1 installation");
 }
 
-async fn a_record_that_was_moved_or_damaged_costs_only_its_installation(store: Store) {
-    let mut rig = Rig::stopped(store, "").await;
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_record_that_was_moved_or_damaged_costs_only_its_installation() {
+    let mut rig = Rig::stopped(Store::Postgres, "").await;
     let sites = rig.import(3).await;
     let key = |n: usize| format!("01{}", sites[n].replace('-', ""));
-    if store == Store::Sled {
-        let key = |n: usize| [&[1][..], uuid::Uuid::parse_str(&sites[n]).unwrap().as_bytes()].concat();
-        let db = ::sled::open(rig.directory.path().join("wixgate-data/sled")).unwrap();
-        db.insert(key(1), db.get(key(0)).unwrap().unwrap()).unwrap();
-        db.insert(key(2), "x").unwrap();
-        db.flush().unwrap();
-    } else {
-        let first = format!("(SELECT value FROM wixgate_records WHERE key = '\\x{}')", key(0));
-        for (n, value) in [(1, &*first), (2, "'x'")] {
-            rig.cluster()
-                .sql(&format!("UPDATE wixgate_records SET value = {value} WHERE key = '\\x{}'", key(n)));
-        }
+    let first = format!("(SELECT value FROM wixgate_records WHERE key = '\\x{}')", key(0));
+    for (n, value) in [(1, &*first), (2, "'x'")] {
+        rig.cluster().sql(&format!("UPDATE wixgate_records SET value = {value} WHERE key = '\\x{}'", key(n)));
     }
     rig.run_binary().await;
     rig.token(&sites[0]).await;
@@ -112,8 +140,10 @@ async fn a_record_that_was_moved_or_damaged_costs_only_its_installation(store: S
         assert!(rig.process().logged(site).await.contains("damaged"));
     }
     rig.command(&["export"]).await.expect(1).says(&sites[0]);
+    rig.command(&["store", "verify"]).await.expect(1).says(&format!("unreadable: installs {}", sites[1]));
     rig.import(3).await;
     rig.token(&sites[1]).await;
+    rig.command(&["store", "verify"]).await.expect(0).says("3 installations");
 }
 
 async fn after_rekey_the_old_key_can_go(store: Store) {
@@ -143,7 +173,7 @@ async fn an_interrupted_rekey_loses_nothing(store: Store) {
     // The manifest lists the new key from the first batch on.
     let manifest = rig.directory.path().join("wixgate-data/manifest.json");
     eventually(async || match store {
-        Store::Sled => std::fs::read_to_string(&manifest).unwrap().matches(',').count() == 3,
+        Store::Sled => std::fs::read_to_string(&manifest).unwrap().matches(',').count() == 4,
         Store::Postgres => rig.cluster().sql("SELECT cardinality(keys) FROM wixgate_manifest") == "2",
     })
     .await;

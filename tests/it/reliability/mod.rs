@@ -2,17 +2,25 @@
 
 mod certificates;
 mod crashes;
+mod damage;
 mod database;
 mod database_urls;
 mod failover;
+mod files;
 mod fleet;
 mod format;
 mod keys;
 mod model;
+mod power_cut;
 mod replicas;
+mod stalls;
+mod startup;
+mod sweep;
 mod tokens;
 
 const HOOK: &str = "[[route]]\npath = '/hook'\naccess = 'webhook'\ndelivery = 'none'\n";
 /// With no job in the background, each call to Wix is the test's own doing.
 const NO_JOBS: &str = "[install]\nfinish = 'manual'\n";
+/// For a test that installs as fast as it can.
+const NO_LIMITS: &str = "[limits]\nwix_per_client = 'off'\nwix_overall = 'off'\n";
 const OTHER_KEY: &str = "YW5vdGhlciBrZXkgZm9yIHdpeGdhdGUncyB0ZXN0cyE=";

@@ -1,0 +1,66 @@
+//! What `export` and `backup` share: where they write, and how they report what they lack.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+
+use crate::cli::output::counted;
+use crate::cli::{Failure, Outcome};
+use crate::store::Loss;
+
+/// What should be in a copy of the store, and is not.
+#[derive(Default)]
+pub(in crate::cli) struct Missing {
+    /// The names of the records that could not be opened.
+    pub unreadable: Vec<String>,
+    pub losses: Vec<Loss>,
+}
+
+impl Missing {
+    /// Fails unless nothing is missing from `subject`, which is a noun such as "export".
+    pub(in crate::cli) fn report(&self, subject: &str) -> Outcome {
+        self.unreadable.iter().for_each(|name| note!("unreadable: {name}"));
+        let mut problems: Vec<String> =
+            self.losses.iter().map(|loss| format!("the {subject} is incomplete: {loss}")).collect();
+        if !self.unreadable.is_empty() {
+            problems.push(format!(
+                "the {subject} lacks {} that could not be opened",
+                counted(self.unreadable.len(), "record")
+            ));
+        }
+        if problems.is_empty() { Ok(()) } else { Err(Failure::Failed(problems.join("; "))) }
+    }
+}
+
+/// Has `fill` write to `file`, or to standard output if that is `None` or `-`. The file has mode 0600,
+/// and gets its name only once it is whole and on disk.
+pub(super) async fn write<T>(
+    file: Option<&Path>,
+    force: bool,
+    fill: impl AsyncFnOnce(&mut dyn Write) -> Outcome<T>,
+) -> Outcome<T> {
+    let Some(file) = file.filter(|file| *file != Path::new("-")) else {
+        return fill(&mut io::stdout().lock()).await;
+    };
+    let failed = |error: io::Error| Failure::Failed(format!("cannot write {}: {error}", file.display()));
+    match file.symlink_metadata() {
+        Ok(found) if !found.is_file() => {
+            return Err(Failure::Failed(format!("{} is not a plain file", file.display())));
+        }
+        Ok(_) if !force => {
+            return Err(Failure::Failed(format!(
+                "{} exists; name another file, or add --force",
+                file.display()
+            )));
+        }
+        _ => {}
+    }
+    let directory = file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
+    let draft = tempfile::NamedTempFile::new_in(directory).map_err(failed)?;
+    let result = fill(&mut draft.as_file()).await?;
+    draft.as_file().sync_all().map_err(failed)?;
+    if force { draft.persist(file) } else { draft.persist_noclobber(file) }
+        .map_err(|error| failed(error.error))?;
+    File::open(directory).and_then(|directory| directory.sync_all()).map_err(failed)?;
+    Ok(result)
+}

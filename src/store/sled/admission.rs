@@ -1,0 +1,62 @@
+//! Deciding whether a directory holds a store that this gateway may open, or none yet.
+//! A refusal changes nothing.
+
+use super::directory::{self, CHECKPOINT, Directory, JOURNAL, MANIFEST, RECORDS};
+use super::journal::{self, Inspection};
+use super::key_files::{self, KeyFiles};
+use super::manifest_files::{self, FORMAT, ManifestFiles};
+use super::repairs::Repairs;
+use crate::config::StoreKey;
+use crate::store::error::StoreError;
+use crate::store::manifest::Manifest;
+use crate::store::seal::Keyring;
+use crate::store::summary::Summary;
+
+/// Checks the store's format, app and keys, and repairs the files that hold them. In a directory
+/// with no store, it starts one.
+pub(super) fn admit(
+    directory: &Directory,
+    app_id: &str,
+    configured: &[StoreKey],
+    repairs: &mut Repairs,
+) -> Result<(Manifest, Keyring), StoreError> {
+    let manifest_files = ManifestFiles::read(directory)?;
+    let found = manifest_files.manifest(directory)?;
+    if found.is_none() && has_held_records(directory)? {
+        return Err(directory.error(MANIFEST, "it is missing; restore it from a backup"));
+    }
+    let key_files = configured.is_empty().then(|| KeyFiles::read(directory)).transpose()?;
+    let own_key = key_files.as_ref().map(|files| files.key(directory, found.as_ref())).transpose()?;
+    let keys = Keyring::new(own_key.as_ref().map_or(configured, std::slice::from_ref))?;
+    let manifest = found.clone().unwrap_or_else(|| Manifest::new(FORMAT, app_id, &keys));
+    manifest.check(app_id, &keys)?;
+
+    match key_files.zip(own_key) {
+        Some((files, key)) => files.repair(directory, &key, repairs)?,
+        None => key_files::remove_unwanted_copy(directory, configured, &manifest)?,
+    }
+    match found {
+        Some(_) => manifest_files.repair(directory, &manifest, repairs)?,
+        None => create(directory, &manifest)?,
+    }
+    Ok((manifest, keys))
+}
+
+/// The journal comes before the manifest, so that a manifest without one always means damage.
+fn create(directory: &Directory, manifest: &Manifest) -> Result<(), StoreError> {
+    let draft = journal::write_draft(directory, Summary::default(), |_| Ok(()));
+    draft.and_then(|_| directory.install_draft(JOURNAL)).map_err(|error| directory.error(JOURNAL, error))?;
+    manifest_files::save(directory, manifest)?;
+    // The directory's own entry must be on disk too. Its parent may not be ours to read.
+    let _ = directory::sync(&directory.path(".."));
+    Ok(())
+}
+
+/// A crash while a store is being made can leave an empty journal, but nothing more.
+fn has_held_records(directory: &Directory) -> Result<bool, StoreError> {
+    if directory.has(RECORDS) || directory.has(CHECKPOINT) {
+        return Ok(true);
+    }
+    Ok(directory.has(JOURNAL)
+        && Inspection::read(directory, |_| Ok(()))?.summary(None) != Ok(Summary::default()))
+}

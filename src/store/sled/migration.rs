@@ -1,0 +1,61 @@
+//! Reading a store of format 1, which has every table in one sled database and no journal.
+//!
+//! It is read from a duplicate, so it stays as it was until the manifest says format 2.
+
+use std::io;
+
+use super::database::{self, Database};
+use super::directory::Directory;
+use super::salvage::{self, Source};
+use super::token_cache::TokenCache;
+use super::working_copy;
+use crate::store::error::StoreError;
+use crate::store::manifest::Loss;
+use crate::store::summary::Summary;
+use crate::store::tables::{EVENTS, FAILED, INSTALLS, TOKENS};
+use crate::types::clock::Clock;
+
+/// Format 1 keeps the sizes of three tables under this byte followed by the table's.
+const COUNTS: u8 = 0xff;
+
+/// Writes the draft of the first journal, and fills the token cache.
+pub(super) fn draft_journal(directory: &Directory, cache_size: u64) -> Result<Source, StoreError> {
+    let failed = |error: io::Error| directory.error("", format!("the migration to format 2 failed: {error}"));
+    let old = working_copy::open_duplicate(directory, cache_size).map_err(failed)?;
+    let old = old.ok_or_else(|| salvage::nothing_left(directory, None))?;
+    let source = copy_out(directory, cache_size, &old.db);
+    Database::close(old);
+    source.map_err(failed)?
+}
+
+fn copy_out(
+    directory: &Directory,
+    cache_size: u64,
+    old: &sled::Db,
+) -> io::Result<Result<Source, StoreError>> {
+    let (totals, error) = working_copy::add_up(old)?;
+    let counted = |table: u8| {
+        let count = database::catching_panics(|| old.get([COUNTS, table])).ok()?;
+        count.map_or(Some(0), |count| count.as_ref().try_into().ok().map(u64::from_be_bytes))
+    };
+    let is_whole =
+        [INSTALLS.tag, EVENTS.tag, FAILED.tag].into_iter().all(|table| counted(table) == totals.count(table));
+    let is_whole = is_whole && error.is_none();
+    if !is_whole && totals.installs == 0 {
+        return Ok(Err(salvage::nothing_left(directory, counted(INSTALLS.tag))));
+    }
+    salvage::draft_from(directory, old, Summary { sequence: 0, totals })?;
+
+    let mut tokens = TokenCache::create(directory, cache_size, 0)?;
+    database::for_each_row(old, |key, value| {
+        if key.first() == Some(&TOKENS.tag) {
+            tokens.0.db.insert(key, value)?;
+        }
+        Ok(())
+    })?;
+    tokens.0.sync_everything()?;
+    tokens.0.close();
+
+    let loss = Loss::new(Clock::default().now(), 0, totals.installs, counted(INSTALLS.tag));
+    Ok(Ok(if is_whole { Source::Sled } else { Source::Remains(Some(loss)) }))
+}

@@ -1,0 +1,82 @@
+//! A disk that stops answering. strace holds up the system calls on one file for longer than any test waits.
+
+use std::process::Command;
+
+use rustix::process::{Pid, Signal, kill_process};
+use wixgate::sim::Endpoint;
+
+use super::NO_JOBS;
+use crate::harness::*;
+
+/// Stalls every `call` that the running gateway makes on `file`, until the result is dropped.
+async fn stall(rig: &mut Rig, call: &str, file: &str) -> Stall {
+    let mut strace = Command::new("strace");
+    strace.args([
+        "-f",
+        "-e",
+        &format!("trace={call}"),
+        "-e",
+        &format!("inject={call}:delay_enter=150s"),
+        "-P",
+    ]);
+    strace.arg(rig.store_path(file)).args(["-p", &rig.process().id().to_string()]);
+    let mut program = Program::start(&mut strace);
+    program.said("attached").await;
+    Stall { gateway: rig.process().id(), _strace: program }
+}
+
+struct Stall {
+    gateway: u32,
+    _strace: Program,
+}
+
+impl Drop for Stall {
+    fn drop(&mut self) {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.gateway)).unwrap_or_default();
+        let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")?.trim().parse().ok());
+        tracer.and_then(Pid::from_raw).map(|tracer| kill_process(tracer, Signal::KILL));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_commit_that_stalls_gets_503_and_takes_effect_when_the_disk_answers() {
+    let mut rig = Rig::start_binary(Store::Sled, NO_JOBS).await;
+    let (site, other) = (rig.install().await, rig.install().await);
+    rig.token(&site).await;
+    let stall = stall(&mut rig, "fdatasync", "journal").await;
+    rig.sim.uninstall(&site);
+    soon(rig.internal("DELETE", &format!("/v1/installs/{site}")).fetch())
+        .await
+        .refused(503, "store_unavailable");
+    rig.token(&other).await;
+    let late = rig.sim.new_site();
+    let callback = rig.consent(&late).await;
+    soon(rig.get(&callback)).await.refused(503, "store_unavailable");
+    assert_eq!(rig.sim.calls_for(Endpoint::CodeExchange, &late), 0);
+
+    drop(stall);
+    // The removal has landed, so the token in memory is dropped too.
+    eventually(async || rig.open(&site).await.status == 403).await;
+    eventually(async || rig.metric("wixgate_store_up").await == 1.0).await;
+    rig.get(&callback).await.expect(302);
+    rig.command(&["store", "verify"]).await.expect(0).says("2 installations");
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_token_that_cannot_be_read_in_time_comes_from_wix() {
+    let mut rig = Rig::start(&format!("{NO_JOBS}[store]\ncache_size = '1MiB'")).await;
+    let sites = rig.import(100).await;
+    for site in &sites {
+        rig.token(site).await;
+    }
+    rig.stop().await;
+    rig.run_binary().await;
+    let _stall = stall(&mut rig, "pread64", "tokens/db").await;
+    for site in &sites {
+        soon(rig.token(site)).await;
+    }
+    assert!(rig.sim.calls(Endpoint::RefreshGrant) > 150);
+    assert_eq!(rig.metric("wixgate_store_up").await, 1.0);
+}
