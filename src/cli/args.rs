@@ -33,7 +33,7 @@ pub(super) enum Command {
     Run(super::run::Options),
     #[command(flatten)]
     Store(super::store::Command),
-    /// Add instance ids and refresh tokens from CSV, JSON, JSON Lines or an export
+    /// Add instance ids and refresh tokens from CSV, JSON, JSON Lines, an export or a backup
     Import(super::import::Import),
     /// Print a script that completes wixgate's commands in a shell
     Completions {

@@ -4,6 +4,7 @@
 //! is sealed, and how jobs and leases work is written once, above it. docs/store-format.md has the format.
 
 mod backlog;
+pub(crate) mod backup;
 mod change;
 mod engine;
 mod entries;

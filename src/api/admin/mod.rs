@@ -3,6 +3,7 @@
 
 mod failed;
 mod installs;
+mod restore;
 mod transfer;
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,8 @@ use serde_json::{Value, json};
 
 pub(crate) use self::transfer::{Cursor, Exported, Imported, Line, Overwrite};
 use crate::services::Services;
-use crate::store::{JobId, StoreError};
+use crate::store::backup::NamedRecord;
+use crate::store::{INSTALLS, JobId, StoreError};
 use crate::types::id::InstanceId;
 use crate::web::reply::{Code, Refusal};
 
@@ -44,6 +46,13 @@ pub(crate) enum Command {
     /// Seals every record again. The argument is the id of the first key in the command's own config,
     /// which must be the key that the server seals with.
     Rekey(Option<String>),
+    /// The records of a backup that are neither installations nor jobs.
+    Restore {
+        records: Vec<NamedRecord>,
+        overwrite: bool,
+        dry_run: bool,
+    },
+    CountInstalls,
     Verify,
     AcceptLoss,
 }
@@ -94,6 +103,10 @@ pub(crate) async fn execute(services: &Services, command: Command) -> Result<Val
             let rekeyed = store.rekey().await.map_err(with_cause)?;
             Ok(json!({"resealed": rekeyed.resealed, "unreadable": rekeyed.unreadable}))
         }
+        Command::Restore { records, overwrite, dry_run } => {
+            Ok(json!(restore::named_records(store, &records, overwrite, dry_run).await?))
+        }
+        Command::CountInstalls => Ok(json!(store.count(INSTALLS).await?)),
         Command::Verify => Ok(json!(store.verify().await.map_err(with_cause)?)),
         Command::AcceptLoss => Ok(json!(store.accept_losses().await.map_err(with_cause)?)),
     }

@@ -50,6 +50,16 @@ pub(crate) struct Imported {
     pub jobs: u64,
 }
 
+impl Imported {
+    pub(crate) fn add(&mut self, batch: Self) {
+        self.added += batch.added;
+        self.updated += batch.updated;
+        self.unchanged += batch.unchanged;
+        self.jobs += batch.jobs;
+        self.kept.extend(batch.kept);
+    }
+}
+
 /// What an import may replace of a record that is stored already.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Overwrite {

@@ -12,10 +12,10 @@ pub(in crate::cli) struct Import {
     /// First try a sample of the refresh tokens with Wix, and write nothing if they do not work
     #[arg(long)]
     pub verify: bool,
-    /// Import the good rows even if some are bad
+    /// Import the good rows even if some are bad, or what can be read of a damaged backup
     #[arg(long)]
     pub skip_invalid: bool,
-    /// Replace a stored refresh token that differs from the file's; from an export, the whole record
+    /// Replace a stored refresh token that differs from the file's; from an export or a backup, the whole record
     #[arg(long)]
     pub overwrite: bool,
     /// The column of instance ids: its name, its dotted path in JSON, or its number from 1

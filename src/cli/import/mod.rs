@@ -2,11 +2,14 @@
 //!
 //! `read` finds the file's records, and `plan` collects them and resolves repeated ids. This file
 //! reports what is wrong with them, has `verify` try some with Wix, and writes them in batches.
+//! A backup is not text, and goes to `restore` instead.
 
 mod args;
 mod exported;
+mod outcome;
 pub(crate) mod plan;
 pub(crate) mod read;
+mod restore;
 mod spool;
 #[cfg(test)]
 mod tests;
@@ -27,6 +30,7 @@ use super::session::{IfAbsent, Session};
 use super::{Failure, Outcome};
 use crate::api::admin::{Command, Imported, Overwrite};
 use crate::config::Config;
+use crate::store::backup;
 
 /// How many records go in one commit. Each commit is an fsync, and delays a running server's writes.
 const BATCH_SIZE: usize = 1000;
@@ -34,9 +38,14 @@ const BATCH_SIZE: usize = 1000;
 pub(super) async fn import(config: Config, options: Import) -> Outcome {
     let file = Some(options.file.as_path()).filter(|file| *file != Path::new("-"));
     let name = file.map_or("standard input".into(), |file| file.display().to_string());
+    let (is_backup, input) =
+        open(file).map_err(|error| Failure::Failed(format!("{name}: {}", ReadError::from(error))))?;
+    if is_backup {
+        return restore::restore(config, &name, input, &options).await;
+    }
     let columns = Columns { id: options.id_column.clone(), token: options.token_column.clone() };
     let mut plan = Plan::new(&config.app.id)?;
-    let summary = read_into(&mut plan, file, &columns).map_err(|error| match error {
+    let summary = read_into(&mut plan, input, &columns).map_err(|error| match error {
         ReadError::BadFlag(_) | ReadError::SameColumn => Failure::Usage(error.to_string()),
         _ => Failure::Failed(format!("{name}: {error}")),
     })?;
@@ -54,9 +63,9 @@ pub(super) async fn import(config: Config, options: Import) -> Outcome {
     report_result(&total, &plan, options.dry_run)
 }
 
-/// Reads `file`, or standard input if there is none.
-fn read_into(plan: &mut Plan, file: Option<&Path>, columns: &Columns) -> Result<Summary, ReadError> {
-    let input: Box<dyn Read> = match file.map(File::open).transpose()? {
+/// Opens `file`, or standard input if there is none, and finds out whether it is a backup.
+fn open(file: Option<&Path>) -> io::Result<(bool, impl Read + use<>)> {
+    let mut input: Box<dyn Read> = match file.map(File::open).transpose()? {
         Some(file) => {
             let length = Some(file.metadata()?).filter(|it| it.is_file()).map(|it| it.len());
             Box::new(reading_bar(length).wrap_read(file))
@@ -65,6 +74,12 @@ fn read_into(plan: &mut Plan, file: Option<&Path>, columns: &Columns) -> Result<
         None if io::stdin().is_terminal() => Box::new(io::stdin()),
         None => Box::new(reading_bar(None).wrap_read(io::stdin())),
     };
+    let mut start = Vec::new();
+    input.by_ref().take(backup::PREFIX.len() as u64).read_to_end(&mut start)?;
+    Ok((start == backup::PREFIX, io::Cursor::new(start).chain(input)))
+}
+
+fn read_into(plan: &mut Plan, input: impl Read, columns: &Columns) -> Result<Summary, ReadError> {
     let summary = read::read(input, columns, &mut |line, record| plan.add(line, record))?;
     plan.finish()?;
     Ok(summary)
@@ -127,36 +142,20 @@ async fn write(session: &mut Session, plan: &mut Plan, options: &Import) -> Outc
             bar.finish_and_clear();
             note!("Stopped after {done} of {count}. It is safe to import again.");
         })?;
-        total.added += batch.added;
-        total.updated += batch.updated;
-        total.unchanged += batch.unchanged;
-        total.jobs += batch.jobs;
-        total.kept.extend(batch.kept);
+        total.add(batch);
     }
     Ok(total)
 }
 
 fn report_result(total: &Imported, plan: &Plan, dry_run: bool) -> Outcome {
-    for id in total.kept.iter().take(MAX_LISTED) {
-        note!("{id}: the store has a different refresh token, and keeps it");
-    }
-    let mut parts =
-        vec![format!("{} added, {} updated, {} unchanged", total.added, total.updated, total.unchanged)];
-    if !total.kept.is_empty() {
-        parts.push(format!("{} kept with a different token (--overwrite replaces it)", total.kept.len()));
-    }
     let without_token = plan.entries.iter().filter(|it| it.id.is_some() && it.token == TokenKind::Absent);
-    for (count, noun, remark) in [
+    let others = [
         (without_token.count() as u64, "row", "with no refresh token"),
         (total.jobs, "unfinished job", "added"),
         (plan.bad.count, "bad row", "skipped"),
         (plan.repeated, "repeated row", "ignored"),
-    ] {
-        if count > 0 {
-            parts.push(format!("{} {remark}", counted(count, noun)));
-        }
-    }
-    say!("{}: {}.", if dry_run { "Dry run, nothing written" } else { "Imported" }, parts.join(", "))
+    ];
+    outcome::print(total, &others, dry_run)
 }
 
 /// The length of a pipe is not known.

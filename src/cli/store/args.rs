@@ -41,6 +41,14 @@ pub(in crate::cli) enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Write a sealed copy of the store as of one moment; `import` restores it
+    Backup {
+        /// The file to create, with mode 0600, or - for standard output
+        file: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
     /// Check the store's files and records
     Store {
         #[command(subcommand)]

@@ -1,6 +1,7 @@
 //! The commands that work on the store, whether or not the server is running.
 
 mod args;
+mod backup;
 pub(super) mod export;
 mod manage;
 mod output_file;
@@ -8,6 +9,7 @@ mod verify;
 
 pub(super) use self::args::Command;
 use self::args::StoreAction;
+pub(super) use self::output_file::Missing;
 use super::Outcome;
 use crate::config::Config;
 
@@ -17,6 +19,7 @@ pub(super) async fn execute(config: Config, command: Command) -> Outcome {
         Command::Token { id, json } => manage::token(config, id, json).await,
         Command::Webhooks { action, json } => manage::webhooks(config, action, json).await,
         Command::Export { file, force } => export::export(config, file.as_deref(), force).await,
+        Command::Backup { file, force } => backup::backup(config, &file, force).await,
         Command::Store { action: StoreAction::Verify } => verify::verify(config).await,
         Command::Store { action: StoreAction::AcceptLoss } => verify::accept_loss(config).await,
         Command::Rekey => manage::rekey(config).await,

@@ -17,7 +17,7 @@ use tokio::task::JoinHandle;
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, ToSql};
 
-use self::connect::Connector;
+use self::connect::{Connection, Connector};
 use self::errors::{failed, in_time};
 use self::pool::Pool;
 #[cfg(feature = "demo")]
@@ -147,6 +147,31 @@ pub(crate) fn check_url(url: &Secret) -> Result<(), String> {
 pub(crate) async fn has_store(url: &Secret) -> Result<bool, StoreError> {
     let connection = setup::first_connection(&Connector::new(url)?).await?;
     in_time(setup::has_tables(&connection.client)).await
+}
+
+/// All the rows as of one moment, read in a transaction of their own.
+pub(super) struct Snapshot {
+    connection: Connection,
+    after: Vec<u8>,
+}
+
+pub(super) async fn read_for_backup(url: &Secret) -> Result<(Manifest, Snapshot), StoreError> {
+    let connection = setup::first_connection(&Connector::new(url)?).await?;
+    in_time(connection.client.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")).await?;
+    let manifest = setup::manifest(&in_time(connection.client.query_one(setup::READ_MANIFEST, &[])).await?)?;
+    Ok((manifest, Snapshot { connection, after: Vec::new() }))
+}
+
+impl Snapshot {
+    /// `None` after the last row.
+    pub(super) async fn next_page(&mut self) -> Result<Option<Vec<(Key, Vec<u8>)>>, StoreError> {
+        let (end, limit) = (vec![u8::MAX], 500i64);
+        let page =
+            records(&in_time(self.connection.client.query(SCAN, &[&self.after, &end, &limit])).await?)?;
+        let Some((last, _)) = page.last() else { return Ok(None) };
+        self.after.clone_from(&last.0);
+        Ok(Some(page))
+    }
 }
 
 /// The advisory lock for a key. Every release must pick the same one, or replicas would not exclude each other.

@@ -1,6 +1,8 @@
 //! `store.key` and its copy: the key that a store makes for itself when `store.keys` is not set.
 //! The manifest holds the key's id, which shows which of the two files is right.
 
+use std::path::Path;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
@@ -91,6 +93,11 @@ pub(super) fn remove_unwanted_copy(
         directory::remove(&directory.path(KEY_COPY)).map_err(|error| directory.error(KEY_COPY, error))?;
     }
     Ok(())
+}
+
+/// The keys in the two files of the store in `path`, if there are any.
+pub(in crate::store) fn own_keys(path: &Path) -> Result<Vec<StoreKey>, StoreError> {
+    Ok(KeyFiles::read(&Directory::new(path))?.keys().cloned().collect())
 }
 
 fn read_one(directory: &Directory, name: &str) -> Result<KeyFile, StoreError> {

@@ -24,6 +24,7 @@ mod verification;
 mod working_copy;
 mod writer;
 
+use std::fs::File;
 use std::ops::Bound;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
@@ -32,10 +33,14 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::sync::{broadcast, oneshot};
 
-use self::directory::Directory;
+use self::checkpoint::Checkpoint;
+use self::directory::{Directory, JOURNAL, MANIFEST};
 pub(crate) use self::directory::{copy_store, owner};
+use self::journal::LiveRecords;
 #[cfg(feature = "demo")]
 pub(crate) use self::journal::fuzz as fuzz_journal;
+pub(super) use self::key_files::own_keys;
+use self::manifest_files::ManifestFiles;
 use self::repairs::Repairs;
 use self::shared::{Shared, closed};
 use self::storage::Storage;
@@ -209,6 +214,31 @@ impl Engine for Sled {
     async fn close(&self) -> Result<(), StoreError> {
         self.ask(Request::Close).await
     }
+}
+
+/// The store's records as of its last write. They are read from the journal, whose entries never
+/// change, so another process may have the store open.
+pub(super) fn read_for_backup(
+    path: &Path,
+    app_id: &str,
+    configured: &[StoreKey],
+) -> Result<(Manifest, Keyring, LiveRecords), StoreError> {
+    let directory = Directory::new(path);
+    let checkpoint = Checkpoint::read(&directory)?;
+    let records = File::open(directory.path(JOURNAL)).and_then(|file| {
+        let length = file.metadata()?.len();
+        LiveRecords::read(file, length, checkpoint)
+    });
+    let records = records.map_err(|error| {
+        directory.error(JOURNAL, format!("{error}; restart the server, which repairs it"))
+    })?;
+    // This is read after the records, so that it lists every key that they are sealed with.
+    let manifest = ManifestFiles::read(&directory)?.manifest(&directory)?;
+    let manifest = manifest.ok_or_else(|| directory.error(MANIFEST, "it is missing"))?;
+    let keys =
+        if configured.is_empty() { Keyring::new(&own_keys(path)?)? } else { Keyring::new(configured)? };
+    manifest.check(app_id, &keys)?;
+    Ok((manifest, keys, records))
 }
 
 fn get_all(db: &sled::Db, keys: &[Key]) -> sled::Result<Vec<Option<Vec<u8>>>> {

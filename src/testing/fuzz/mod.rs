@@ -21,7 +21,7 @@ use crate::wix::instance::Verifier;
 use crate::wix::jwt;
 
 /// Each by name, with an input that gets deep into it.
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 10] = [
     Target {
         name: "html",
         run: crate::gateway::fuzz_script_insertion,
@@ -58,6 +58,7 @@ pub const TARGETS: [Target; 9] = [
         run: store::fuzz_journal,
         seed: "\0\0\0\u{3}\0\0\0\u{5}keyvalue\u{f7}wxg\0\0\0\u{39}",
     },
+    Target { name: "backup", run: store::backup::fuzz, seed: "wixgate backup 1\n{\"format\":2}" },
     Target {
         name: "database-url",
         run: store::fuzz_url,

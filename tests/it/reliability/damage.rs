@@ -86,6 +86,8 @@ async fn verify_finds_damage_under_a_running_server_and_none_in_its_writes() {
     std::os::unix::fs::FileExt::write_all_at(&file, &journal, 0).unwrap();
     fs::remove_file(rig.store_path("manifest.json")).unwrap();
     rig.command(&["store", "verify"]).await.expect(1).says("damaged: journal").says("damaged: manifest.json");
+    rig.command(&["backup", "backup"]).await.expect(1).says("journal: it is damaged");
+    assert!(!rig.directory.path().join("backup").exists());
 }
 
 #[tokio::test]
@@ -139,6 +141,7 @@ async fn when_both_copies_are_hit_the_loss_is_counted_and_reported_until_it_is_a
         rig.token(&exported_sites(&left)[0]).await;
         rig.stop().await;
     }
+    rig.command(&["backup", "partial"]).await.expect(1).says(loss);
     rig.command_with_input(&["import", "-"], expected.as_bytes()).await.expect(0).says("96 added");
     rig.command(&["export"]).await.expect(1);
     rig.command(&["store", "accept-loss"]).await.expect(0);

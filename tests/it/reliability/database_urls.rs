@@ -48,6 +48,7 @@ async fn replicas_work_through_pgbouncer_in_session_mode() {
     rig.sim.uninstall(&site);
     rig.webhook("/hook", &site, "AppRemoved", &json!({})).await.expect(200);
     eventually(async || rig.open_at(other.address(), &site).await.status == 403).await;
+    rig.command(&["backup", "backup"]).await.expect(0).says("21 installations");
 }
 
 #[tokio::test]

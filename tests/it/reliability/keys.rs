@@ -140,6 +140,7 @@ async fn a_record_that_was_moved_or_damaged_costs_only_its_installation() {
         assert!(rig.process().logged(site).await.contains("damaged"));
     }
     rig.command(&["export"]).await.expect(1).says(&sites[0]);
+    rig.command(&["backup", "backup"]).await.expect(1).says("lacks 2 records");
     rig.command(&["store", "verify"]).await.expect(1).says(&format!("unreadable: installs {}", sites[1]));
     rig.import(3).await;
     rig.token(&sites[1]).await;

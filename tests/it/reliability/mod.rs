@@ -1,5 +1,6 @@
 //! Tokens and the store over time: expiry, outages, crashes, keys and replicas.
 
+mod backups;
 mod certificates;
 mod crashes;
 mod damage;
