@@ -29,6 +29,9 @@ pub(super) async fn check(named: Option<&Path>, Options { online }: Options) -> 
         .map(Certificates::load)
         .transpose()
         .map_err(|error| Failure::Usage(error.to_string()))?;
+    if let Place::Postgres { url } = &config.store.place {
+        crate::store::check_url(url).map_err(Failure::Usage)?;
+    }
     print_routes(&config)?;
     say!("")?;
     print_wix_urls(&config)?;

@@ -318,10 +318,7 @@ fn store(t: &Section<'_>) -> Option<Store> {
     let keys = t.list("keys", v::store_key);
     let path = t.or("path", "wixgate-data", |name| t.path(name))?;
     let cache_size = t.or("cache_size", "16MiB", size(1024..=64 << 20))?;
-    let url = t.get("url", |url| match url.trim().split_once("://") {
-        Some(("postgres" | "postgresql", _)) => secret(url),
-        _ => Err("must be a URL such as postgres://user:password@host/database".into()),
-    });
+    let url = t.get("url", v::database_url);
     if t.has("url") && t.has("path") {
         t.problem("url", "and `path` are both set; keep `path` for sled or `url` for PostgreSQL");
     }

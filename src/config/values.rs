@@ -246,6 +246,17 @@ pub(super) fn header_value(value: &str) -> Parsed<HeaderValue> {
     Ok(value)
 }
 
+/// Takes the schemes that frameworks use too, so that an app's own `DATABASE_URL` will do. The store
+/// reads the rest of the URL.
+pub(super) fn database_url(value: &str) -> Parsed<Secret> {
+    let scheme = value.trim().split_once("://").unwrap_or_default().0.to_ascii_lowercase();
+    let without_driver = scheme.split_once('+').map_or(&*scheme, |(database, _)| database);
+    match without_driver {
+        "postgres" | "postgresql" | "postgis" | "pgsql" | "jdbc:postgresql" => secret(value),
+        _ => Err("must be a URL such as postgres://user:password@host/database".into()),
+    }
+}
+
 pub(super) fn store_key(value: &str) -> Parsed<StoreKey> {
     let bytes = BASE64.decode(value.trim().replace('-', "+").replace('_', "/")).ok();
     let key = bytes.and_then(|bytes| bytes.try_into().ok());

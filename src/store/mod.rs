@@ -40,7 +40,6 @@ use self::key::Key;
 pub(crate) use self::lease::Lease;
 pub(crate) use self::manifest::Loss;
 pub(crate) use self::manifest::same_app;
-#[allow(unused_imports)]
 pub(crate) use self::postgres::check_url;
 pub(crate) use self::postgres::has_store as postgres_has_store;
 pub(crate) use self::records::*;

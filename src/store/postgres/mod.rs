@@ -137,7 +137,6 @@ impl Engine for Postgres {
 }
 
 /// Reads `store.url`, and the files that it names, as a start does. It connects to nothing.
-#[allow(dead_code)]
 pub(crate) fn check_url(url: &Secret) -> Result<(), String> {
     let checked = url::DatabaseUrl::parse(url.expose()).and_then(|url| tls::client_config(&url.tls));
     checked.map(drop).map_err(|problem| format!("store.url: {problem}"))

@@ -165,3 +165,14 @@ async fn files_as_windows_editors_save_them_work_like_clean_ones() {
         rig.stop().await;
     }
 }
+
+#[tokio::test]
+async fn check_reads_a_database_url_as_run_would_in_any_frameworks_scheme() {
+    let rig = Rig::stopped(Store::Sled, "").await;
+    let check = async |url: &str| rig.command_with_variables(&["check"], &[("WIXGATE_STORE_URL", url)]).await;
+    for scheme in ["POSTGRES", "postgresql+psycopg", "postgis", "pgsql", "jdbc:postgresql"] {
+        check(&format!("{scheme}://127.0.0.1/wixgate")).await.expect(0);
+    }
+    check("mysql://127.0.0.1/wixgate").await.expect(2).says("such as postgres://");
+    check("postgres://127.0.0.1/wixgate?sslmode=maybe").await.expect(2).says("sslmode");
+}
