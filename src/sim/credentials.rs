@@ -1,15 +1,10 @@
 //! What Wix signs and sends to an app: signed instances, webhooks and service-plugin calls.
 
-use std::sync::LazyLock;
-use std::time::Duration;
-
-use aws_lc_rs::encoding::AsDer;
-use aws_lc_rs::signature::{KeyPair, RSA_PKCS1_SHA256};
-use aws_lc_rs::{digest, hmac, rand, rsa};
-use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+use aws_lc_rs::{digest, hmac};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use url::Host;
+use url::Url;
 
 use super::ids::random_id;
 use super::refusal::{Refusal, web_url};
@@ -18,17 +13,8 @@ use super::time::iso_date;
 
 const INSTANCE_LIFE_MS: u64 = 4 * 3600 * 1000;
 const JWT_LIFE_SECS: u64 = 300;
-/// Wix takes a slower answer to a webhook as a failure.
-const WEBHOOK_DEADLINE: Duration = Duration::from_millis(1250);
-
-/// One key for the whole process, made at first use, because generating it is slow.
-#[expect(clippy::expect_used, reason = "key generation takes no input")]
-static KEY: LazyLock<(rsa::KeyPair, String)> = LazyLock::new(|| {
-    let key = rsa::KeyPair::generate(rsa::KeySize::Rsa2048).expect("generating an RSA key");
-    let der = key.public_key().as_der().expect("encoding an RSA public key");
-    let lines: String = der.as_ref().chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
-    (key, format!("-----BEGIN PUBLIC KEY-----\n{lines}-----END PUBLIC KEY-----\n"))
-});
+/// The `appExtensionType` of a plugin call that is given none.
+pub(super) const DEFAULT_PLUGIN_TYPE: &str = "ECOM_SHIPPING_RATES";
 
 /// Who is looking at the page that a signed instance is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -46,13 +32,26 @@ pub enum Role {
 
 impl Sim {
     /// The SPKI PEM that verifies this simulator's JWTs.
-    pub fn public_key_pem(&self) -> &'static str {
-        &KEY.1
+    pub fn public_key_pem(&self) -> &str {
+        &self.0.keys.jwt_key().public_pem
     }
 
     /// An `?instance=` value, signed now. The site need not exist.
     pub fn signed_instance(&self, id: &str, role: Role) -> String {
         self.sign_instance(&self.instance_claims(id, role), self.app_secret())
+    }
+
+    /// The URL at which Wix would open one of the app's paths, or else its dashboard page, for this person.
+    pub(super) fn page_url(&self, id: &str, role: Role, path: Option<&str>) -> Result<Url, Refusal> {
+        let mut url = match path {
+            Some(path) => self.app_url_of(path)?,
+            None => web_url(&self.app().dashboard_url, "the registered dashboard URL")?,
+        };
+        url.query_pairs_mut()
+            .append_pair("instance", &self.signed_instance(id, role))
+            .append_pair("locale", "en")
+            .append_pair("origin", self.url());
+        Ok(url)
     }
 
     /// The fields of [`signed_instance`](Self::signed_instance), to read or to alter before signing.
@@ -102,8 +101,12 @@ impl Sim {
 
     /// A service-plugin call's body. Its `appExtensionType` is `ECOM_SHIPPING_RATES`.
     pub fn plugin_jwt(&self, id: &str, request: &Value) -> String {
+        self.plugin_jwt_of_type(id, DEFAULT_PLUGIN_TYPE, request)
+    }
+
+    pub(super) fn plugin_jwt_of_type(&self, id: &str, extension_type: &str, request: &Value) -> String {
         let metadata =
-            json!({"instanceId": id, "requestId": random_id(), "appExtensionType": "ECOM_SHIPPING_RATES"});
+            json!({"instanceId": id, "requestId": random_id(), "appExtensionType": extension_type});
         let data = json!({"request": request, "metadata": metadata});
         self.sign_dated(json!({"data": data, "iss": "wix.com", "aud": self.app_id()}))
     }
@@ -114,43 +117,10 @@ impl Sim {
     }
 
     /// Signs exactly these claims with RS256.
-    #[expect(clippy::expect_used, reason = "PKCS#1 signing accepts every message")]
     pub fn sign_jwt(&self, claims: &Value) -> String {
         let header = BASE64.encode(r#"{"kid":"simulator","alg":"RS256"}"#);
         let signed = format!("{header}.{}", BASE64.encode(claims.to_string()));
-        let mut signature = vec![0; KEY.0.public_modulus_len()];
-        KEY.0
-            .sign(&RSA_PKCS1_SHA256, &rand::SystemRandom::new(), signed.as_bytes(), &mut signature)
-            .expect("signing a JWT");
-        format!("{signed}.{}", BASE64.encode(signature))
-    }
-
-    /// Posts a webhook to the registered URL, once, and returns the status. It fails if that URL is not
-    /// on loopback, or if no answer comes within Wix's 1250 ms.
-    pub async fn send_webhook(&self, id: &str, event_type: &str, data: &Value) -> Result<u16, Refusal> {
-        let url = web_url(&self.app().webhook_url.unwrap_or_default(), "the registered webhook URL")?;
-        let loopback = url.host().is_some_and(|host| match host {
-            Host::Domain(name) => name == "localhost",
-            Host::Ipv4(ip) => ip.is_loopback(),
-            Host::Ipv6(ip) => ip.is_loopback(),
-        });
-        if !loopback {
-            return Err("the simulator sends webhooks only to loopback addresses".into());
-        }
-        let failed = |error: reqwest::Error| match error.is_timeout() {
-            true => Refusal::from("no answer within 1250 ms"),
-            false => Refusal(error.to_string()),
-        };
-        let client = reqwest::Client::builder()
-            .no_proxy()
-            .tls_certs_only([])
-            .redirect(reqwest::redirect::Policy::none())
-            .timeout(WEBHOOK_DEADLINE)
-            .build()
-            .map_err(failed)?;
-        let request = client.post(url).header("content-type", "text/plain");
-        let reply = request.body(self.webhook_jwt(id, event_type, data)).send().await.map_err(failed)?;
-        Ok(reply.status().as_u16())
+        format!("{signed}.{}", BASE64.encode(self.0.keys.jwt_key().sign(signed.as_bytes())))
     }
 
     fn sign_dated(&self, mut claims: Value) -> String {

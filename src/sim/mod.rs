@@ -1,22 +1,27 @@
-//! A simulated Wix for the tests, the benchmarks and the demo.
+//! A simulated Wix for `wixgate dev`, the demo, the tests and the benchmarks.
 //!
 //! One listener plays both `www.wix.com` (the pages) and `www.wixapis.com` (the API). It is strict
 //! wherever Wix documents a behaviour, and [`Quirks`] chooses between the forms where Wix does not.
 //! It uses nothing from the rest of the crate, so that a mistake in the client cannot hide behind the
 //! same mistake here. A site is named by its instance id throughout.
 //!
-//! `state` defines [`Sim`]. Each of `signing`, `sites`, `tokens`, `credentials`, `consent` and `traffic`
-//! adds methods to it, and uses only those before it. `server` puts them all on HTTP.
+//! `state` defines [`Sim`]. Each of `signing`, `installs`, `tokens`, `credentials`, `consent`, `delivery`
+//! and `traffic` adds methods to it, and uses only those before it. `server` puts them all on HTTP.
 
+mod activity;
 mod consent;
 mod credentials;
+mod delivery;
 mod faults;
 mod ids;
+mod installs;
+mod keys;
+mod mocks;
 mod refusal;
 mod server;
 mod settings;
 mod signing;
-mod sites;
+mod site;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -28,10 +33,13 @@ use std::io;
 
 use tokio::net::TcpListener;
 
+pub use self::activity::Entry;
 pub use self::credentials::Role;
 pub use self::faults::{Endpoint, Fault, Gate};
+pub use self::keys::Keys;
+pub use self::mocks::Mocks;
 pub use self::refusal::Refusal;
-pub use self::settings::{AppUrls, Flow, Options, Quirks};
+pub use self::settings::{AppUrls, Flow, Options, Quirks, RoutePaths};
 pub use self::state::Sim;
 pub use self::tokens::{Subject, TokenFacts};
 pub use self::traffic::Trigger;

@@ -1,11 +1,15 @@
 //! What the simulator is told about the app, and about how to behave.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::ids::random_id;
+use super::keys::Keys;
+use super::mocks::Mocks;
 
 /// What is fixed when the simulator starts.
 #[derive(Clone)]
@@ -27,6 +31,16 @@ pub struct Options {
     /// Whether to keep issued secrets and per-installation call counts. They grow with every call, so
     /// benchmarks turn this off. Default: on.
     pub record: bool,
+    /// Whether to list recent calls to the API on the page. Default: off.
+    pub list_calls: bool,
+    /// Default: new ones.
+    pub keys: Option<Keys>,
+    /// The file that holds the sites between runs. Default: they are not kept.
+    pub sites_file: Option<PathBuf>,
+    /// Default: none, so that every business API is a 404.
+    pub mocks: Option<Mocks>,
+    /// Called whenever the simulator's clock is moved, so that the gateway's can follow.
+    pub on_advance: Option<Arc<dyn Fn(Duration) + Send + Sync>>,
 }
 
 impl Default for Options {
@@ -40,6 +54,11 @@ impl Default for Options {
             oauth_token_life: Duration::from_secs(14_400),
             token_size: 400,
             record: true,
+            list_calls: false,
+            keys: None,
+            sites_file: None,
+            mocks: None,
+            on_advance: None,
         }
     }
 }
@@ -60,8 +79,16 @@ pub struct AppUrls {
     pub flow: Flow,
 }
 
+/// The paths of the gateway's routes, which the simulator's page suggests.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct RoutePaths {
+    pub pages: Vec<String>,
+    pub webhooks: Vec<String>,
+    pub plugins: Vec<String>,
+}
+
 /// How the app is installed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Flow {
     /// `/installer/install`, with a code and a refresh token.

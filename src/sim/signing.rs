@@ -49,7 +49,7 @@ impl Sim {
     }
 
     fn mac(&self, kind: &str, data: &[u8]) -> hmac::Tag {
-        let mut mac = hmac::Context::with_key(&self.0.key);
+        let mut mac = hmac::Context::with_key(&self.0.keys.token_key);
         for part in [kind.as_bytes(), b"\0", data] {
             mac.update(part);
         }

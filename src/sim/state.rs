@@ -7,13 +7,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use aws_lc_rs::hmac;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use url::Url;
 
+use super::activity::{Activity, Entry};
 use super::faults::Traffic;
-use super::settings::{AppUrls, Options, Quirks};
-use super::time::{epoch_ms, millis};
+use super::keys::LoadedKeys;
+use super::refusal::{Refusal, web_url};
+use super::settings::{AppUrls, Options, Quirks, RoutePaths};
+use super::site::{Site, SitesFile};
+use super::time::{epoch_ms, iso_date, millis};
 
 /// A handle on a running simulator. Clones share it. It serves until its runtime ends.
 #[derive(Clone)]
@@ -22,8 +26,7 @@ pub struct Sim(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     pub options: Options,
     url: String,
-    /// Signs tokens and derives ids, so that neither needs to be stored.
-    pub key: hmac::Key,
+    pub keys: LoadedKeys,
     clock_offset_ms: AtomicU64,
     serial: AtomicU64,
     pub state: Mutex<State>,
@@ -38,27 +41,12 @@ pub(super) struct State {
     pub codes: HashMap<String, Code>,
     pub traffic: Traffic,
     secrets: Vec<String>,
-}
-
-#[derive(Clone, Default)]
-pub(super) struct Site {
-    /// Orders and names the sites on the pages.
-    pub number: usize,
-    pub installed: bool,
-    pub finished: bool,
-    /// The serial number of the one refresh token that works.
-    pub refresh: Option<u64>,
-    /// Access tokens of an earlier generation are revoked.
-    pub generation: u64,
-    pub plan: Option<String>,
-    pub cloned_from: Option<String>,
-    pub last_webhook: Option<String>,
-}
-
-impl Site {
-    pub fn name(&self) -> String {
-        format!("Demo site {}", self.number)
-    }
+    pub activity: Activity,
+    pub routes: RoutePaths,
+    /// A problem for the page to show.
+    pub notice: Option<String>,
+    /// Whether the app has ever reported the end of a setup. Wix shows no setup status until it has.
+    pub reports_setup: bool,
 }
 
 pub(super) struct Code {
@@ -68,15 +56,15 @@ pub(super) struct Code {
 
 impl Sim {
     pub(super) fn new(options: Options, address: SocketAddr) -> io::Result<Self> {
-        let key = hmac::Key::generate(hmac::HMAC_SHA256, &aws_lc_rs::rand::SystemRandom::new())
-            .map_err(|_| io::Error::other("the system has no source of random numbers"))?;
+        let saved = options.sites_file.as_deref().map(SitesFile::read).transpose()?.unwrap_or_default();
+        let SitesFile { last_serial, reports_setup, sites } = saved;
         Ok(Self(Arc::new(Shared {
+            keys: LoadedKeys::load(options.keys.as_ref())?,
             options,
             url: format!("http://{address}"),
-            key,
             clock_offset_ms: AtomicU64::new(0),
-            serial: AtomicU64::new(1),
-            state: Mutex::default(),
+            serial: AtomicU64::new(last_serial + 1),
+            state: Mutex::new(State { sites, reports_setup, ..State::default() }),
             changed: Notify::new(),
         })))
     }
@@ -101,6 +89,21 @@ impl Sim {
         self.0.state.lock().app = app;
     }
 
+    /// Sets the paths that the page suggests.
+    pub fn set_routes(&self, routes: RoutePaths) {
+        self.0.state.lock().routes = routes;
+    }
+
+    /// Shows a problem at the top of the page, or removes it.
+    pub fn set_notice(&self, notice: Option<String>) {
+        self.0.state.lock().notice = notice;
+    }
+
+    /// Lists on the page a request that the gateway has answered.
+    pub fn list_request(&self, entry: Entry) {
+        self.0.state.lock().activity.requests.add(iso_date(self.now_ms()), entry);
+    }
+
     /// Replaces all the quirks.
     pub fn set_quirks(&self, quirks: Quirks) {
         self.0.state.lock().quirks = quirks;
@@ -114,6 +117,9 @@ impl Sim {
     /// Moves the clock that dates and expires codes, tokens, signed instances and JWTs.
     pub fn advance(&self, by: Duration) {
         self.0.clock_offset_ms.fetch_add(millis(by), Relaxed);
+        if let Some(follow) = &self.0.options.on_advance {
+            follow(by);
+        }
     }
 
     /// Every code, market token, refresh token and access token handed out, if [`Options::record`] is on.
@@ -130,6 +136,29 @@ impl Sim {
 
     pub(super) fn app(&self) -> AppUrls {
         self.0.state.lock().app.clone()
+    }
+
+    /// The URL of one of the app's paths, which may have a query. It is on the dashboard page's origin.
+    pub(super) fn app_url_of(&self, path: &str) -> Result<Url, Refusal> {
+        if !path.starts_with('/') {
+            return Err("`path` must start with a slash, as in /dashboard".into());
+        }
+        let origin = web_url(&self.app().dashboard_url, "the registered dashboard URL")?.origin();
+        web_url(&format!("{}{path}", origin.ascii_serialization()), "`path`")
+    }
+
+    pub(super) fn list_wix_call(&self, entry: Entry) {
+        self.0.state.lock().activity.wix_calls.add(iso_date(self.now_ms()), entry);
+    }
+
+    /// Writes the sites to their file, if there is one. A failure shows on the page.
+    pub(super) fn save_sites(&self, state: &mut State) {
+        let Some(file) = &self.0.options.sites_file else { return };
+        let (last_serial, reports_setup) = (self.0.serial.load(Relaxed), state.reports_setup);
+        if let Err(error) = (SitesFile { last_serial, reports_setup, sites: state.sites.clone() }).write(file)
+        {
+            state.notice = Some(format!("The sites cannot be saved in {}: {error}", file.display()));
+        }
     }
 
     pub(super) fn quirks(&self) -> Quirks {

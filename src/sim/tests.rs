@@ -157,9 +157,15 @@ async fn jwts_verify_with_the_published_key() {
 #[tokio::test]
 async fn pages_keep_text_as_text() {
     let (sim, _) = start().await;
+    let dashboard_url = "http://127.0.0.1/".into();
+    sim.register(AppUrls { dashboard_url, ..sim.app() });
     sim.install("'><b>bold");
-    let home = client().get(sim.url()).send().await.unwrap().text().await.unwrap();
-    assert!(home.contains("&#39;&gt;&lt;b&gt;bold") && !home.contains("<b>bold"));
+    let installed = sim.bulk_id(1);
+    let dashboard = format!("{}/my-account/app/{}/{installed}?path=/'><b>bold", sim.url(), sim.app_id());
+    for url in [installer(&sim), dashboard] {
+        let page = client().get(url).send().await.unwrap().text().await.unwrap();
+        assert!(page.contains("&#39;&gt;&lt;b&gt;bold") && !page.contains("<b>bold"), "{page}");
+    }
 }
 
 async fn start() -> (Sim, String) {

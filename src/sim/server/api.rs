@@ -1,29 +1,56 @@
 //! The endpoints of `www.wixapis.com`.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::message::{Reply, Request, error, ok, redirect, reply, with_header};
+use super::message::{Reason, Reply, Request, error, ok, redirect, reply, with_header, with_reason};
+use crate::sim::activity::Entry;
 use crate::sim::credentials::{Role, sha256_hex};
 use crate::sim::faults::{Endpoint, Fault};
+use crate::sim::mocks::{Mock, NoMock};
 use crate::sim::signing::{LEGACY_PREFIX, OAUTH_PREFIX};
 use crate::sim::state::Sim;
 use crate::sim::time::epoch_ms;
-use crate::sim::tokens::Subject;
+use crate::sim::tokens::{Subject, TokenFacts};
 
 /// `None` drops the connection.
 pub(super) async fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
     let body = request.json().unwrap_or_default();
     let endpoint = endpoint_of(request.path(), &body);
-    let [before, after] = sim.record_call(endpoint, instance_named(sim, endpoint, request, &body).as_deref());
-    if let Some(fault) = before.apply().await {
-        return fault_reply(sim, fault);
-    }
-    let reply = act(sim, endpoint, request, &body);
-    match after.apply().await {
+    let instance_id = instance_named(sim, endpoint, request, &body);
+    let [before, after] = sim.record_call(endpoint, instance_id.as_deref());
+    let reply = match before.apply().await {
         Some(fault) => fault_reply(sim, fault),
-        None => Some(reply),
+        None => {
+            let reply = act(sim, endpoint, request, &body);
+            after.apply().await.map_or(Some(reply), |fault| fault_reply(sim, fault))
+        }
+    };
+    if sim.0.options.list_calls {
+        let reason = reply.as_ref().and_then(|reply| reply.extensions().get::<Reason>());
+        sim.list_wix_call(Entry {
+            method: request.head.method.to_string(),
+            url: request.target().to_owned(),
+            status: reply.as_ref().map(|reply| reply.status().as_u16()),
+            instance_id,
+            reason: reason.map_or(purpose(endpoint), |reason| &reason.0).to_owned(),
+            ..Entry::default()
+        });
+    }
+    reply
+}
+
+fn purpose(endpoint: Endpoint) -> &'static str {
+    match endpoint {
+        Endpoint::CodeExchange => "Exchanges an install's code for tokens.",
+        Endpoint::RefreshGrant => "Gets an access token with the refresh token.",
+        Endpoint::ClientCredentials => "Gets an access token with client credentials.",
+        Endpoint::TokenInfo => "Asks whose a token is.",
+        Endpoint::BiEvent => "Reports the end of setup.",
+        Endpoint::Instance => "Reads the installation and its site. The simulator has this built in.",
+        _ => "",
     }
 }
 
@@ -56,7 +83,12 @@ fn act(sim: &Sim, endpoint: Endpoint, request: &Request, body: &Value) -> Reply 
     let method = request.head.method.as_str();
     let wanted = match endpoint {
         Endpoint::Other | Endpoint::Redirected if request.path() != "/oauth/access" => {
-            return error(404, "no such endpoint");
+            return mocked(sim, request, |file| match file {
+                Some(file) => {
+                    error(404, &format!("This call has no mock. Put Wix's reply in {}", file.display()))
+                }
+                None => error(404, "no such endpoint"),
+            });
         }
         Endpoint::Echo => return as_installation(sim, request, |id| echo(request, id)),
         Endpoint::Instance => "GET",
@@ -74,7 +106,7 @@ fn act(sim: &Sim, endpoint: Endpoint, request: &Request, body: &Value) -> Reply 
         Endpoint::ClientCredentials => grant(sim, body, client_credentials),
         Endpoint::TokenInfo => token_info(sim, text(body, "token")),
         Endpoint::BiEvent => as_installation(sim, request, |id| bi_event(sim, id, body)),
-        Endpoint::Instance => as_installation(sim, request, |id| instance(sim, id)),
+        Endpoint::Instance => mocked(sim, request, |_| as_installation(sim, request, |id| instance(sim, id))),
         _ => error(400, "unsupported grant_type"),
     }
 }
@@ -160,21 +192,55 @@ fn token_info(sim: &Sim, token: &str) -> Reply {
     }))
 }
 
-/// Runs `then` for the installation whose bare app token is in `Authorization`.
-fn as_installation(sim: &Sim, request: &Request, then: impl FnOnce(&str) -> Reply) -> Reply {
-    match sim.live_token(request.header("authorization")) {
-        None => error(401, "Authorization must hold a live access token, without `Bearer`"),
-        Some(facts) if facts.ours && facts.subject == Subject::App && !facts.instance_id.is_empty() => {
-            then(&facts.instance_id)
+/// Answers from the folder of mocks. Where there is no mock, `otherwise` gets the file that would be one.
+fn mocked(sim: &Sim, request: &Request, otherwise: impl FnOnce(Option<&Path>) -> Reply) -> Reply {
+    let Some(mocks) = &sim.0.options.mocks else { return otherwise(None) };
+    with_token(sim, request, |token| {
+        if !token.ours || token.instance_id.is_empty() {
+            return error(403, "this is not a token for an installation of the app");
         }
-        Some(_) => error(403, "this is not the app's own token for an installation"),
+        match mocks.find(request.head.method.as_str(), request.path()) {
+            Ok(Mock { file, status, body }) => with_reason(
+                reply(status, "application/json", body),
+                format!("Answered from {}", file.display()),
+            ),
+            Err(NoMock::Missing(file)) => otherwise(Some(&file)),
+            Err(NoMock::Broken(problem)) => error(500, &problem),
+        }
+    })
+}
+
+/// Runs `then` for the installation whose app token is in `Authorization`.
+fn as_installation(sim: &Sim, request: &Request, then: impl FnOnce(&str) -> Reply) -> Reply {
+    with_token(sim, request, |token| {
+        match token.ours && token.subject == Subject::App && !token.instance_id.is_empty() {
+            true => then(&token.instance_id),
+            false => error(403, "this is not the app's own token for an installation"),
+        }
+    })
+}
+
+/// Runs `then` if `Authorization` holds a token that Wix would honour. Unlike Wix, a refusal says why.
+fn with_token(sim: &Sim, request: &Request, then: impl FnOnce(TokenFacts) -> Reply) -> Reply {
+    let token = request.header("authorization");
+    if let Some(facts) = sim.live_token(token) {
+        return then(facts);
     }
+    let problem = match sim.inspect_token(token) {
+        _ if token.is_empty() => "The call has no token in Authorization.",
+        _ if token.contains(' ') => "Authorization must hold the token alone, without `Bearer`.",
+        Some(facts) if facts.expires_at <= sim.now() => "The token has expired.",
+        Some(_) => "The token was revoked, or the app is not installed on its site.",
+        None => "Authorization holds something that is not an access token from this simulator.",
+    };
+    error(401, problem)
 }
 
 fn bi_event(sim: &Sim, id: &str, body: &Value) -> Reply {
     if text(body, "eventName") != "APP_FINISHED_CONFIGURATION" {
         return error(400, "unknown eventName");
     }
+    sim.0.state.lock().reports_setup = true;
     sim.change_site(id, |site| site.finished = true);
     ok(&json!({}))
 }

@@ -1,7 +1,7 @@
-//! The JSON API under `/_sim/`, for tests that are not written in Rust.
+//! The JSON API under `/_sim/`, for the home page and for tests in any language.
 //!
 //! Each variant of [`Command`] is a path in kebab case, and its fields are the JSON body of a POST.
-//! `app` and `calls` also answer GET.
+//! docs/simulator.md describes them all, and a test holds it to this list.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,10 +10,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::message::{Reply, Request, error, ok};
-use crate::sim::credentials::Role;
+use crate::sim::credentials::{DEFAULT_PLUGIN_TYPE, Role};
 use crate::sim::faults::{Endpoint, Fault};
-use crate::sim::refusal::Refusal;
+use crate::sim::refusal::{Refusal, web_url};
 use crate::sim::settings::{AppUrls, Quirks};
+use crate::sim::site::Site;
 use crate::sim::state::Sim;
 use crate::sim::tokens::Subject;
 
@@ -21,12 +22,17 @@ use crate::sim::tokens::Subject;
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 enum Command {
     App {},
+    State {},
+    Activity {},
     Register(AppUrls),
     Quirks(Quirks),
     Advance { seconds: u32 },
     NewSite {},
     Site { instance_id: String },
     Install { instance_id: String, refresh_token: Option<bool> },
+    RunInstall { instance_id: String },
+    SetPlan { instance_id: String, plan: Option<String> },
+    RevokeAccessTokens { instance_id: String },
     Uninstall { instance_id: String },
     CloneSite { instance_id: String },
     RevokeRefreshToken { instance_id: String },
@@ -34,23 +40,18 @@ enum Command {
     Consent { url: String, instance_id: String },
     Cancel { url: String },
     SignedInstance { instance_id: String, role: Role },
+    PageUrl { instance_id: String, role: Role, path: Option<String> },
     FrontendToken { instance_id: String, subject: Subject, foreign: Option<bool> },
-    WebhookJwt(Event),
-    SendWebhook(Event),
-    PluginJwt { instance_id: String, request: Value },
+    WebhookJwt { instance_id: String, event_type: String, data: Value },
+    SendWebhook { instance_id: String, event_type: String, data: Value, path: Option<String> },
+    PluginJwt { instance_id: String, request: Value, extension_type: Option<String> },
+    SendPluginCall { instance_id: String, request: Value, extension_type: Option<String>, path: String },
+    SendPaymentCall { request: Value, path: String },
     PaymentDigest { body: String },
     Calls { instance_id: Option<String> },
     Fault(Rule),
     Outage { on: bool },
     ClearFaults {},
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Event {
-    instance_id: String,
-    event_type: String,
-    data: Value,
 }
 
 #[derive(Deserialize)]
@@ -65,9 +66,9 @@ struct Rule {
 }
 
 pub(super) async fn answer(sim: &Sim, name: &str, request: &Request) -> Reply {
-    // Insisting on the JSON content type keeps other sites' pages from posting commands.
+    // A browser sends this content type to another origin only after a preflight, which always fails here.
     let fields = match (request.head.method.as_str(), name) {
-        ("GET", "app" | "calls") => Some(json!({})),
+        ("GET", "app" | "state" | "activity" | "calls") => Some(json!({})),
         ("POST", _) => request.json(),
         _ => None,
     };
@@ -85,6 +86,8 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
         Command::App {} => {
             json!({"app_id": sim.app_id(), "app_secret": sim.app_secret(), "public_key": sim.public_key_pem()})
         }
+        Command::State {} => state(sim),
+        Command::Activity {} => json!(sim.0.state.lock().activity),
         Command::Register(app) => {
             sim.register(app);
             json!({})
@@ -99,8 +102,16 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
         }
         Command::NewSite {} => json!({"instance_id": sim.new_site()}),
         Command::Site { instance_id } => {
-            let site = sim.site(&instance_id).ok_or("no such site")?;
-            json!({"installed": site.installed, "finished": site.finished})
+            describe(&instance_id, &sim.site(&instance_id).ok_or("no such site")?)
+        }
+        Command::RunInstall { instance_id } => json!({"url": sim.run_install(&instance_id).await?}),
+        Command::SetPlan { instance_id, plan } => {
+            sim.set_plan(&instance_id, plan.as_deref());
+            json!({})
+        }
+        Command::RevokeAccessTokens { instance_id } => {
+            sim.revoke_access_tokens(&instance_id);
+            json!({})
         }
         Command::Install { instance_id, refresh_token: Some(false) } => {
             sim.install_without_refresh_token(&instance_id);
@@ -128,13 +139,28 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
         Command::FrontendToken { instance_id, subject, .. } => {
             json!({"token": sim.frontend_token(&instance_id, subject)})
         }
-        Command::WebhookJwt(event) => {
-            json!({"jwt": sim.webhook_jwt(&event.instance_id, &event.event_type, &event.data)})
+        Command::PageUrl { instance_id, role, path } => {
+            json!({"url": sim.page_url(&instance_id, role, path.as_deref())?.as_str()})
         }
-        Command::SendWebhook(event) => {
-            json!({"status": sim.send_webhook(&event.instance_id, &event.event_type, &event.data).await?})
+        Command::WebhookJwt { instance_id, event_type, data } => {
+            json!({"jwt": sim.webhook_jwt(&instance_id, &event_type, &data)})
         }
-        Command::PluginJwt { instance_id, request } => json!({"jwt": sim.plugin_jwt(&instance_id, &request)}),
+        Command::SendWebhook { instance_id, event_type, data, path } => {
+            json!(
+                sim.deliver_webhook(path.as_deref(), &sim.webhook_jwt(&instance_id, &event_type, &data))
+                    .await?
+            )
+        }
+        Command::PluginJwt { instance_id, request, extension_type } => {
+            json!({"jwt": plugin_jwt(sim, &instance_id, extension_type, &request)})
+        }
+        Command::SendPluginCall { instance_id, request, extension_type, path } => {
+            json!(
+                sim.deliver_plugin_call(&path, &plugin_jwt(sim, &instance_id, extension_type, &request))
+                    .await?
+            )
+        }
+        Command::SendPaymentCall { request, path } => json!(sim.deliver_payment_call(&path, &request).await?),
         Command::PaymentDigest { body } => json!({"digest": sim.payment_digest(body.as_bytes())}),
         Command::Calls { instance_id } => {
             let count = |at| instance_id.as_ref().map_or_else(|| sim.calls(at), |id| sim.calls_for(at, id));
@@ -153,6 +179,38 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
             json!({})
         }
     })
+}
+
+/// Everything that the home page shows, apart from the activity.
+fn state(sim: &Sim) -> Value {
+    let app = sim.app();
+    let sites: Vec<_> = sim.sites().iter().map(|(id, site)| describe(id, site)).collect();
+    let state = sim.0.state.lock();
+    json!({
+        "app_id": sim.app_id(),
+        "flow": app.flow,
+        "install_url": web_url(&app.app_url, "").ok().map(String::from),
+        "dashboard_path": web_url(&app.dashboard_url, "").ok().map(|url| url.path().to_owned()),
+        "routes": state.routes,
+        "sites": sites,
+        "reports_setup": state.reports_setup,
+        "outage": state.traffic.outage,
+        "notice": state.notice,
+    })
+}
+
+fn describe(id: &str, site: &Site) -> Value {
+    json!({
+        "instance_id": id,
+        "name": site.name(),
+        "installed": site.installed,
+        "finished": site.finished,
+        "plan": site.plan,
+    })
+}
+
+fn plugin_jwt(sim: &Sim, id: &str, extension_type: Option<String>, request: &Value) -> String {
+    sim.plugin_jwt_of_type(id, extension_type.as_deref().unwrap_or(DEFAULT_PLUGIN_TYPE), request)
 }
 
 fn add_rule(sim: &Sim, rule: Rule) -> Result<(), Refusal> {

@@ -7,6 +7,10 @@ use serde_json::{Value, json};
 
 pub(super) type Reply = Response<Full<Bytes>>;
 
+/// An extension of a reply, which says why it was given. The page shows it.
+#[derive(Clone)]
+pub(super) struct Reason(pub String);
+
 /// A request whose body has been read.
 pub(super) struct Request {
     pub head: http::request::Parts,
@@ -55,7 +59,13 @@ pub(super) fn ok(body: &Value) -> Reply {
 }
 
 pub(super) fn error(status: u16, message: &str) -> Reply {
-    reply(status, "application/json", json!({"message": message, "details": {}}).to_string())
+    let body = json!({"message": message, "details": {}}).to_string();
+    with_reason(reply(status, "application/json", body), message.to_owned())
+}
+
+pub(super) fn with_reason(mut reply: Reply, reason: String) -> Reply {
+    reply.extensions_mut().insert(Reason(reason));
+    reply
 }
 
 pub(super) fn redirect(status: u16, to: &str) -> Reply {

@@ -2,6 +2,8 @@
 
 mod api;
 mod control;
+mod guard;
+mod html;
 mod message;
 mod pages;
 
@@ -44,14 +46,24 @@ async fn answer(sim: Sim, request: http::Request<Incoming>) -> io::Result<Reply>
         Err(cause) => Some(error(400, &format!("cannot read the body: {cause}"))),
     };
     let reply = reply.ok_or(io::ErrorKind::ConnectionAborted)?;
-    Ok(with_header(with_header(reply, "x-wix-request-id", &random_id()), "cache-control", "no-store"))
+    let reply = with_header(reply, "x-wix-request-id", &random_id());
+    Ok(with_header(with_header(reply, "cache-control", "no-store"), "x-content-type-options", "nosniff"))
 }
 
 async fn route(sim: &Sim, request: &Request) -> Option<Reply> {
-    if let Some(command) = request.path().strip_prefix("/_sim/") {
-        return Some(control::answer(sim, command, request).await);
+    if !guard::names_loopback(request) {
+        return Some(error(403, "the simulator answers only to localhost and 127.0.0.1 in `Host`"));
     }
-    match pages::answer(sim, request).await {
+    if let Some(name) = request.path().strip_prefix("/_sim/") {
+        if guard::is_cross_origin(request) {
+            return Some(error(403, "pages of other origins may not use the control API"));
+        }
+        return match html::asset(name) {
+            Some(asset) => Some(asset),
+            None => Some(control::answer(sim, name, request).await),
+        };
+    }
+    match pages::answer(sim, request) {
         Some(page) => Some(page),
         None => api::answer(sim, request).await,
     }

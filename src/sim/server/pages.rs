@@ -1,167 +1,79 @@
 //! The pages of `www.wix.com`, and a home page from which a person drives the simulator.
 //!
-//! No page sets a cookie or forbids framing. Every value that comes from outside passes `escape`.
+//! No page sets a cookie. Every value that comes from outside passes `escape`. The home page is a fixed
+//! file, whose scripts use the control API.
 
-use serde_json::{Value, json};
-
+use super::guard;
+use super::html::{dialog, escape, page};
 use super::message::{Reply, Request, redirect, reply};
 use crate::sim::credentials::Role;
 use crate::sim::ids::random_id;
-use crate::sim::refusal::{Refusal, web_url};
-use crate::sim::settings::Flow;
-use crate::sim::state::{Sim, Site};
+use crate::sim::refusal::Refusal;
+use crate::sim::state::Sim;
 use crate::sim::tokens::Subject;
 
 const ROLES: [(&str, Role); 4] =
     [("owner", Role::Owner), ("admin", Role::Admin), ("member", Role::Member), ("visitor", Role::Visitor)];
 
-/// Tells the page that opened or framed the installer, then closes the pop-up if this is one.
-const CLOSE_SCRIPT: &str = "<script>
-(window.opener || window.parent).postMessage('wix-sim:installed', location.origin);
-if (window.parent === window) window.close();
-</script>";
-
-/// Opens pop-up links, and shows the home page afresh when an installer reports its end.
-const HOME_SCRIPT: &str = "<script>
-for (const link of document.querySelectorAll('a[target=installer]')) link.onclick = event => {
-  event.preventDefault();
-  window.open(link.href, 'installer', 'popup,width=640,height=680');
-};
-addEventListener('message', event => {
-  if (event.origin === location.origin && event.data === 'wix-sim:installed') location.assign('/');
-});
-</script>";
+enum Page<'a> {
+    Home,
+    Icon,
+    Market { site: &'a str, framed: bool },
+    Consent,
+    SubmitConsent,
+    CloseWindow,
+    Dashboard { app_id: &'a str, site: &'a str },
+}
 
 /// `None` if the request is not for a page.
-pub(super) async fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
-    let segments: Vec<_> = request.path().split('/').skip(1).collect();
-    let page = match (request.head.method.as_str(), segments.as_slice()) {
-        ("GET", [""]) => Ok(home(sim)),
-        ("GET", ["favicon.ico"]) => Ok(reply(204, "image/x-icon", "")),
-        ("POST", ["actions"]) => act(sim, request).await,
-        ("GET", ["market", id]) => sim.market_install_url(id).map(|url| redirect(302, &url)),
-        ("GET", ["market", id, "framed"]) => framed_market(sim, id),
-        ("GET", ["installer", "install"] | ["app-installer"]) => consent_page(sim, request),
-        ("POST", ["installer", "install"] | ["app-installer"]) => submit_consent(sim, request),
-        ("GET", ["installer", "close-window"]) => close_window(sim, request),
-        ("GET", ["my-account", "app", app_id, id]) => dashboard(sim, request, app_id, id),
-        _ => return None,
-    };
-    Some(page.unwrap_or_else(|why| dialog(400, "Wix refused this", &format!("<p>{}</p>", escape(&why.0)))))
-}
-
-fn home(sim: &Sim) -> Reply {
-    let outage = match sim.0.state.lock().traffic.outage {
-        true => {
-            button("outage-off", "End the outage") + "<span class='badge warn'>Every API call gets 503</span>"
-        }
-        false => button("outage-on", "Start an outage"),
-    };
-    let own_site = web_url(&sim.app().app_url, "").map_or_else(
-        |_| "<span class='badge warn'>The app has registered no App URL</span>".to_owned(),
-        |url| {
-            format!(
-                "<a class=button target=installer href='{}'>Install from the app's own site</a>",
-                escape(url.as_str())
-            )
-        },
-    );
-    let new_site = button("new-site", "New site");
-    let cards: String = sim.sites().iter().map(|(id, site)| site_card(sim, id, site)).collect();
-    let body = format!(
-        "<h1>Your sites</h1><code>App {}</code>
-         <form class=row method=post action=/actions>{new_site}{own_site}{outage}</form>{cards}{HOME_SCRIPT}",
-        escape(sim.app_id()),
-    );
-    page(200, "Your sites", &body)
-}
-
-fn site_card(sim: &Sim, id: &str, site: &Site) -> String {
-    let (tone, status) = match (site.installed, site.finished) {
-        (false, _) => ("", "Not installed"),
-        (true, false) => ("warn", "Setup incomplete"),
-        (true, true) => ("good", "Installed"),
-    };
-    let (dashboard, actions) = if site.installed {
-        let actions =
-            [("webhook", "Send a webhook"), ("clone", "Clone the site"), ("uninstall", "Uninstall")];
-        (role_links(sim, id, None), actions.map(|(action, label)| button(action, label)).concat())
-    } else if sim.app().flow == Flow::OAuth {
-        (String::new(), button("install", "Install from the App Market"))
-    } else {
-        let links = format!(
-            "<a class='button primary' target=installer href='/market/{0}'>Install from the App Market</a>
-             <a class=button href='/market/{0}/framed'>Install in an iframe</a>",
-            escape(id),
-        );
-        (String::new(), links)
-    };
-    let webhook =
-        site.last_webhook.as_ref().map(|last| format!("<small>Last webhook: {}</small>", escape(last)));
-    format!(
-        "<section data-instance='{id}'>
-         <div class=row><h2>{name}</h2><span class='badge {tone}'>{status}</span><code>{id}</code></div>{dashboard}
-         <form class=row method=post action=/actions><input type=hidden name=site value='{id}'>{actions}{webhook}</form>
-         </section>",
-        id = escape(id),
-        name = site.name(),
-        webhook = webhook.unwrap_or_default(),
-    )
-}
-
-async fn act(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
-    let site = chosen_site(sim, request);
-    match request.form("action").unwrap_or_default().as_str() {
-        "new-site" => drop(sim.new_site()),
-        "outage-on" => sim.set_outage(true),
-        "outage-off" => sim.set_outage(false),
-        "install" => {
-            let id = site?;
-            sim.install_without_refresh_token(&id);
-            announce(sim, &id, "AppInstalled", json!({"appId": sim.app_id()})).await;
-        }
-        "uninstall" => {
-            let id = site?;
-            sim.uninstall(&id);
-            announce(sim, &id, "AppRemoved", json!({"appId": sim.app_id()})).await;
-        }
-        "clone" => {
-            let id = site?;
-            let data = json!({"appId": sim.app_id(), "originInstanceId": id});
-            announce(sim, &sim.clone_site(&id), "AppInstalled", data).await;
-        }
-        "webhook" => {
-            let contact = random_id();
-            let data = json!({
-                "id": random_id(),
-                "entityFqdn": "wix.contacts.v4.contact",
-                "slug": "created",
-                "entityId": contact,
-                "createdEvent": {"entity": {"id": contact}},
-            });
-            announce(sim, &site?, "wix.contacts.v4.contact_created", data).await;
-        }
-        _ => return Err("no such action".into()),
+pub(super) fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
+    let wanted = Page::of(request)?;
+    if guard::is_cross_origin(request) && !(guard::is_navigation(request) && wanted.may_be_linked(request)) {
+        return Some(refusal(403, "another site may not open this page; open it from the simulator's own"));
     }
-    Ok(redirect(303, "/"))
+    let reply = match wanted {
+        Page::Home => Ok(page(200, "Your sites", include_str!("assets/home.html"))),
+        Page::Icon => Ok(reply(204, "image/x-icon", "")),
+        Page::Market { site, framed: false } => sim.market_install_url(site).map(|url| redirect(302, &url)),
+        Page::Market { site, framed: true } => framed_market(sim, site),
+        Page::Consent => consent_page(sim, request),
+        Page::SubmitConsent => submit_consent(sim, request),
+        Page::CloseWindow => close_window(sim, request),
+        Page::Dashboard { app_id, site } => dashboard(sim, request, app_id, site),
+    };
+    Some(reply.unwrap_or_else(|why| refusal(400, &why.0)))
 }
 
-/// Sends a webhook, and keeps the outcome for the site's card.
-async fn announce(sim: &Sim, id: &str, event_type: &str, data: Value) {
-    let outcome = match sim.send_webhook(id, event_type, &data).await {
-        Ok(status) => format!("{event_type}, answered {status}"),
-        Err(why) => format!("{event_type}, not delivered: {why}"),
-    };
-    sim.change_site(id, |site| site.last_webhook = Some(outcome));
+impl<'a> Page<'a> {
+    fn of(request: &'a Request) -> Option<Self> {
+        let segments: Vec<_> = request.path().split('/').skip(1).collect();
+        Some(match (request.head.method.as_str(), segments.as_slice()) {
+            ("GET", [""]) => Self::Home,
+            ("GET", ["favicon.ico"]) => Self::Icon,
+            ("GET", ["market", site]) => Self::Market { site, framed: false },
+            ("GET", ["market", site, "framed"]) => Self::Market { site, framed: true },
+            ("GET", ["installer", "install"] | ["app-installer"]) => Self::Consent,
+            ("POST", ["installer", "install"] | ["app-installer"]) => Self::SubmitConsent,
+            ("GET", ["installer", "close-window"]) => Self::CloseWindow,
+            ("GET", ["my-account", "app", app_id, site]) => Self::Dashboard { app_id, site },
+            _ => return None,
+        })
+    }
+
+    /// Whether another origin may send the browser here, as the gateway does during an install. A query on
+    /// the dashboard would let that origin choose a path of the app to be opened with a credential.
+    fn may_be_linked(&self, request: &Request) -> bool {
+        match self {
+            Self::Home | Self::Consent | Self::CloseWindow => true,
+            Self::Dashboard { .. } => request.head.uri.query().is_none(),
+            Self::Icon | Self::Market { .. } | Self::SubmitConsent => false,
+        }
+    }
 }
 
 fn framed_market(sim: &Sim, id: &str) -> Result<Reply, Refusal> {
     let frame = iframe("Installer", &sim.market_install_url(id)?);
-    Ok(page(
-        200,
-        "App Market",
-        &format!("<h1>App Market</h1><a href=/>Back to your sites</a>{frame}{HOME_SCRIPT}"),
-    ))
+    Ok(page(200, "App Market", &format!("<h1>App Market</h1><a href=/>Back to your sites</a>{frame}")))
 }
 
 fn consent_page(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
@@ -183,7 +95,7 @@ fn consent_page(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
          <button class=primary id=approve name=action value=approve>Agree and add</button>
          <button id=cancel name=action value=cancel>Cancel</button></div></form>"
     );
-    Ok(dialog(200, "Add Demo app to your site", &form))
+    Ok(dialog(200, "Add the app to your site", &form))
 }
 
 fn submit_consent(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
@@ -191,12 +103,12 @@ fn submit_consent(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
     if request.form("action").as_deref() != Some("approve") {
         return Ok(redirect(303, &sim.cancel(&url)?));
     }
-    let id =
-        if request.form("site").as_deref() == Some("new") { random_id() } else { chosen_site(sim, request)? };
+    let id = match request.form("site") {
+        Some(id) if id == "new" => random_id(),
+        chosen => chosen.filter(|id| sim.site(id).is_some()).ok_or("no such site")?,
+    };
     let callback = sim.consent(&url, &id)?;
-    // As at Wix, the webhook races the browser's callback.
-    let sim = sim.clone();
-    tokio::spawn(async move { announce(&sim, &id, "AppInstalled", json!({"appId": sim.app_id()})).await });
+    sim.announce_install(&id);
     Ok(redirect(303, &callback))
 }
 
@@ -204,71 +116,40 @@ fn close_window(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
     sim.live_token(&request.query("access_token").unwrap_or_default())
         .filter(|facts| facts.ours && facts.subject == Subject::App && !facts.instance_id.is_empty())
         .ok_or("`access_token` is missing, expired or not this app's")?;
-    let body = format!(
-        "<p>You can close this window.</p><a href=/ target=_top>Back to your sites</a>{CLOSE_SCRIPT}"
-    );
-    Ok(dialog(200, "The app is installed", &body))
+    let body = "<p>You can close this window.</p><a href=/ target=_top>Back to your sites</a>
+                <script src=/_sim/installed.js></script>";
+    Ok(dialog(200, "The app is installed", body))
 }
 
+/// Frames one of the app's paths, as Wix's dashboard does. With `frame=no` it redirects there instead.
 fn dashboard(sim: &Sim, request: &Request, app_id: &str, id: &str) -> Result<Reply, Refusal> {
     let site = sim.site(id).filter(|site| site.installed && app_id == sim.app_id());
     let site = site.ok_or("that app is not installed on that site")?;
     let wanted = request.query("role").unwrap_or_else(|| "owner".to_owned());
     let (_, role) = ROLES.into_iter().find(|(name, _)| *name == wanted).ok_or("no such `role`")?;
-    let mut url = web_url(&sim.app().dashboard_url, "the registered dashboard URL")?;
-    url.query_pairs_mut()
-        .append_pair("instance", &sim.signed_instance(id, role))
-        .append_pair("locale", "en")
-        .append_pair("origin", sim.url());
+    let path = request.query("path").filter(|path| !path.is_empty());
+    let url = sim.page_url(id, role, path.as_deref())?;
+    if request.query("frame").as_deref() == Some("no") {
+        return Ok(redirect(302, url.as_str()));
+    }
+    let roles = ROLES
+        .map(|(name, _)| format!("<option{}>{name}</option>", if name == wanted { " selected" } else { "" }));
     let body = format!(
-        "<h1>{}</h1><a href=/>Back to your sites</a>{}{}",
+        "<div class='row spread'><h1>{}</h1><a href=/>Back to your sites</a></div>
+         <form class=row><input class=wide name=path aria-label=Path value='{}'>
+         <label>as <select name=role>{}</select></label><button>Open</button></form>{}",
         site.name(),
-        role_links(sim, id, Some(role)),
-        iframe("Demo app", url.as_str()),
+        escape(path.as_deref().unwrap_or(url.path())),
+        roles.concat(),
+        iframe("The app", url.as_str()),
     );
     Ok(page(200, "Dashboard", &body))
-}
-
-fn chosen_site(sim: &Sim, request: &Request) -> Result<String, Refusal> {
-    request.form("site").filter(|id| sim.site(id).is_some()).ok_or_else(|| "no such site".into())
-}
-
-fn role_links(sim: &Sim, id: &str, current: Option<Role>) -> String {
-    let path = escape(&format!("/my-account/app/{}/{id}", sim.app_id()));
-    let links = ROLES.map(|(name, role)| {
-        let tone = if current == Some(role) { "primary" } else { "" };
-        format!("<a class='button {tone}' href='{path}?role={name}'>{name}</a>")
-    });
-    format!("<div class=row>Open the dashboard as {}</div>", links.concat())
-}
-
-fn button(action: &str, label: &str) -> String {
-    format!("<button name=action value={action}>{label}</button>")
 }
 
 fn iframe(title: &str, url: &str) -> String {
     format!("<iframe id=app title='{title}' src='{}'></iframe>", escape(url))
 }
 
-fn dialog(status: u16, title: &str, body: &str) -> Reply {
-    page(status, title, &format!("<section class=dialog><h1>{title}</h1>{body}</section>"))
-}
-
-fn page(status: u16, title: &str, body: &str) -> Reply {
-    let html = format!(
-        "<!doctype html><html lang=en><meta charset=utf-8>
-         <meta name=viewport content='width=device-width, initial-scale=1'>
-         <title>{title} · Simulated Wix</title><style>{}</style>
-         <header><b>Simulated Wix</b>A local stand-in, not affiliated with Wix</header><main>{body}</main></html>",
-        include_str!("pages.css"),
-    );
-    reply(status, "text/html; charset=utf-8", html)
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-        .replace('\'', "&#39;")
+fn refusal(status: u16, reason: &str) -> Reply {
+    dialog(status, "The simulator refused this", &format!("<p>{}</p>", escape(reason)))
 }

@@ -3,7 +3,8 @@
 //! A method that changes a site takes any id: one that is not yet known becomes a site.
 
 use super::ids::{random_id, uuid_from};
-use super::state::{Sim, Site};
+use super::site::Site;
+use super::state::Sim;
 
 impl Sim {
     /// Makes a site without the app, and returns the instance id that it has under every install.
@@ -58,6 +59,11 @@ impl Sim {
         self.change_site(id, |site| site.plan = plan.map(str::to_owned));
     }
 
+    /// Whether there is no site yet.
+    pub fn has_no_sites(&self) -> bool {
+        self.0.state.lock().sites.is_empty()
+    }
+
     /// Whether the site has the app.
     pub fn is_installed(&self, id: &str) -> bool {
         self.site(id).is_some_and(|site| site.installed)
@@ -105,6 +111,7 @@ impl Sim {
         let number = state.sites.len() + 1;
         let fresh = || Site { number, ..self.untouched_bulk_site(id).unwrap_or_default() };
         let result = change(state.sites.entry(id.to_owned()).or_insert_with(fresh));
+        self.save_sites(&mut state);
         self.0.changed.notify_waiters();
         result
     }
