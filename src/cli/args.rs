@@ -23,6 +23,9 @@ pub(super) enum Command {
     /// Try the whole flow against a simulated Wix, with no config and no account
     #[cfg(feature = "demo")]
     Demo(Demo),
+    /// Run your own config and app against a simulated Wix, with no account and no tunnel
+    #[cfg(feature = "demo")]
+    Dev(super::dev::Options),
     /// Write a short config with generated keys, and print the URLs to give to Wix
     Init(Init),
     /// Validate the config, print its routes, and warn of risky settings

@@ -7,6 +7,8 @@ mod args;
 mod check;
 #[cfg(feature = "demo")]
 mod demo;
+#[cfg(feature = "demo")]
+mod dev;
 mod explain;
 pub(crate) mod import;
 mod init;
@@ -52,7 +54,9 @@ async fn dispatch(Args { config: file, command }: Args) -> Outcome {
         Command::Explain(options) => explain::explain(file, options).await,
         Command::Init(options) => init::init(settings::file(file), &options),
         #[cfg(feature = "demo")]
-        Command::Demo(options) => demo::demo(options).await,
+        Command::Demo(options) => demo::demo(file, options).await,
+        #[cfg(feature = "demo")]
+        Command::Dev(options) => dev::dev(file, options).await,
         Command::Store(command) => store::execute(settings::load(file)?, command).await,
         Command::Import(options) => import::import(settings::load(file)?, options).await,
         Command::Completions { shell } => {

@@ -5,6 +5,7 @@
 
 mod caching;
 mod cors;
+mod explanation;
 mod frames;
 mod request;
 mod secrets;
@@ -109,6 +110,7 @@ impl Gateway {
         }
         self.limit_client(exchange.client)?;
         if let Some(step) = Step::at(&self.config.install, own_path) {
+            exchange.explain(|| explanation::install_step(&step, &self.config.install));
             return Box::pin(self.serve_install(step, request, exchange.client)).await;
         }
         if let Some(script) = self.sessions.own_script(own_path, request) {
@@ -130,6 +132,7 @@ impl Gateway {
     ) -> Response<Download> {
         tracing::debug!(request_id = exchange.id(), error = refusal.code.name(), "{}", refusal.message);
         exchange.refusal = Some(refusal.code);
+        exchange.explain(|| refusal.message.clone());
         refusal.respond_as(&self.config.app.branding, audience, exchange.id()).map(Download::Own)
     }
 
@@ -167,6 +170,7 @@ impl Gateway {
 
         let session = self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
         if let Some(own_reply) = session.own_reply() {
+            exchange.explain(|| explanation::STARTS_SESSION);
             return Ok(own_reply.map(Download::Own));
         }
         decision.fetch_token(&self.services.tokens).await?;
@@ -208,6 +212,7 @@ impl Gateway {
                 self.shared.queue.accept(route, webhook, request, &body).await?;
             }
             if route.delivery != Delivery::Direct {
+                exchange.explain(|| explanation::not_forwarded(route.delivery));
                 return Ok(reply::json(StatusCode::OK, &json!({})).map(Download::Own));
             }
         }
@@ -232,8 +237,9 @@ impl Gateway {
         policy: Policy<'_>,
         decision: &Decision,
         request: &mut Request<Upload>,
-        exchange: &Exchange,
+        exchange: &mut Exchange,
     ) -> Reply {
+        exchange.explain(|| explanation::forwarded(policy, decision));
         decision.add_headers(&self.config, request.headers_mut());
         let response =
             self.backend.send_within(request, policy.route.timeout).await.inspect_err(|error| {

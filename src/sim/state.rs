@@ -26,6 +26,7 @@ pub struct Sim(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     pub options: Options,
     url: String,
+    port: u16,
     pub keys: LoadedKeys,
     clock_offset_ms: AtomicU64,
     serial: AtomicU64,
@@ -62,6 +63,7 @@ impl Sim {
             keys: LoadedKeys::load(options.keys.as_ref())?,
             options,
             url: format!("http://{address}"),
+            port: address.port(),
             clock_offset_ms: AtomicU64::new(0),
             serial: AtomicU64::new(last_serial + 1),
             state: Mutex::new(State { sites, reports_setup, ..State::default() }),
@@ -72,6 +74,11 @@ impl Sim {
     /// The base URL of both the pages and the API, without a trailing slash.
     pub fn url(&self) -> &str {
         &self.0.url
+    }
+
+    /// The port in [`url`](Self::url).
+    pub fn port(&self) -> u16 {
+        self.0.port
     }
 
     /// The id of the one app that the simulator knows.

@@ -12,6 +12,7 @@ use uuid::fmt::Simple;
 
 use super::log;
 use super::metrics::Metrics;
+use super::observer::{self, Observed};
 use super::requests::{Listener, Requests};
 use super::target::Target;
 use crate::config::{self, Role};
@@ -51,7 +52,8 @@ impl Recorder {
             recorder: self.clone(),
             listener,
             started: Instant::now(),
-            target: self.settings.get().access.then(|| Target::of(request)),
+            target: (self.settings.get().access || observer::get().is_some()).then(|| Target::of(request)),
+            explanation: None,
             answered: None,
             id: new_request_id(),
             client: peer,
@@ -68,8 +70,9 @@ pub(crate) struct Exchange {
     recorder: Rc<Recorder>,
     listener: Listener,
     pub started: Instant,
-    /// Kept only if the request is to be logged.
+    /// Kept only if the request is to be logged or observed.
     target: Option<Target>,
+    explanation: Option<String>,
     /// The response's status, and how long its head took.
     answered: Option<(u16, Duration)>,
     pub id: HeaderValue,
@@ -90,6 +93,13 @@ impl Exchange {
         self.answered = Some((status.as_u16(), self.started.elapsed()));
     }
 
+    /// Notes what the gateway decided and why. `text` runs only if there is an observer.
+    pub(crate) fn explain<T: Into<String>>(&mut self, text: impl FnOnce() -> T) {
+        if observer::get().is_some() {
+            self.explanation = Some(text().into());
+        }
+    }
+
     /// Logs `request` in place of the forward-auth request that described it.
     pub(crate) fn retarget<B>(&mut self, request: &Request<B>) {
         if let Some(target) = &mut self.target {
@@ -107,7 +117,16 @@ impl Drop for Exchange {
     fn drop(&mut self) {
         let (status, latency) = self.answered.unwrap_or_else(|| (CLIENT_LEFT, self.started.elapsed()));
         self.recorder.metrics.count(self.listener, status, self.refusal, latency);
-        if let Some(Target { method, url }) = &self.target {
+        let Some(Target { method, url }) = &self.target else { return };
+        if let Some(observe) = observer::get() {
+            let Self { instance, role, refusal, .. } = *self;
+            let explanation = self.explanation.as_deref().unwrap_or(match self.listener {
+                Listener::Public => "Answered by the gateway.",
+                Listener::Internal => "Answered by the internal listener.",
+            });
+            observe(&Observed { method, url, status, instance, role, refusal, explanation });
+        }
+        if self.recorder.settings.get().access {
             let millis = |span: Duration| span.as_micros() as f64 / 1000.0;
             tracing::info!(
                 target: log::ACCESS,

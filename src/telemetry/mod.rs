@@ -4,6 +4,7 @@ pub(crate) mod cause;
 mod exchange;
 pub(crate) mod log;
 mod metrics;
+pub(crate) mod observer;
 mod requests;
 mod target;
 

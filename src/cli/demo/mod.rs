@@ -9,17 +9,19 @@ mod sample;
 mod tour;
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
+use std::net::Ipv4Addr;
+use std::path::Path;
 
 use self::parts::Parts;
-use super::args::{self, Demo};
+use super::args::Demo;
+use super::dev::simulator::{bind_gateway, list_requests, register};
 use super::init::quoted;
 use super::output::table;
 use super::run::{Signals, start};
 use super::{Failure, Outcome};
 use crate::config::Config;
 use crate::server::Launch;
-use crate::sim::{self, AppUrls, Sim};
+use crate::sim::{self, Sim};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
 
@@ -28,9 +30,14 @@ use crate::types::clock::Clock;
 const APP_ID: &str = "d3300000-0000-4000-8000-000000000001";
 const APP_SECRET: &str = "wixgate-demo-secret";
 
-pub(super) async fn demo(options: Demo) -> Outcome {
+pub(super) async fn demo(named_config: Option<&Path>, options: Demo) -> Outcome {
+    if named_config.is_some() {
+        let advice =
+            "the demo makes its own config; run yours against the simulator with `wixgate dev --config FILE`";
+        return Err(Failure::Usage(advice.into()));
+    }
     let signals = Signals::new()?;
-    let listener = gateway_port(options.port)?;
+    let listener = bind_gateway(options.port).or_else(|_| bind_gateway(0))?;
     let sim = simulator(if options.port == 0 { 0 } else { options.port.wrapping_add(1) }).await?;
     let sample = if options.backend.is_none() { Some(sample::Sample::start(sim.url()).await?) } else { None };
 
@@ -60,13 +67,8 @@ pub(super) async fn demo(options: Demo) -> Outcome {
     let config = Config::load(&file).map_err(|error| {
         Failure::Usage(format!("--backend, --then or a path is not valid. With them, {error}"))
     })?;
-    sim.register(AppUrls {
-        app_url: config.public(&config.install.path),
-        redirect_url: config.public(&config.install.callback_path),
-        dashboard_url: config.public(dashboard),
-        webhook_url: Some(config.public(webhook_path)),
-        flow: if options.flow == args::Flow::Legacy { sim::Flow::Legacy } else { sim::Flow::OAuth },
-    });
+    register(&sim, &config, Some(dashboard));
+    list_requests(&sim);
 
     let page = if sample.is_some() { "/api/site" } else { own_page }.to_owned();
     let parts = Parts { sim, config: config.clone(), page, sample };
@@ -89,7 +91,7 @@ pub(super) async fn demo(options: Demo) -> Outcome {
     signals.serve(server).await
 }
 
-fn print_addresses(parts: &Parts, site: &str, file: &std::path::Path) -> Outcome {
+fn print_addresses(parts: &Parts, site: &str, file: &Path) -> Outcome {
     let Parts { sim, config, page, .. } = parts;
     say!("\nStill serving; Ctrl-C stops it and deletes the store.\n")?;
     let rows = [
@@ -106,14 +108,6 @@ fn print_addresses(parts: &Parts, site: &str, file: &std::path::Path) -> Outcome
     )
 }
 
-/// `localhost` may mean `::1`, so a port counts as busy if it is taken there too.
-fn gateway_port(wanted: u16) -> io::Result<TcpListener> {
-    let taken_on_v6 = TcpListener::bind((Ipv6Addr::LOCALHOST, wanted))
-        .is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
-    let wanted = if taken_on_v6 { 0 } else { wanted };
-    TcpListener::bind((Ipv4Addr::LOCALHOST, wanted)).or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
-}
-
 async fn simulator(wanted: u16) -> io::Result<Sim> {
     let on = |port| {
         let bind = (Ipv4Addr::LOCALHOST, port).into();
@@ -121,7 +115,7 @@ async fn simulator(wanted: u16) -> io::Result<Sim> {
             bind,
             app_id: APP_ID.into(),
             app_secret: APP_SECRET.into(),
-            record: false,
+            list_calls: true,
             ..Default::default()
         })
     };
