@@ -3,20 +3,14 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { createInterface } from "node:readline";
-import { chromium } from "playwright-core";
+import { launchChromium } from "./chromium.js";
 
 /** @typedef {import("playwright-core").Page} Page */
 /** @typedef {import("playwright-core").Locator} Locator */
 /** @typedef {{page: Page, wix: string, gateway: string}} Demo */
 
 const [binary = "", folder] = process.argv.slice(2);
-const browser = await chromium.launch({
-  executablePath: "/usr/bin/chromium",
-  args: [
-    "--test-third-party-cookie-phaseout",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
-  ],
-});
+const browser = await launchChromium();
 
 /** @type {(flags: string[], visit: (demo: Demo) => Promise<void>) => Promise<void>} */
 async function inDemo(flags, visit) {
@@ -56,13 +50,10 @@ async function closeBy(window, button) {
 
 /** The newest site's card, once it has this status. @type {(demo: Demo, status: string) => Promise<Locator>} */
 async function cardSaying({ page, wix }, status) {
-  const card = page.locator("section[data-instance]").last();
-  for (let tries = 0; tries < 200; tries++) {
-    // The page reloads itself too, when an installer ends.
-    await page.goto(wix).catch(() => {});
-    if ((await card.locator(".badge").textContent()) === status) return card;
-  }
-  return assert.fail(`the site never became "${status}"`);
+  if (page.url() !== `${wix}/`) await page.goto(wix);
+  const card = page.locator("[data-instance]").last();
+  await card.locator(".status").getByText(status, { exact: true }).waitFor();
+  return card;
 }
 
 /** @type {(page: Page, heading: string, name: string) => Promise<void>} */
@@ -88,20 +79,21 @@ async function assertDashboard(page) {
 async function popUpAndDashboard(demo) {
   const { page, gateway } = demo;
   await shoot(page, "home");
-  const window = await popUp(page, "Install from the App Market");
+  const window = await popUp(page, "Install in a pop-up");
   await window.click("#cancel");
   await window.getByRole("heading", { name: "cancelled" }).waitFor();
   await shoot(window, "cancelled");
   await window.getByRole("link").click();
-  await window.selectOption("select", await page.locator("section").last().getAttribute("data-instance"));
+  await window.selectOption("select", await page.locator("[data-instance]").last().getAttribute("data-instance"));
   await shoot(window, "consent");
   await closeBy(window, "#approve");
 
-  await (await cardSaying(demo, "Installed")).getByRole("link", { name: "owner" }).click();
+  await (await cardSaying(demo, "Installed")).getByRole("link", { name: "Open the dashboard" }).click();
   await assertDashboard(page);
   await shoot(page, "dashboard");
   const framed = (await page.locator("#app").getAttribute("src")) ?? "";
-  await page.getByRole("link", { name: "visitor" }).click();
+  await page.selectOption("select", "visitor");
+  await page.getByRole("button", { name: "Open" }).click();
   await frameSays(page, "have access", "role-too-low");
 
   await (await cardSaying(demo, "Installed")).getByText("Uninstall").click();
@@ -134,7 +126,7 @@ async function iframeAndOutage(demo) {
 
 /** @type {(demo: Demo) => Promise<void>} */
 async function signUp(demo) {
-  const window = await popUp(demo.page, "Install from the App Market");
+  const window = await popUp(demo.page, "Install in a pop-up");
   await window.click("#approve");
   await window.locator("#finish").waitFor();
   await shoot(window, "sign-up");
@@ -143,6 +135,7 @@ async function signUp(demo) {
   await cardSaying(demo, "Installed");
 
   await demo.page.getByText("New site").click();
+  await cardSaying(demo, "Not installed");
   await demo.page.getByText("Install in an iframe").last().click();
   await demo.page.frameLocator("#app").locator("#approve").click();
   await demo.page.frameLocator("#app").locator("#finish").click();
