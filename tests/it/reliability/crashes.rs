@@ -8,15 +8,24 @@ use futures_util::future::join_all;
 use rustix::process::{Pid, Signal, kill_process};
 use wixgate::sim::{Endpoint, Fault};
 
+use super::files::rounds;
 use super::{NO_JOBS, NO_LIMITS};
 use crate::harness::*;
 
 on_both_stores!(no_confirmed_install_is_lost_to_a_kill_at_any_moment);
 
+/// Every start reads the whole store, so a long run takes a new store after this many kills.
+const KILLS_PER_STORE: u64 = 200;
+
 async fn no_confirmed_install_is_lost_to_a_kill_at_any_moment(store: Store) {
-    let rounds = std::env::var("WIXGATE_KILL_ROUNDS").map_or(8, |rounds| rounds.parse().unwrap());
-    let mut rig = Rig::stopped(store, NO_LIMITS).await;
-    let (mut random, confirmed) = (fastrand::Rng::with_seed(9), RefCell::new(Vec::new()));
+    let (kills, mut random) = (rounds("WIXGATE_KILL_ROUNDS", 8), fastrand::Rng::with_seed(9));
+    for done in (0..kills).step_by(KILLS_PER_STORE as usize) {
+        kill_during_installs(store, KILLS_PER_STORE.min(kills - done), &mut random).await;
+    }
+}
+
+async fn kill_during_installs(store: Store, rounds: u64, random: &mut fastrand::Rng) {
+    let (mut rig, confirmed) = (Rig::stopped(store, NO_LIMITS).await, RefCell::new(Vec::new()));
     // A long run is much quicker with a release build.
     let (binary, mut repairs) = (std::env::var("WIXGATE_BINARY").unwrap_or(Process::BINARY.into()), 0);
     for _ in 0..rounds {
@@ -48,7 +57,7 @@ async fn no_confirmed_install_is_lost_to_a_kill_at_any_moment(store: Store) {
         soon(rig.sim.wait_finished(site)).await;
     }
     println!("{rounds} kills, {} confirmed installs, {repairs} repairs", confirmed.len());
-    assert!(confirmed.len() >= rounds);
+    assert!(confirmed.len() as u64 >= rounds);
 }
 
 /// `None` if the gateway died first.
