@@ -10,10 +10,12 @@ use std::sync::LazyLock;
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::header::{HeaderMap, HeaderValue, LOCATION};
 
 use crate::access::{Routes, Signer};
 use crate::config::text;
-use crate::config::{Access, Config, Role};
+use crate::config::{Access, Config, Role, Source};
+use crate::proxy::location::LocationRewrite;
 use crate::store;
 use crate::types::clock::Time;
 use crate::web::path;
@@ -21,7 +23,7 @@ use crate::wix::instance::Verifier;
 use crate::wix::jwt;
 
 /// Each by name, with an input that gets deep into it.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 12] = [
     Target {
         name: "html",
         run: crate::gateway::fuzz_script_insertion,
@@ -46,7 +48,7 @@ pub const TARGETS: [Target; 10] = [
     Target {
         name: "config",
         run: config,
-        seed: "headers = { A = '${B}$${C}' }\ntimeout = '1s'\n[limits]\nper_client = '5/s'\nbody_size = '1MiB'\n[[route]]\npath = '/é'\naccess = 'admin'",
+        seed: "headers = { A = '${B:-x}$${C}' }\ntimeout = '1s'\n[limits]\nper_client = '5/s'\nbody_size = '1MiB'\n[[route]]\npath = '/é'\naccess = 'admin'",
     },
     Target {
         name: "import",
@@ -64,6 +66,12 @@ pub const TARGETS: [Target; 10] = [
         run: store::fuzz_url,
         seed: "me:a?b%40@one:5432,[::1]:6432/app?schema=s&connection_limit=3&ssl=true",
     },
+    Target {
+        name: "variables",
+        run: variables,
+        seed: "[\"10.0.0.0/8\", '::1']\0{ X-A = \"b\", X-C: d }\0:8080\0http://me:pw@proxy:3128",
+    },
+    Target { name: "location", run: location, seed: "HTTP://Backend:3000/app/a?b=//c#d" },
 ];
 
 pub struct Target {
@@ -142,5 +150,38 @@ fn config(bytes: &[u8]) {
     match Config::draft(Path::new(""), &format!("{REQUIRED}{more}")) {
         Ok(config) => drop((config.warnings(), Routes::new(&config))),
         Err(error) => assert!(error.to_string().contains('\n') && !error.to_string().contains(SECRET)),
+    }
+}
+
+/// A problem with an environment variable names a variable, and never quotes the secret.
+fn variables(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if text.to_lowercase().contains(SECRET) {
+        return;
+    }
+    let names = ["SERVER_TRUSTED_PROXIES", "BACKEND_HEADERS", "SERVER_LISTEN", "WIX_PROXY", "APP_ID"];
+    let required = [
+        ("APP_ID", "app"),
+        ("APP_SECRET", SECRET),
+        ("SERVER_PUBLIC_URL", "https://a.test"),
+        ("BACKEND_URL", "http://b.test"),
+    ];
+    let given = required.into_iter().chain(names.into_iter().zip(text.split('\0')));
+    let environment = given.map(|(name, value)| (format!("WIXGATE_{name}"), value.to_owned())).collect();
+    match Config::load_from(Path::new(""), Source { environment, without_file: true, ..Source::default() }) {
+        Ok(config) => drop(config.warnings()),
+        Err(error) => assert!(error.to_string().contains("WIXGATE_") && !error.to_string().contains(SECRET)),
+    }
+}
+
+/// A redirect is either left alone, or leads to the origin of `public_url`.
+fn location(bytes: &[u8]) {
+    let Ok(sent) = HeaderValue::from_bytes(bytes) else { return };
+    let mut headers = HeaderMap::from_iter([(LOCATION, sent.clone())]);
+    let (backend, public_url) = ("backend:3000".parse().unwrap(), CONFIG.server.public_url.clone());
+    LocationRewrite { backend, public_url }.apply(&mut headers);
+    if headers[LOCATION] != sent {
+        let url = url::Url::parse(str::from_utf8(headers[LOCATION].as_bytes()).unwrap()).unwrap();
+        assert_eq!(url.origin().ascii_serialization(), CONFIG.server.public_url.origin);
     }
 }
