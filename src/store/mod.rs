@@ -92,7 +92,8 @@ impl Store {
         let (app_id, keys) = (config.app.id.clone(), config.store.keys.clone());
         let (engine, keys): (Box<dyn Engine>, _) = match config.store.place.clone() {
             Place::Sled { path, cache_size } => {
-                let open = move || sled::Sled::open(&path, cache_size, &app_id, keys);
+                let metrics = metrics.clone();
+                let open = move || sled::Sled::open(&path, cache_size, &app_id, keys, metrics);
                 let (engine, keys) = threads::on_new_thread(open).await?;
                 (Box::new(engine), keys)
             }

@@ -27,6 +27,8 @@ pub(crate) struct Metrics {
     pub queue_age: Gauge,
     pub connections: Gauge,
     pub store_up: Gauge,
+    pub store_repairs: Counter,
+    pub store_losses: Gauge,
     pub unreadable_records: Counter,
     pub secrets_removed: Counter,
     pub reloads: Family<Labels<1>, Counter>,
@@ -65,6 +67,8 @@ impl Metrics {
             queue_age: add(r, "queue_age_seconds", "Age of the oldest waiting webhook"),
             connections: add(r, "connections", "Open client connections"),
             store_up: add(r, "store_up", "Whether the store takes writes"),
+            store_repairs: add(r, "store_repairs", "Damaged files of the store that were repaired"),
+            store_losses: add(r, "store_losses", "Losses from the store that no operator has accepted"),
             unreadable_records: add(r, "unreadable_records", "Reads of a record that could not be opened"),
             secrets_removed: add(
                 r,

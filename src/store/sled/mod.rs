@@ -53,6 +53,7 @@ use super::seal::{KeyId, Keyring};
 use super::tables::is_durable;
 use super::threads::{self, ThreadPool};
 use crate::config::StoreKey;
+use crate::telemetry::Metrics;
 
 const READ_TIMEOUT: Duration = Duration::from_secs(3);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -73,6 +74,7 @@ impl Sled {
         cache_size: usize,
         app_id: &str,
         keys: Vec<StoreKey>,
+        metrics: Arc<Metrics>,
     ) -> Result<(Self, Keyring), StoreError> {
         let (directory, mut repairs) = (Directory::new(path), Repairs::default());
         let lock = directory.lock()?;
@@ -82,6 +84,7 @@ impl Sled {
             tokens: Default::default(),
             manifest: manifest.into(),
             writer: Default::default(),
+            metrics,
             news: broadcast::channel(1024).0,
         });
         // The two sled databases share `store.cache_size` equally.

@@ -1,5 +1,6 @@
 //! What the thread that writes shares with those that read.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
@@ -10,6 +11,7 @@ use crate::store::engine::News;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
 use crate::store::threads::TaskTimer;
+use crate::telemetry::Metrics;
 
 pub(super) struct Shared {
     pub records: SharedDb,
@@ -17,7 +19,15 @@ pub(super) struct Shared {
     pub manifest: Mutex<Manifest>,
     /// How long the writer has been at its current group of commits.
     pub writer: TaskTimer,
+    pub metrics: Arc<Metrics>,
     pub news: broadcast::Sender<News>,
+}
+
+impl Shared {
+    pub(super) fn set_manifest(&self, manifest: Manifest) {
+        self.metrics.store_losses.set(manifest.losses.len().try_into().unwrap_or(i64::MAX));
+        *self.manifest.lock() = manifest;
+    }
 }
 
 /// A sled database that the writer may close and open again.

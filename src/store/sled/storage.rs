@@ -75,7 +75,8 @@ impl Storage {
             repairs,
         }
         .run();
-        *self.shared.manifest.lock() = manifest;
+        self.shared.set_manifest(manifest);
+        self.shared.metrics.store_repairs.inc_by(repairs.0.len() as u64);
         let (files, tokens) = opened?;
         self.shared.records.open(&files.records.db);
         self.shared.tokens.open(&tokens.0.db);
@@ -102,6 +103,7 @@ impl Storage {
             let tokens = TokenCache::create(&self.directory, self.cache_size, sequence);
             let tokens = self.tokens.insert(tokens.map_err(|error| self.shared.tokens.fail(&error))?);
             self.shared.tokens.open(&tokens.0.db);
+            self.shared.metrics.store_repairs.inc();
             tracing::error!("repaired the store: the token cache failed, and is emptied");
         }
         Ok(())
@@ -161,7 +163,7 @@ impl Storage {
         let mut manifest = self.shared.manifest.lock().clone();
         edit(&mut manifest);
         manifest_files::save(&self.directory, &manifest)?;
-        *self.shared.manifest.lock() = manifest;
+        self.shared.set_manifest(manifest);
         Ok(())
     }
 

@@ -59,6 +59,7 @@ async fn verify_names_the_damage_and_changes_nothing_and_a_start_keeps_the_damag
 
         rig.run_binary().await;
         let line = rig.process().logged(&format!("repaired the store: {name}: ")).await;
+        assert_eq!(rig.metric("wixgate_store_repairs_total").await, 1.0);
         let kept = Path::new(line.split_once("kept as ").unwrap().1);
         assert!(if name == "sled" { kept.join("db").exists() } else { fs::read(kept).unwrap() == bytes });
         rig.command(&["store", "verify"]).await.expect(0).says("100 installations");
@@ -136,6 +137,7 @@ async fn when_both_copies_are_hit_the_loss_is_counted_and_reported_until_it_is_a
     for _ in 0..2 {
         rig.run_binary().await;
         rig.process().logged(loss).await;
+        assert_eq!(rig.metric("wixgate_store_losses").await, 1.0);
         let left = rig.command(&["export"]).await.expect(1).says(loss).stdout;
         assert_eq!(exported_sites(&left).len(), 4);
         rig.token(&exported_sites(&left)[0]).await;
@@ -144,7 +146,9 @@ async fn when_both_copies_are_hit_the_loss_is_counted_and_reported_until_it_is_a
     rig.command(&["backup", "partial"]).await.expect(1).says(loss);
     rig.command_with_input(&["import", "-"], expected.as_bytes()).await.expect(0).says("96 added");
     rig.command(&["export"]).await.expect(1);
+    rig.run().await;
     rig.command(&["store", "accept-loss"]).await.expect(0);
+    assert_eq!(rig.metric("wixgate_store_losses").await, 0.0);
     assert_eq!(rig.export().await, expected);
 }
 

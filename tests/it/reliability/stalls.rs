@@ -1,4 +1,5 @@
-//! A disk that stops answering. strace holds up the system calls on one file for longer than any test waits.
+//! A disk that stops answering, or fails. strace holds up the system calls on one file for longer than
+//! any test waits, or makes them return an error.
 
 use std::process::Command;
 
@@ -9,28 +10,26 @@ use super::NO_JOBS;
 use crate::harness::*;
 
 /// Stalls every `call` that the running gateway makes on `file`, until the result is dropped.
-async fn stall(rig: &mut Rig, call: &str, file: &str) -> Stall {
+async fn stall(rig: &mut Rig, call: &str, file: &str) -> Injection {
+    inject(rig, call, file, "delay_enter=150s").await
+}
+
+/// `fault` is in the syntax of strace's `inject`.
+async fn inject(rig: &mut Rig, call: &str, file: &str, fault: &str) -> Injection {
     let mut strace = Command::new("strace");
-    strace.args([
-        "-f",
-        "-e",
-        &format!("trace={call}"),
-        "-e",
-        &format!("inject={call}:delay_enter=150s"),
-        "-P",
-    ]);
+    strace.args(["-f", "-e", &format!("trace={call}"), "-e", &format!("inject={call}:{fault}"), "-P"]);
     strace.arg(rig.store_path(file)).args(["-p", &rig.process().id().to_string()]);
     let mut program = Program::start(&mut strace);
     program.said("attached").await;
-    Stall { gateway: rig.process().id(), _strace: program }
+    Injection { gateway: rig.process().id(), _strace: program }
 }
 
-struct Stall {
+struct Injection {
     gateway: u32,
     _strace: Program,
 }
 
-impl Drop for Stall {
+impl Drop for Injection {
     fn drop(&mut self) {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.gateway)).unwrap_or_default();
         let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")?.trim().parse().ok());
@@ -79,4 +78,48 @@ async fn a_token_that_cannot_be_read_in_time_comes_from_wix() {
     }
     assert!(rig.sim.calls(Endpoint::RefreshGrant) > 150);
     assert_eq!(rig.metric("wixgate_store_up").await, 1.0);
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn an_installation_that_cannot_be_read_in_time_gets_503_and_those_in_memory_are_served() {
+    let mut rig = Rig::stopped(Store::Sled, &format!("{NO_JOBS}[store]\ncache_size = '1MiB'")).await;
+    let mut sites = rig.import(3000).await;
+    // The start reads them in this order, so the first have left sled's cache.
+    sites.sort();
+    rig.run_binary().await;
+    let warm = sites.pop().unwrap();
+    rig.token(&warm).await;
+    let stall = stall(&mut rig, "pread64", "sled/db").await;
+    let mut unread = sites.iter().step_by(20);
+    let site = loop {
+        let site = unread.next().expect("no read went to the disk");
+        let reply = soon(rig.open(site)).await;
+        if reply.status != 200 {
+            reply.refused(503, "store_unavailable");
+            break site;
+        }
+    };
+    rig.token(&warm).await;
+    drop(stall);
+    eventually(async || rig.open(site).await.status == 200).await;
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_failed_fsync_of_either_copy_confirms_nothing_and_the_store_recovers_whole() {
+    for (call, file) in [("fdatasync", "journal"), ("fsync", "sled/db")] {
+        let mut rig = Rig::start_binary(Store::Sled, NO_JOBS).await;
+        let (site, other) = (rig.install().await, rig.install().await);
+        let fault = inject(&mut rig, call, file, "error=EIO:when=1").await;
+        let removal = rig.internal("DELETE", &format!("/v1/installs/{site}")).fetch().await;
+        removal.refused(503, "store_unavailable");
+        eventually(async || rig.metric("wixgate_store_up").await == 1.0).await;
+        drop(fault);
+        rig.install().await;
+        rig.token(&other).await;
+        // The journal comes first, so a write that failed only in sled has taken effect.
+        let expected = if file == "journal" { "3 installations" } else { "2 installations" };
+        rig.command(&["store", "verify"]).await.expect(0).says(expected);
+    }
 }
