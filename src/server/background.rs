@@ -1,4 +1,4 @@
-//! What the control thread does besides accepting: durable jobs, and chores.
+//! What the control thread does besides accepting: durable jobs, and periodic tasks.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -23,7 +23,7 @@ use crate::types::clock::MINUTE;
 
 const TICK: Duration = Duration::from_millis(500);
 const EVICT_EVERY: Duration = Duration::from_secs(10);
-/// A legacy token's life, so the store holds at most twice the tokens that are in use.
+/// This is a legacy token's life, so the store holds at most twice as many tokens as are in use.
 const SWEEP_EVERY: Duration = MINUTE.saturating_mul(5);
 
 pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
@@ -35,7 +35,7 @@ pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
             Work::Finish(id) => setup::finish(&services, *id, job).await.map_err(Into::into),
             Work::Recheck(id) => events::recheck(&services, &history, *id, job).await,
             Work::Purge(id) => events::purge(&services, *id).await,
-            Work::Deliver(event) => match destination.under(services.config()) {
+            Work::Deliver(event) => match destination.for_config(services.config()) {
                 Ok(to) => Ok(events::deliver(&services, &to.backend, &to.routes, (name, job), event).await),
                 Err(error) => Err(error.into()),
             },
@@ -45,7 +45,7 @@ pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
     Runner { store, clock, metrics, perform }.run(stop).await;
 }
 
-/// Where queued webhooks are delivered, made anew after each reload.
+/// Where queued webhooks are delivered. It is built again after each reload.
 #[derive(Default)]
 struct Destination(RefCell<Option<Rc<Configured>>>);
 
@@ -56,7 +56,7 @@ struct Configured {
 }
 
 impl Destination {
-    fn under(&self, config: Arc<Config>) -> Result<Rc<Configured>, rustls::Error> {
+    fn for_config(&self, config: Arc<Config>) -> Result<Rc<Configured>, rustls::Error> {
         if let Some(current) =
             self.0.borrow().as_ref().filter(|current| Arc::ptr_eq(&current.config, &config))
         {
@@ -69,7 +69,8 @@ impl Destination {
     }
 }
 
-/// A store that fails has logged why, and the chore is tried again in its turn.
+/// Runs the periodic tasks. They ignore the store's errors, because the store logs those and each task
+/// runs again after its period.
 pub(super) async fn chores(services: Arc<Services>, certificates: Option<Arc<Certificates>>) {
     let recover = every(&services, TICK, async || {
         if !services.store.is_up() {
@@ -95,14 +96,14 @@ pub(super) async fn chores(services: Arc<Services>, certificates: Option<Arc<Cer
     tokio::join!(recover, renew, evict, sweep);
 }
 
-async fn every(services: &Services, period: Duration, chore: impl AsyncFn()) {
+async fn every(services: &Services, period: Duration, task: impl AsyncFn()) {
     loop {
         let since = services.clock.now();
         tokio::time::sleep(TICK).await;
-        // A clock that is set back must not hold the chore up.
+        // A clock that is set back must not delay the task.
         while (since..since + period).contains(&services.clock.now()) {
             tokio::time::sleep(TICK).await;
         }
-        chore().await;
+        task().await;
     }
 }

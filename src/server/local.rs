@@ -54,7 +54,7 @@ impl AdminConnection {
 /// Binds the socket now, and returns the future that serves it. Under PostgreSQL a command opens the store itself.
 pub(super) fn serve(services: Arc<Services>) -> impl Future<Output = ()> {
     let bound = match &services.config().store.place {
-        Place::Sled { path, .. } => AdminListener::at(path)
+        Place::Sled { path, .. } => AdminListener::bind(path)
             .inspect_err(|error| {
                 tracing::warn!("commands cannot reach this server's store while it runs: {NAME}: {error}")
             })
@@ -79,7 +79,7 @@ struct AdminListener {
 
 impl AdminListener {
     /// The store's lock is held, so any socket that is there was left by a crash.
-    fn at(directory: &Path) -> io::Result<Self> {
+    fn bind(directory: &Path) -> io::Result<Self> {
         let (file, handle) = (directory.join(NAME), File::open(directory)?);
         let _ = std::fs::remove_file(&file);
         let listener = UnixListener::bind(address(directory, &handle))?;

@@ -50,7 +50,7 @@ pub(super) trait Engine: Send + Sync {
     /// Whether other processes can use the store at the same time.
     fn is_shared(&self) -> bool;
 
-    fn news(&self) -> broadcast::Receiver<News>;
+    fn invalidations(&self) -> broadcast::Receiver<Invalidation>;
 
     async fn close(&self) -> Result<(), StoreError>;
 }
@@ -97,7 +97,7 @@ pub(crate) enum Durability {
 /// A change to installations that no caller in this process was told of: another replica made it, or
 /// a commit was written after its caller had stopped waiting. What memory holds of them is out of date.
 #[derive(Clone, Debug)]
-pub(crate) enum News {
+pub(crate) enum Invalidation {
     Changed(Vec<InstanceId>),
     /// The store was out of reach for a while, so any installation may have changed.
     Missed,

@@ -163,7 +163,7 @@ pub(crate) struct Failure {
     pub wix_request_id: Option<String>,
     pub at: Time,
     pub retry_at: Time,
-    /// In a row.
+    /// How many tries in a row have failed.
     pub count: u32,
 }
 
@@ -227,7 +227,7 @@ impl Work {
     }
 }
 
-/// What a code bought, before Wix has said for which installation.
+/// The tokens that an install's code was exchanged for, before Wix has said whose they are.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Pending {
     #[serde(serialize_with = "RefreshToken::expose_optional")]

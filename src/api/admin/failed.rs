@@ -21,7 +21,8 @@ pub(super) async fn show(services: &Services, id: JobId) -> Result<Value, Refusa
     Ok(shown)
 }
 
-/// Takes one event, or all, off the list: back into the queue with all its attempts, or for good.
+/// Takes one event, or all, off the list of failed events. Each is either queued again with a full
+/// number of attempts, or deleted.
 pub(super) async fn take(services: &Services, id: Option<JobId>, replay: bool) -> Result<usize, Refusal> {
     let (mut after, mut taken) = (Vec::new(), 0);
     loop {

@@ -62,7 +62,7 @@ pub(super) async fn remove(services: &Services, id: InstanceId) -> Result<Value,
     Ok(json!({"instance_id": id, "removed": true}))
 }
 
-/// Reports the end of setup now, or, if Wix cannot take it now, as a job.
+/// Reports the end of setup to Wix. If Wix cannot take the report now, a job is scheduled to retry it.
 pub(super) async fn finish(services: &Services, id: InstanceId) -> Result<Value, Refusal> {
     let error = match setup::report(services, id).await {
         Ok(()) => return Ok(json!({"instance_id": id, "finished": true})),

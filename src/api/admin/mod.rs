@@ -9,7 +9,7 @@ mod transfer;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub(crate) use self::transfer::{Cursor, Exported, Imported, Line, Overwrite};
+pub(crate) use self::transfer::{Cursor, ExportLine, Exported, Imported, Overwrite};
 use crate::services::Services;
 use crate::store::backup::NamedRecord;
 use crate::store::{INSTALLS, JobId, StoreError};
@@ -38,7 +38,7 @@ pub(crate) enum Command {
     /// Asks Wix for a token now, whatever is cached, with the app secret that has this fingerprint.
     Renew(InstanceId, [u8; 16]),
     Import {
-        lines: Vec<Line>,
+        lines: Vec<ExportLine>,
         overwrite: Overwrite,
         dry_run: bool,
     },

@@ -12,7 +12,7 @@ use crate::web::reply::Refusal;
 /// One line of an export, without the two fields that every line has.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(untagged)]
-pub(crate) enum Line {
+pub(crate) enum ExportLine {
     Install {
         instance_id: InstanceId,
         #[serde(flatten)]
@@ -31,7 +31,7 @@ pub(crate) struct Cursor {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Exported {
-    pub lines: Vec<Line>,
+    pub lines: Vec<ExportLine>,
     pub unreadable: Vec<String>,
     pub next: Option<Cursor>,
     /// What the store has lost to damage.
@@ -74,12 +74,12 @@ pub(crate) enum Overwrite {
 pub(super) async fn export(services: &Services, cursor: Cursor) -> Result<Exported, Refusal> {
     let store = &services.store;
     let job_tables = [(JOBS, false), (EVENTS, false), (FAILED, true)];
-    let rows: Vec<(Vec<u8>, Option<Line>)> = match job_tables.get(cursor.table) {
+    let rows: Vec<(Vec<u8>, Option<ExportLine>)> = match job_tables.get(cursor.table) {
         Some(&(table, failed)) => lines(store.page(table, &cursor.after, PAGE / 10).await?, |key, job| {
-            Some(Line::Job { job_id: JobId::from_slice(key)?, failed, job })
+            Some(ExportLine::Job { job_id: JobId::from_slice(key)?, failed, job })
         }),
         None => lines(store.page(INSTALLS, &cursor.after, 4 * PAGE).await?, |key, install| {
-            Some(Line::Install { instance_id: InstanceId::from_slice(key)?, install })
+            Some(ExportLine::Install { instance_id: InstanceId::from_slice(key)?, install })
         }),
     };
     let next = match rows.last() {
@@ -96,8 +96,8 @@ pub(super) async fn export(services: &Services, cursor: Cursor) -> Result<Export
 
 fn lines<R>(
     rows: Vec<(Vec<u8>, Read<R>)>,
-    line: impl Fn(&[u8], R) -> Option<Line>,
-) -> Vec<(Vec<u8>, Option<Line>)> {
+    line: impl Fn(&[u8], R) -> Option<ExportLine>,
+) -> Vec<(Vec<u8>, Option<ExportLine>)> {
     let convert = |(key, read): (Vec<u8>, Read<R>)| {
         let line = read.record.ok().flatten().and_then(|record| line(&key, record));
         (key, line)
@@ -108,13 +108,17 @@ fn lines<R>(
 /// Writes a batch in one durable step, and starts it again if a record changes meanwhile.
 pub(super) async fn import(
     services: &Services,
-    lines: &[Line],
+    lines: &[ExportLine],
     overwrite: Overwrite,
     dry_run: bool,
 ) -> Result<Imported, Refusal> {
     let store = &services.store;
     let installs = lines.iter().filter_map(|line| {
-        if let Line::Install { instance_id, install } = line { Some((*instance_id, install)) } else { None }
+        if let ExportLine::Install { instance_id, install } = line {
+            Some((*instance_id, install))
+        } else {
+            None
+        }
     });
     let (ids, installs): (Vec<_>, Vec<_>) = installs.unzip();
     loop {
@@ -130,7 +134,7 @@ pub(super) async fn import(
             written.push(*id);
         }
         for line in lines {
-            let Line::Job { job_id, failed, job } = line else { continue };
+            let ExportLine::Job { job_id, failed, job } = line else { continue };
             let (name, waiting) =
                 (job_id.as_bytes(), if matches!(job.work, Work::Deliver(_)) { EVENTS } else { JOBS });
             if store.get(waiting, name).await?.version == Version::ABSENT

@@ -3,16 +3,16 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::api::admin::Line;
-use crate::cli::store::export::{FORMAT, Labelled};
+use crate::api::admin::ExportLine;
+use crate::cli::store::export::{FORMAT, LabelledLine};
 
 /// The error says why the line is bad. serde's messages quote values, so none is passed on.
-pub(super) fn parse(json: &str, app_id: &str) -> Result<Line, String> {
+pub(super) fn parse(json: &str, app_id: &str) -> Result<ExportLine, String> {
     let fields: Value = serde_json::from_str(json).unwrap_or_default();
     if fields["wixgate"].as_u64().is_some_and(|format| format > FORMAT.into()) {
         return Err("a newer wixgate exported this; upgrade wixgate".into());
     }
-    match Labelled::deserialize(&fields) {
+    match LabelledLine::deserialize(&fields) {
         Ok(labelled) if crate::store::same_app(&labelled.app_id, app_id) => Ok(labelled.line),
         Ok(_) => Err("this was exported for another app than the one in app.id".into()),
         Err(_) => Err(format!("in this line of an export, {} is missing or malformed", bad_field(&fields))),
@@ -32,7 +32,7 @@ fn bad_field(fields: &Value) -> &'static str {
     let is_bad = |name: &&str| {
         let mut line = valid.clone();
         line[name] = fields[name].clone();
-        Labelled::deserialize(&line).is_err()
+        LabelledLine::deserialize(&line).is_err()
     };
     let names = ["wixgate", "app_id", "instance_id", "refresh_token", "created_at", "source", "site_id"];
     names.into_iter().find(is_bad).unwrap_or("a time")

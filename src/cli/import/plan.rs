@@ -6,7 +6,7 @@ use std::io;
 use super::exported;
 use super::read::Record;
 use super::spool::{Location, Spool};
-use crate::api::admin::Line;
+use crate::api::admin::ExportLine;
 use crate::store::{Install, Source};
 use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
@@ -110,14 +110,14 @@ impl Plan {
     }
 
     /// What to write for an entry.
-    pub(crate) fn load(&mut self, entry: Entry) -> io::Result<Line> {
+    pub(crate) fn load(&mut self, entry: Entry) -> io::Result<ExportLine> {
         let text = self.spool.get(entry.location)?;
         let Some(instance_id) = entry.id.filter(|_| !entry.is_exported) else {
             return exported::parse(&text, &self.app_id).map_err(io::Error::other);
         };
         let refresh_token = (entry.token != TokenKind::Absent).then(|| RefreshToken::try_from(text));
         let refresh_token = refresh_token.transpose().map_err(io::Error::other)?;
-        Ok(Line::Install {
+        Ok(ExportLine::Install {
             instance_id,
             install: Install { refresh_token, ..Install::new(Source::Import, self.now) },
         })
@@ -189,8 +189,8 @@ impl BadRows {
 }
 
 /// The id and the token of a line, if it is an installation.
-fn installation(line: Line) -> Option<(InstanceId, Option<RefreshToken>)> {
-    if let Line::Install { instance_id, install } = line {
+fn installation(line: ExportLine) -> Option<(InstanceId, Option<RefreshToken>)> {
+    if let ExportLine::Install { instance_id, install } = line {
         Some((instance_id, install.refresh_token))
     } else {
         None

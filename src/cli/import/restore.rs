@@ -5,7 +5,7 @@ use std::io::{self, Read};
 
 use super::args::Import;
 use super::outcome;
-use crate::api::admin::{Command, Imported, Line, Overwrite};
+use crate::api::admin::{Command, ExportLine, Imported, Overwrite};
 use crate::cli::output::counted;
 use crate::cli::session::{IfAbsent, Session};
 use crate::cli::store::Missing;
@@ -88,9 +88,11 @@ impl Restore<'_> {
             for record in records {
                 match record {
                     Record::Install(instance_id, install) => {
-                        lines.push(Line::Install { instance_id, install })
+                        lines.push(ExportLine::Install { instance_id, install })
                     }
-                    Record::Job { id, failed, job } => lines.push(Line::Job { job_id: id, failed, job }),
+                    Record::Job { id, failed, job } => {
+                        lines.push(ExportLine::Job { job_id: id, failed, job })
+                    }
                     Record::Named(record) => named.push(record),
                 }
             }
@@ -101,7 +103,12 @@ impl Restore<'_> {
         self.write(session, lines, named).await
     }
 
-    async fn write(&mut self, session: &mut Session, lines: Vec<Line>, records: Vec<NamedRecord>) -> Outcome {
+    async fn write(
+        &mut self,
+        session: &mut Session,
+        lines: Vec<ExportLine>,
+        records: Vec<NamedRecord>,
+    ) -> Outcome {
         let Import { overwrite, dry_run, .. } = *self.options;
         let replaced = if overwrite { Overwrite::Record } else { Overwrite::Nothing };
         self.imported.add(session.ask_for(Command::Import { lines, overwrite: replaced, dry_run }).await?);

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::output_file::{self, Missing};
-use crate::api::admin::{Command, Cursor, Exported, Line};
+use crate::api::admin::{Command, Cursor, ExportLine, Exported};
 use crate::cli::output::counted;
 use crate::cli::session::{IfAbsent, Session};
 use crate::cli::{Failure, Outcome};
@@ -17,11 +17,11 @@ pub(in crate::cli) const FORMAT: u32 = 1;
 
 /// Every line says what it is, so that a file can be split, filtered or joined and still be read.
 #[derive(Serialize, Deserialize)]
-pub(in crate::cli) struct Labelled {
+pub(in crate::cli) struct LabelledLine {
     pub wixgate: u32,
     pub app_id: String,
     #[serde(flatten)]
-    pub line: Line,
+    pub line: ExportLine,
 }
 
 pub(super) async fn export(config: Config, file: Option<&Path>, force: bool) -> Outcome {
@@ -38,8 +38,8 @@ async fn write_all(config: Config, out: impl Write) -> Outcome<Missing> {
         while let Some(cursor) = next {
             let page: Exported = session.ask_for(Command::Export(cursor)).await?;
             for line in page.lines {
-                *(if matches!(line, Line::Install { .. }) { &mut installs } else { &mut jobs }) += 1;
-                let labelled = Labelled { wixgate: FORMAT, app_id: app_id.clone(), line };
+                *(if matches!(line, ExportLine::Install { .. }) { &mut installs } else { &mut jobs }) += 1;
+                let labelled = LabelledLine { wixgate: FORMAT, app_id: app_id.clone(), line };
                 serde_json::to_writer(&mut out, &labelled)
                     .map_err(io::Error::from)
                     .and_then(|()| writeln!(out))

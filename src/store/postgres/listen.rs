@@ -8,7 +8,7 @@ use tokio::task::JoinHandle;
 use super::connect::Connection;
 use super::errors::{TIMEOUT, in_time};
 use super::pool::Pool;
-use crate::store::engine::News;
+use crate::store::engine::Invalidation;
 use crate::store::error::StoreError;
 use crate::types::id::InstanceId;
 
@@ -40,7 +40,7 @@ pub(super) async fn start(pool: Arc<Pool>, connection: Connection) -> Result<Joi
                 }
             };
             // A command has no cache, and so no receiver.
-            let _ = pool.news.send(News::Missed);
+            let _ = pool.invalidations.send(Invalidation::Missed);
         }
     }))
 }
@@ -55,7 +55,9 @@ async fn relay(Connection { client, mut notifications, task: _task, server }: Co
         while let Some(notification) = notifications.recv().await {
             let mut words = notification.payload().split(' ');
             if words.next() != Some(&pool.origin()) {
-                let _ = pool.news.send(News::Changed(words.filter_map(|id| id.parse().ok()).collect()));
+                let _ = pool
+                    .invalidations
+                    .send(Invalidation::Changed(words.filter_map(|id| id.parse().ok()).collect()));
             }
         }
     };

@@ -22,7 +22,7 @@ use self::errors::{failed, in_time};
 use self::pool::Pool;
 #[cfg(feature = "demo")]
 pub(crate) use self::url::fuzz as fuzz_url;
-use super::engine::{Batch, Damage, Durability, Engine, News};
+use super::engine::{Batch, Damage, Durability, Engine, Invalidation};
 use super::error::StoreError;
 use super::key::Key;
 use super::manifest::Manifest;
@@ -91,9 +91,9 @@ impl Engine for Postgres {
         let (written, values): (Vec<_>, Vec<_>) =
             batch.writes.iter().map(|(key, value)| (&key.0[..], value.as_deref())).unzip();
         let (key, synced) = (batch.sealed_with.to_hex(), batch.durability == Durability::Synced);
-        let news = listen::payloads(&self.pool.origin(), &batch.changed_installations());
+        let payloads = listen::payloads(&self.pool.origin(), &batch.changed_installations());
         let sql = "SELECT wixgate_commit($1, $2, $3, $4, $5, $6, $7, $8)";
-        self.value(sql, &[&locks, &expected, &versions, &written, &values, &key, &synced, &news]).await
+        self.value(sql, &[&locks, &expected, &versions, &written, &values, &key, &synced, &payloads]).await
     }
 
     fn enqueue(&self, _: Batch) -> Option<oneshot::Receiver<Result<bool, StoreError>>> {
@@ -125,8 +125,8 @@ impl Engine for Postgres {
         true
     }
 
-    fn news(&self) -> broadcast::Receiver<News> {
-        self.pool.news.subscribe()
+    fn invalidations(&self) -> broadcast::Receiver<Invalidation> {
+        self.pool.invalidations.subscribe()
     }
 
     async fn close(&self) -> Result<(), StoreError> {

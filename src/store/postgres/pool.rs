@@ -13,7 +13,7 @@ use tokio_postgres::{Row, Statement};
 
 use super::connect::{Connection, Connector};
 use super::errors::{TIMEOUT, failed, timed_out};
-use crate::store::engine::News;
+use crate::store::engine::Invalidation;
 use crate::store::error::StoreError;
 use crate::types::secret::{hex, random};
 
@@ -22,7 +22,7 @@ const MAX_SIZE: usize = 12;
 
 pub(super) struct Pool {
     pub connector: Connector,
-    pub news: broadcast::Sender<News>,
+    pub invalidations: broadcast::Sender<Invalidation>,
     current: ArcSwap<Generation>,
 }
 
@@ -43,7 +43,7 @@ struct PooledConnection {
 impl Pool {
     pub(super) fn new(connector: Connector) -> Self {
         let current = ArcSwap::from_pointee(Generation::new(&connector));
-        Self { connector, news: broadcast::channel(1024).0, current }
+        Self { connector, invalidations: broadcast::channel(1024).0, current }
     }
 
     pub(super) fn origin(&self) -> String {
@@ -92,7 +92,7 @@ impl Pool {
         old.permits.close();
         old.idle.lock().clear();
         // A commit may have been written though its reply never came.
-        let _ = self.news.send(News::Missed);
+        let _ = self.invalidations.send(Invalidation::Missed);
     }
 
     async fn idle_or_new(&self, generation: &Generation) -> Result<PooledConnection, StoreError> {

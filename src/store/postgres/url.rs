@@ -95,7 +95,7 @@ pub(super) enum TlsMode {
 
 /// The parameters whose meaning depends on others.
 #[derive(Default)]
-struct Pending {
+struct Unresolved {
     hosts: Vec<String>,
     addresses: Vec<IpAddr>,
     ports: Vec<u16>,
@@ -132,15 +132,15 @@ impl DatabaseUrl {
         if !database.is_empty() {
             parsed.config.dbname(decode(database)?);
         }
-        let mut pending = Pending::default();
-        (pending.hosts, pending.ports) = parse_hosts(hosts).ok_or(BAD_HOST)?;
+        let mut unresolved = Unresolved::default();
+        (unresolved.hosts, unresolved.ports) = parse_hosts(hosts).ok_or(BAD_HOST)?;
 
         let (mut unknown, mut misplaced_mode) = (Vec::new(), location.contains("sslmode="));
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').ok_or(BAD_PARAMETER)?;
             misplaced_mode |= value.contains("sslmode=") || value.contains("?ssl");
             let name = decode(name)?;
-            if !parsed.set(&name, &decode(value)?, &mut pending)? {
+            if !parsed.set(&name, &decode(value)?, &mut unresolved)? {
                 unknown.push(name);
             }
         }
@@ -156,17 +156,17 @@ impl DatabaseUrl {
                 BAD_PARAMETER.into()
             });
         }
-        if misplaced_mode || (credentials.contains("sslmode=") && pending.sslmode.is_none()) {
+        if misplaced_mode || (credentials.contains("sslmode=") && unresolved.sslmode.is_none()) {
             return Err("an ssl parameter is not where it takes effect; write one ? before the parameters, and & between them".into());
         }
-        parsed.tls.mode = pending.tls_mode(parsed.tls.root_file.as_deref())?;
+        parsed.tls.mode = unresolved.tls_mode(parsed.tls.root_file.as_deref())?;
         parsed.tls.root_file.take_if(|file| file == "system");
-        parsed.servers = pending.servers()?;
+        parsed.servers = unresolved.servers()?;
         Ok(parsed)
     }
 
     /// Returns false for a parameter that it does not know.
-    fn set(&mut self, name: &str, value: &str, pending: &mut Pending) -> Result<bool, String> {
+    fn set(&mut self, name: &str, value: &str, unresolved: &mut Unresolved) -> Result<bool, String> {
         let must_be = |what: &str| format!("{name} must be {what}");
         let number = || {
             value
@@ -178,16 +178,16 @@ impl DatabaseUrl {
         let text = || (!value.is_empty()).then(|| value.to_owned());
         let config = &mut self.config;
         match (name, value) {
-            ("host", _) => pending.hosts = value.split(',').map(str::to_owned).collect(),
+            ("host", _) => unresolved.hosts = value.split(',').map(str::to_owned).collect(),
             ("hostaddr", _) => {
-                pending.addresses = value
+                unresolved.addresses = value
                     .split(',')
                     .map(str::parse)
                     .collect::<Result<_, _>>()
                     .map_err(|_| must_be("IP addresses"))?
             }
             ("port", _) => {
-                pending.ports = value
+                unresolved.ports = value
                     .split(',')
                     .map(parse_port)
                     .collect::<Option<_>>()
@@ -217,15 +217,15 @@ impl DatabaseUrl {
                 return Err(must_be("primary, read-write or any, because wixgate writes"));
             }
 
-            ("sslmode", _) if pending.sslmode.as_ref().is_some_and(|earlier| earlier != value) => {
+            ("sslmode", _) if unresolved.sslmode.as_ref().is_some_and(|earlier| earlier != value) => {
                 return Err("sslmode is given twice, with different values".into());
             }
-            ("sslmode", _) => pending.sslmode = Some(value.into()),
-            ("ssl" | "requiressl", "true" | "1" | "require" | "no-verify") => pending.ssl = Some(true),
-            ("ssl" | "requiressl", "false" | "0") => pending.ssl = pending.ssl.or(Some(false)),
+            ("sslmode", _) => unresolved.sslmode = Some(value.into()),
+            ("ssl" | "requiressl", "true" | "1" | "require" | "no-verify") => unresolved.ssl = Some(true),
+            ("ssl" | "requiressl", "false" | "0") => unresolved.ssl = unresolved.ssl.or(Some(false)),
             ("ssl" | "requiressl", _) => return Err(must_be("true or false")),
             ("sslaccept", "strict" | "accept_invalid_certs") => {
-                pending.accepts_only_valid |= value == "strict"
+                unresolved.accepts_only_valid |= value == "strict"
             }
             ("sslaccept", _) => return Err(must_be("strict or accept_invalid_certs")),
             ("sslrootcert", _) => self.tls.root_file = text(),
@@ -257,7 +257,7 @@ const BAD_HOST: &str = "it has a host or port that is not valid. In a password, 
 const BAD_PARAMETER: &str =
     "it has a parameter that wixgate does not know, or that is not name=value. In a password, write @ as %40";
 
-impl Pending {
+impl Unresolved {
     fn tls_mode(&self, root_file: Option<&str>) -> Result<TlsMode, String> {
         let implied = match self.ssl {
             _ if root_file == Some("system") => "verify-full",

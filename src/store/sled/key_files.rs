@@ -68,7 +68,7 @@ impl KeyFiles {
             let kept = directory.set_aside(&damage.file)?;
             directory.write(&damage.file, format!("{}\n", BASE64.encode(key.0)).as_bytes())?;
             if is_damage {
-                repairs.record(damage, &format!("it is written again from its twin{kept}"));
+                repairs.record(damage, &format!("it is written again from the other copy{kept}"));
             }
         }
         Ok(())

@@ -85,7 +85,7 @@ impl ManifestFiles {
         }
         for damage in self.damage() {
             let kept = directory.set_aside(&damage.file)?;
-            repairs.record(damage, &format!("it is written again from its twin{kept}"));
+            repairs.record(damage, &format!("it is written again from the other copy{kept}"));
         }
         save(directory, manifest)
     }

@@ -57,5 +57,5 @@ fn copy_out(
     tokens.0.close();
 
     let loss = Loss::new(Clock::default().now(), 0, totals.installs, counted(INSTALLS.tag));
-    Ok(Ok(if is_whole { Source::Sled } else { Source::Remains(Some(loss)) }))
+    Ok(Ok(if is_whole { Source::Sled } else { Source::Fragments(Some(loss)) }))
 }

@@ -4,12 +4,12 @@
 //! the `journal`. At every start `recovery` compares the two. Access tokens are in the `token_cache`.
 //! All writes go through one thread (`writer`), and reads run on two pools of threads.
 
-mod admission;
 mod checkpoint;
 mod compaction;
 mod database;
 mod directory;
 mod group;
+mod identity;
 mod journal;
 mod key_files;
 mod manifest_files;
@@ -45,7 +45,7 @@ use self::repairs::Repairs;
 use self::shared::{Shared, closed};
 use self::storage::Storage;
 use self::writer::{Reply, Request};
-use super::engine::{Batch, Damage, Engine, News};
+use super::engine::{Batch, Damage, Engine, Invalidation};
 use super::error::StoreError;
 use super::key::Key;
 use super::manifest::Manifest;
@@ -78,14 +78,14 @@ impl Sled {
     ) -> Result<(Self, Keyring), StoreError> {
         let (directory, mut repairs) = (Directory::new(path), Repairs::default());
         let lock = directory.lock()?;
-        let (manifest, keyring) = admission::admit(&directory, app_id, &keys, &mut repairs)?;
+        let (manifest, keyring) = identity::check_or_create(&directory, app_id, &keys, &mut repairs)?;
         let shared = Arc::new(Shared {
             records: Default::default(),
             tokens: Default::default(),
             manifest: manifest.into(),
             writer: Default::default(),
             metrics,
-            news: broadcast::channel(1024).0,
+            invalidations: broadcast::channel(1024).0,
         });
         // The two sled databases share `store.cache_size` equally.
         let mut storage =
@@ -210,8 +210,8 @@ impl Engine for Sled {
         false
     }
 
-    fn news(&self) -> broadcast::Receiver<News> {
-        self.shared.news.subscribe()
+    fn invalidations(&self) -> broadcast::Receiver<Invalidation> {
+        self.shared.invalidations.subscribe()
     }
 
     async fn close(&self) -> Result<(), StoreError> {

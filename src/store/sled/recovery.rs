@@ -101,13 +101,13 @@ impl Recovery<'_> {
         let source = migration::draft_journal(self.directory, self.cache_size)?;
         self.directory.install_draft(JOURNAL).map_err(|error| self.directory.error(JOURNAL, error))?;
         let mut manifest = Manifest { format: FORMAT, ..self.manifest.clone() };
-        if let Source::Remains(loss) = &source {
+        if let Source::Fragments(loss) = &source {
             manifest.losses.extend(loss.clone());
         }
         // From here on the store is of format 2.
         self.save(manifest)?;
         tracing::info!("migrated the store to format {FORMAT}");
-        if let Source::Remains(_) = source {
+        if let Source::Fragments(_) = source {
             self.set_sled_aside()?;
         }
         self.directory.remove_drafts()
@@ -121,7 +121,7 @@ impl Recovery<'_> {
     ) -> Result<Inspection, StoreError> {
         let source = salvage::draft_journal(self.directory, self.cache_size, old, checkpoint)?;
         // The loss is recorded first. Once the new journal is in place, nothing else shows it.
-        if let Source::Remains(Some(loss)) = &source {
+        if let Source::Fragments(Some(loss)) = &source {
             let mut manifest = self.manifest.clone();
             manifest.losses.retain(|earlier| earlier.sequence != loss.sequence);
             manifest.losses.push(loss.clone());
@@ -132,7 +132,7 @@ impl Recovery<'_> {
         let origin = if let Source::Sled = source { "sled" } else { "what is left of both copies" };
         self.repairs
             .record(Damage::new(JOURNAL, problem), &format!("it is written again from {origin}{kept}"));
-        if let Source::Remains(_) = source {
+        if let Source::Fragments(_) = source {
             self.set_sled_aside()?;
         }
         self.directory.remove_drafts()?;

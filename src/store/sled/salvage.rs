@@ -17,7 +17,7 @@ use crate::types::clock::Clock;
 pub(super) enum Source {
     Sled,
     /// sled was damaged too. The loss is `None` if the two copies together still had every record.
-    Remains(Option<Loss>),
+    Fragments(Option<Loss>),
 }
 
 /// Writes the draft of a new journal. Fails if nothing is left to put in it.
@@ -62,7 +62,7 @@ struct Salvage<'s> {
 
 /// What sled still holds.
 #[derive(Clone, Copy)]
-struct SledRemains<'s> {
+struct SledContents<'s> {
     db: &'s sled::Db,
     summary: Option<Summary>,
     /// Whether its records add up to its summary. It may still be an older state of the store.
@@ -78,7 +78,7 @@ impl Salvage<'_> {
             self.checkpoint,
         ];
         let newest = summaries.into_iter().flatten().max_by_key(|summary| summary.sequence);
-        if let Some(SledRemains { db, summary: Some(summary), is_consistent: true }) = sled
+        if let Some(SledContents { db, summary: Some(summary), is_consistent: true }) = sled
             && Some(summary) == newest
         {
             return draft_from(self.directory, db, summary).map(|()| Ok(Source::Sled));
@@ -89,23 +89,23 @@ impl Salvage<'_> {
         source
     }
 
-    fn examine<'d>(&self, db: &'d sled::Db) -> io::Result<SledRemains<'d>> {
+    fn examine<'d>(&self, db: &'d sled::Db) -> io::Result<SledContents<'d>> {
         let (totals, _) = working_copy::add_up(db)?;
         let summary = working_copy::summary(db).ok().flatten();
         Ok(match summary.filter(|summary| summary.totals == totals) {
             Some(summary) => {
                 let summary =
                     working_copy::catch_up(db, summary, self.journal.last.as_ref()).unwrap_or(summary);
-                SledRemains { db, summary: Some(summary), is_consistent: true }
+                SledContents { db, summary: Some(summary), is_consistent: true }
             }
-            None => SledRemains { db, summary, is_consistent: false },
+            None => SledContents { db, summary, is_consistent: false },
         })
     }
 
     /// Writes what is left of both copies into `merged`, oldest first, so that the newest wins.
-    fn merge(&self, sled: Option<SledRemains<'_>>, merged: &sled::Db) -> io::Result<()> {
+    fn merge(&self, sled: Option<SledContents<'_>>, merged: &sled::Db) -> io::Result<()> {
         // If the journal is whole up to sled's last write, sled could only add what was deleted since.
-        let adds_nothing = |sled: &SledRemains<'_>| {
+        let adds_nothing = |sled: &SledContents<'_>| {
             sled.summary.zip(self.journal.whole).is_some_and(|(summary, (_, last))| summary.sequence <= last)
         };
         let Some(sled) = sled.filter(|sled| !adds_nothing(sled)) else {
@@ -151,6 +151,6 @@ impl Salvage<'_> {
         // A number of its own, so that the old sled and the old token cache cannot pass for this state.
         draft_from(self.directory, merged, Summary { sequence: sequence + 1, totals })?;
         let loss = Loss::new(Clock::default().now(), sequence, totals.installs, expected_installations);
-        Ok(Ok(Source::Remains((!is_complete).then_some(loss))))
+        Ok(Ok(Source::Fragments((!is_complete).then_some(loss))))
     }
 }

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::broadcast;
 
 use super::database;
-use crate::store::engine::News;
+use crate::store::engine::Invalidation;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
 use crate::store::threads::TaskTimer;
@@ -20,7 +20,7 @@ pub(super) struct Shared {
     /// How long the writer has been at its current group of commits.
     pub writer: TaskTimer,
     pub metrics: Arc<Metrics>,
-    pub news: broadcast::Sender<News>,
+    pub invalidations: broadcast::Sender<Invalidation>,
 }
 
 impl Shared {

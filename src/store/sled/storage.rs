@@ -18,7 +18,7 @@ use super::shared::{Shared, closed};
 use super::token_cache::TokenCache;
 use super::verification::Verification;
 use super::{manifest_files, working_copy};
-use crate::store::engine::{News, Version};
+use crate::store::engine::{Invalidation, Version};
 use crate::store::error::StoreError;
 use crate::store::key::Key;
 use crate::store::manifest::Manifest;
@@ -95,7 +95,7 @@ impl Storage {
         if self.files.is_none() || self.shared.records.has_failed() {
             self.open(&mut Repairs::default())?;
             // A commit that reported an error may have been written after all.
-            let _ = self.shared.news.send(News::Missed);
+            let _ = self.shared.invalidations.send(Invalidation::Missed);
         }
         if self.shared.tokens.has_failed() {
             self.close_tokens();

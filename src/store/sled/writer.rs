@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::group::{self, Group};
 use super::storage::Storage;
 use super::verification::Verification;
-use crate::store::engine::{Batch, Durability, News};
+use crate::store::engine::{Batch, Durability, Invalidation};
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
 use crate::types::id::InstanceId;
@@ -56,7 +56,7 @@ impl Writer {
     fn run(mut self, queue: &mpsc::Receiver<Request>) {
         let shared = self.storage.shared.clone();
         let close_reply = loop {
-            let first = match queue.recv_timeout(self.time_to_next_chore()) {
+            let first = match queue.recv_timeout(self.time_to_next_upkeep()) {
                 Err(RecvTimeoutError::Disconnected) => break None,
                 received => received.ok(),
             };
@@ -69,7 +69,7 @@ impl Writer {
         close_reply.map(|reply| reply.send(closed));
     }
 
-    fn time_to_next_chore(&self) -> Duration {
+    fn time_to_next_upkeep(&self) -> Duration {
         match self.unflushed_since {
             Some(since) => FLUSH_DELAY.saturating_sub(since.elapsed()),
             None if self.storage.is_compacting() => FLUSH_DELAY,
@@ -150,7 +150,7 @@ impl Writer {
             let caller_left = reply.send(error.cloned().map_or(Ok(expectations_held), Err)).is_err();
             // The caller would have dropped these installations from the cache in memory.
             if caller_left && expectations_held && !installations.is_empty() {
-                let _ = self.storage.shared.news.send(News::Changed(installations));
+                let _ = self.storage.shared.invalidations.send(Invalidation::Changed(installations));
             }
         }
     }

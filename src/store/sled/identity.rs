@@ -1,5 +1,5 @@
-//! Deciding whether a directory holds a store that this gateway may open, or none yet.
-//! A refusal changes nothing.
+//! The store's identity: its format, app and keys. They decide whether a directory holds a store that
+//! this gateway may open, or none yet. A refusal changes nothing.
 
 use super::directory::{self, CHECKPOINT, Directory, JOURNAL, MANIFEST, RECORDS};
 use super::journal::{self, Inspection};
@@ -14,7 +14,7 @@ use crate::store::summary::Summary;
 
 /// Checks the store's format, app and keys, and repairs the files that hold them. In a directory
 /// with no store, it starts one.
-pub(super) fn admit(
+pub(super) fn check_or_create(
     directory: &Directory,
     app_id: &str,
     configured: &[StoreKey],
