@@ -1,7 +1,7 @@
 // The gateway has verified the caller, and has put the site's access token in Authorization.
 import express from "express";
+import { wixClient } from "./wix.js";
 
-const WIX_API = process.env.WIX_API ?? "https://www.wixapis.com";
 const app = express();
 
 app.get("/", async (request, response) => {
@@ -11,13 +11,13 @@ app.get("/", async (request, response) => {
     response.status(401).json({ error: "Open this app from the Wix dashboard." });
     return;
   }
-  const reply = await fetch(`${WIX_API}/apps/v1/instance`, { headers: { Authorization: token } });
-  if (!reply.ok) {
-    response.status(502).json({ error: `Wix answered ${reply.status}.` });
-    return;
+  try {
+    const { site } = await wixClient(token).appInstances.getAppInstance();
+    response.json({ instance, role: request.get("X-Wixgate-Role"), site: site?.siteDisplayName });
+  } catch (error) {
+    console.error(error);
+    response.status(502).json({ error: "The call to Wix failed." });
   }
-  const { site } = /** @type {{site: {siteDisplayName: string}}} */ (await reply.json());
-  response.json({ instance, role: request.get("X-Wixgate-Role"), site: site.siteDisplayName });
 });
 
 // Only the gateway may reach it.
