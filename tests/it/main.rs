@@ -9,6 +9,7 @@ mod harness;
 
 mod access;
 mod deploy;
+mod dev;
 mod events;
 mod install;
 mod manual;
