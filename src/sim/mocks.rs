@@ -117,12 +117,14 @@ fn folder_for(segment: &str) -> &str {
 
 /// Names what people paste into JSON files from documentation, where the parser's own words do not.
 fn likely_cause(text: &str, error: &serde_json::Error) -> &'static str {
-    let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
-    let rest = line.get(line.floor_char_boundary(error.column().saturating_sub(1))..).unwrap_or_default();
+    let above: usize = text.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
+    let (before, rest) = text.split_at(text.floor_char_boundary(above + error.column().saturating_sub(1)));
     match rest.chars().next() {
         Some('/' | '#') => "; JSON has no comments",
         Some('\'' | '‘' | '’' | '“' | '”') => "; JSON takes only straight double quotes",
         Some('\u{a0}' | '\u{200b}' | '\u{feff}') => "; there is an invisible character there",
+        Some('}' | ']') if before.trim_end().ends_with(',') => "; remove the comma before it",
+        _ if rest.starts_with("NaN") || rest.starts_with("Infinity") => "; JSON has no NaN or Infinity",
         Some('`') => "; remove the Markdown fence",
         _ => "",
     }

@@ -78,7 +78,8 @@ async fn a_file_reads_the_same_however_it_was_saved_and_a_mistake_is_named() {
     }
     for (bytes, cause) in [
         (&b""[..], "is empty"),
-        (b"{\n\"a\": 1,\n}", "line 3"),
+        (b"{\n\"a\": 1,\n}", "line 3 column 1; remove the comma"),
+        (b"[1, NaN]", "no NaN"),
         (b"{\n// note\n}", "no comments"),
         ("{“a”: 1}".as_bytes(), "straight double quotes"),
         (b"{\"a\": \"Zo\xEB\"}", "save the file as UTF-8"),
