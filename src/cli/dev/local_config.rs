@@ -31,6 +31,8 @@ pub(in crate::cli) fn load(named: Option<&Path>) -> Outcome<Config> {
         ("store.keys", secrets.store_key),
         ("internal.listen", format!("127.0.0.1:{}", ports.internal)),
         ("internal.keys", secrets.internal_key),
+        // A page with live reloading holds a stream open, and Ctrl-C should not wait long for it.
+        ("limits.drain_timeout", "2s".into()),
         ("wix.api_url", simulator.clone()),
         ("wix.site_url", simulator),
     ];
