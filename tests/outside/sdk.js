@@ -44,7 +44,7 @@ assert.equal(await instanceSeenByWix(await AppStrategy({ ...app, accessToken: vi
 // docs/sdk.md warns of this form: given the app's own token, it still asks Wix for a grant.
 const granted = await AppStrategy({ ...app, instanceId }).getAuthHeaders();
 const obviousGuess = AppStrategy({ appId, accessToken: granted.headers.Authorization });
-await assert.rejects(instanceSeenByWix(obviousGuess));
+await assert.rejects(instanceSeenByWix(obviousGuess), /Failed to get unbound token/);
 
 const { webhooks, servicePlugins } = createClient({ auth: AppStrategy(app) });
 const webhook = await control("webhook-jwt", { instance_id, event_type: "AppInstalled", data: { appId } });
