@@ -74,7 +74,11 @@ async fn a_move_by_backup_brings_back_no_removed_installation_and_repeats_no_web
     old.command(&["backup", "backup"]).await.expect(0);
 
     let mut new = Rig::around(old.sim.clone(), store, &toml).await;
-    new.command_with_input(&["import", "-"], &std::fs::read(backup_of(&old)).unwrap()).await.expect(0);
+    let backup = std::fs::read(backup_of(&old)).unwrap();
+    // As the manual says to move: a dry run, which stores nothing, and then the real one.
+    for arguments in [&["import", "-", "--dry-run"][..], &["import", "-"]] {
+        new.command_with_input(arguments, &backup).await.expect(0).says("1 added");
+    }
     assert_eq!(new.export().await, old.export().await);
     new.run().await;
     // Wix sends an event again if it missed the answer.

@@ -38,6 +38,16 @@ async fn while_it_is_down_warm_tokens_are_served_and_refreshed_and_no_code_is_sp
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn while_it_is_down_client_credentials_serve_an_installation_that_is_not_in_memory() {
+    let rig = Rig::start_on(Store::Postgres, &format!("{NO_JOBS}flow = 'oauth'")).await;
+    let site = rig.import(1).await.remove(0);
+    rig.cluster().stop();
+    until_store_is(&rig, "down").await;
+    rig.token(&site).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn an_install_that_could_not_be_stored_is_not_reported_and_not_lost() {
     let rig = Rig::start_on(Store::Postgres, NO_JOBS).await;
     let site = rig.sim.new_site();
