@@ -1,6 +1,7 @@
 //! Damage to the embedded store's files: what is repaired, and what is reported.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::files::{FIXTURE_APP, Files, Harm, exported_sites, rounds};
@@ -84,7 +85,7 @@ async fn verify_finds_damage_under_a_running_server_and_none_in_its_writes() {
     journal.truncate(1000);
     journal[999] ^= 1;
     let file = fs::OpenOptions::new().write(true).open(rig.store_path("journal")).unwrap();
-    std::os::unix::fs::FileExt::write_all_at(&file, &journal, 0).unwrap();
+    file.write_all_at(&journal, 0).unwrap();
     fs::remove_file(rig.store_path("manifest.json")).unwrap();
     rig.command(&["store", "verify"]).await.expect(1).says("damaged: journal").says("damaged: manifest.json");
     rig.command(&["backup", "backup"]).await.expect(1).says("journal: it is damaged");
@@ -220,14 +221,8 @@ async fn the_journal_is_compacted_while_writes_go_on_and_still_holds_everything(
     let sites = rig.import(50).await;
     rig.remove(&sites[0]).await;
     let length = || rig.store_path("journal").metadata().unwrap().len();
-    // Each round replaces about 0.7 MiB.
     let rewrite = async {
-        for round in 0..10 {
-            let token = format!("OAUTH2.{}", round.to_string().repeat(15_000));
-            let rows: String = sites[1..].iter().map(|site| format!("{site},{token}\n")).collect();
-            let csv = format!("instance_id,refresh_token\n{rows}");
-            rig.command_with_input(&["import", "-", "--overwrite"], csv.as_bytes()).await.expect(0);
-        }
+        outgrow_the_journal(&rig, &sites[1..]).await;
         eventually(async || length() < 6 << 20).await;
     };
     let mut installed = Vec::new();
@@ -242,4 +237,33 @@ async fn the_journal_is_compacted_while_writes_go_on_and_still_holds_everything(
     assert!(!expected.stderr.contains("repaired") && exported_sites(&expected.stdout).len() == 349);
     fs::remove_dir_all(rig.store_path("sled")).unwrap();
     assert!(rig.export().await == expected.stdout);
+}
+
+#[tokio::test]
+async fn a_compaction_that_meets_damage_has_the_journal_repaired_without_a_restart() {
+    let mut rig = Rig::start(NO_JOBS).await;
+    let sites = rig.import(50).await;
+    let journal = fs::OpenOptions::new().write(true).open(rig.store_path("journal")).unwrap();
+    journal.write_all_at(b"damage", 1000).unwrap();
+    outgrow_the_journal(&rig, &sites[1..]).await;
+    // The repair is made before the next write.
+    eventually(async || {
+        rig.internal("DELETE", &format!("/v1/installs/{}", sites[0])).fetch().await;
+        rig.import(1).await;
+        rig.metric("wixgate_store_repairs_total").await == 1.0
+    })
+    .await;
+    rig.command(&["store", "verify"]).await.expect(0).says("50 installations");
+    rig.stop().await;
+}
+
+/// Replaces the tokens of about 50 sites until the journal is due for compaction.
+async fn outgrow_the_journal(rig: &Rig, sites: &[String]) {
+    // Each round replaces about 0.7 MiB.
+    for round in 0..10 {
+        let token = format!("OAUTH2.{}", round.to_string().repeat(15_000));
+        let rows: String = sites.iter().map(|site| format!("{site},{token}\n")).collect();
+        let csv = format!("instance_id,refresh_token\n{rows}");
+        rig.command_with_input(&["import", "-", "--overwrite"], csv.as_bytes()).await.expect(0);
+    }
 }

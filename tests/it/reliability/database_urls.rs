@@ -118,6 +118,20 @@ async fn an_apps_own_url_is_taken_and_its_connection_limit_kept() {
 }
 
 #[tokio::test]
+async fn check_reads_the_url_as_run_does_and_never_shows_its_password() {
+    let mut rig = Rig::stopped(Store::Sled, "").await;
+    for (parameters, code, said) in [
+        ("schema=app&pgbouncer=true&sslmode=no-verify", 0, "is valid"),
+        ("colour=red", 2, "does not know the parameter colour"),
+        ("sslmode=verify-ca&sslrootcert=absent.pem", 2, "sslrootcert cannot be read"),
+    ] {
+        rig.configure(&format!("[store]\nurl = 'postgres://app:hu?sh@127.0.0.1/app?{parameters}'"));
+        let output = rig.command(&["check"]).await.expect(code).says(said);
+        assert!(!(output.stdout + &output.stderr).contains("hu?sh"));
+    }
+}
+
+#[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn apps_share_a_database_by_schema() {
     let mut first = Rig::start_on(Store::Postgres, NO_JOBS).await;
