@@ -15,7 +15,7 @@ use crate::wix::jwt;
 
 pub(crate) struct Caller {
     claims: Claims,
-    /// Made once, because one caller is cached for many requests.
+    /// The identity headers for the backend. They are made once, because a caller is cached for many requests.
     headers: Vec<(HeaderName, HeaderValue)>,
     etag_suffix: OnceLock<String>,
 }
@@ -40,7 +40,7 @@ impl Claims {
 }
 
 impl Caller {
-    /// Only Wix itself can call without naming an installation.
+    /// The caller's installation. Only Wix itself can call without naming one.
     pub(crate) fn instance(&self) -> Option<InstanceId> {
         self.claims.instance
     }
@@ -66,7 +66,7 @@ impl Caller {
         })
     }
 
-    /// Wix, by a JWT whose signature has been verified.
+    /// The caller is Wix, as shown by a JWT whose signature has been verified.
     pub(crate) fn of_call(call: &jwt::Call) -> Arc<Self> {
         match call {
             jwt::Call::Webhook(webhook) => {
@@ -77,7 +77,7 @@ impl Caller {
         }
     }
 
-    /// Wix, by a webhook that was verified and then sealed into the queue under `id`.
+    /// The caller is Wix, as shown by a webhook that was verified and then sealed into the queue under `id`.
     pub(crate) async fn of_queued_webhook(store: &Store, id: JobId) -> Result<Option<Arc<Self>>, StoreError> {
         Ok(match store.get(EVENTS, id.as_bytes()).await?.readable().map(|job| &job.work) {
             Some(Work::Deliver(event)) => {
@@ -87,7 +87,7 @@ impl Caller {
         })
     }
 
-    /// The admin who installed the app, by the sealed receipt of a code that Wix has confirmed.
+    /// The caller is the admin who installed the app, as shown by the sealed receipt of a code that Wix has confirmed.
     pub(crate) async fn of_redeemed_code(
         store: &Store,
         receipt: JobId,
@@ -98,7 +98,7 @@ impl Caller {
         })
     }
 
-    /// The holder of one of `keys`, acting for the installation in `X-Wix-Instance-Id`.
+    /// The caller is the holder of one of `keys`, acting for the installation in `X-Wix-Instance-Id`.
     pub(crate) fn of_key(keys: &KeySet, headers: &HeaderMap) -> Result<Arc<Self>, Refusal> {
         let id = tagged_in(headers)?.filter(|_| keys.contains(headers.get(&names::KEY)));
         let id =
@@ -123,7 +123,7 @@ impl Caller {
         Self::with_headers(Claims::new(instance, Role::Wix), event)
     }
 
-    /// A value that cannot stand in a header is left out.
+    /// Builds a caller with its identity headers and `more`. A value that is not valid in a header is left out.
     fn with_headers<const N: usize>(claims: Claims, more: [(&HeaderName, Option<&str>); N]) -> Arc<Self> {
         let id = claims.instance.map(|id| id.to_string());
         let identity = [

@@ -64,7 +64,7 @@ impl Credentials {
         }
     }
 
-    /// `None` if the request carries no credential, or the route reads none.
+    /// Finds and verifies the request's credentials. Returns `None` if it has none, or the route reads none.
     pub(super) async fn find<B>(
         &self,
         access: Access,
@@ -94,7 +94,7 @@ impl Credentials {
         Ok(found)
     }
 
-    /// Whoever is on a sign-up page: the holder of an install pass, or of a session that began from
+    /// Finds the caller on a sign-up page: the holder of an install pass, or of a session that began from
     /// one, in the URL or in that of the page that led to it.
     pub(crate) fn find_sign_up<B>(&self, request: &Request<B>, now: Time) -> Result<Arc<Caller>, Refusal> {
         for query in request.uri().query().into_iter().chain(self.referer_query(request.headers())) {
@@ -113,7 +113,7 @@ impl Credentials {
         Err(Refusal::new(Code::MissingCredential, "This path needs the sign-up page's ?wixgate_pass=."))
     }
 
-    /// A signed instance alone, and when Wix signed it. `None` if the value is something else.
+    /// Verifies one signed instance, and returns when Wix signed it too. `None` if the value is something else.
     pub(crate) fn signed_instance(
         &self,
         value: &str,
@@ -149,7 +149,7 @@ struct Search<'c> {
     credentials: &'c Credentials,
     client: IpAddr,
     now: Time,
-    /// The first with the highest role.
+    /// The first credential with the highest role.
     best: Option<Credential>,
     /// The installation of an expired session, which a newer credential may make up for.
     expired_session: Option<InstanceId>,
@@ -284,7 +284,7 @@ pub(super) fn without_bearer(value: &str) -> &str {
     }
 }
 
-/// The backend might read the other one.
+/// A repeated parameter is refused, because the backend might read the value that was not verified.
 fn repeated(parameter: &str) -> Refusal {
     Refusal::new(Code::ConflictingCredentials, format!("The {parameter} parameter is repeated."))
 }

@@ -86,7 +86,7 @@ impl Decider {
         )
     }
 
-    /// The role check, then the installation's rate limit. A caller who fails the first spends nothing.
+    /// Checks the role, and then the installation's rate limit. A caller with too low a role spends none of that limit.
     fn admit(
         &self,
         policy: Policy<'_>,

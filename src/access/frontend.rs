@@ -38,13 +38,13 @@ pub(crate) struct FrontendTokens {
     checks: Flights<Fingerprint, Result<Answer, Refusal>>,
     /// Until when each network may cause no check, after Wix answered 429 to a token from it.
     paused_networks: Cache<IpAddr, Time>,
-    /// The same for everyone, after a 429 for a token that was known to be good. Junk cannot set it.
+    /// The same for everyone, after a 429 for a token that was known to be good. A stranger cannot cause it.
     paused_until: Mutex<Time>,
     hits: Counter,
     misses: Counter,
 }
 
-/// The tokens themselves are not kept.
+/// A token's hash. The tokens themselves are not kept.
 type Fingerprint = [u8; 16];
 
 /// What Wix said of a token.

@@ -14,13 +14,13 @@ use crate::web::query;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::instance::{Instance, Verifier};
 
-/// About 8 MiB when full. A miss costs one HMAC and one parse.
+/// How many verified values one worker keeps: about 8 MiB. A miss costs one HMAC and one parse.
 const REMEMBERED: usize = 10_000;
 
 pub(super) struct Instances {
     verifier: Verifier,
     max_age: Option<Duration>,
-    /// By the data, so that the signature is only ever compared in constant time.
+    /// Keyed by the part after the signature, so that the signature is only ever compared in constant time.
     verified: RefCell<Cache<Box<str>, Verified>>,
 }
 
@@ -75,7 +75,7 @@ impl Instances {
         Some(outcome)
     }
 
-    /// `None` if it has no date to go by.
+    /// When the gateway stops accepting a signed instance. `None` if it has no date.
     fn expiry(&self, instance: &Instance) -> Option<Time> {
         match (instance.signed_at, instance.expires_at, self.max_age) {
             (Some(signed), _, Some(max_age)) => Some(signed + max_age),

@@ -10,7 +10,7 @@ use super::signer::{SIGNATURE_CHARS, Signer};
 use crate::types::secret::same;
 use crate::web::reply::Refusal;
 
-/// About 7 MiB when full. A miss costs one HMAC.
+/// How many verified sessions one worker keeps: about 7 MiB. A miss costs one HMAC.
 const REMEMBERED: usize = 10_000;
 
 /// Keyed by the text before the signature, so that a signature is only ever compared in constant time.

@@ -1,4 +1,4 @@
-//! Memory for bodies that are still arriving. Nothing vouches for one until it is whole, so without
+//! Memory for bodies that are still arriving. A body cannot be verified until it is whole, so without
 //! a bound each connection that a stranger opens could make the gateway hold `limits.body_size`.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

@@ -151,7 +151,7 @@ pub(crate) async fn recheck(
     Ok(Outcome::Done)
 }
 
-/// Ends a reported state. Only `AppRemoved` and a refusal together mark a record removed.
+/// Moves an installation from a reported state to active or removed. Only `AppRemoved` and a refusal together mark a record removed.
 async fn settle(
     services: &Services,
     id: InstanceId,

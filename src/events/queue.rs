@@ -36,8 +36,8 @@ impl Queue {
         Self { capacity: Capacity::new(services.clone()), services }
     }
 
-    /// Returns once the event is on disk, or is known to have been. `request` is as the backend is
-    /// to get it, but for the headers that are added at delivery.
+    /// Queues a webhook, and returns once it is on disk or is found to be a duplicate. `request` is what
+    /// the backend will get, except for the identity headers and the token, which are added at delivery.
     pub(crate) async fn accept<B>(
         &self,
         route: &Route,

@@ -36,7 +36,8 @@ pub(crate) async fn schedule_report(services: &Services, id: InstanceId) -> Resu
 }
 
 /// Ends the setup of an installation that the gateway first learned of from a request. The first
-/// report turns on a badge at Wix for good, so this needs the config's word or an earlier report.
+/// report turns on a badge at Wix for good, so this is done only if the config says `finish = "auto"`, or
+/// a report has been sent before.
 pub(super) async fn finish_if_first_seen(
     services: &Services,
     history: &SetupHistory,

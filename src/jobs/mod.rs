@@ -27,16 +27,16 @@ const OUTCOMES: [&str; 4] = ["done", "later", "failed", "gave_up"];
 
 pub(crate) enum Outcome {
     Done,
-    /// It went wrong. Try again with back-off.
+    /// The job failed, and is tried again with back-off.
     Failed(String),
-    /// Nothing went wrong, but it is to run again after this long.
+    /// The job did not fail, but is to run again after this long.
     Later(Duration),
-    /// It went wrong for the last time. A webhook is kept for inspection.
+    /// The job failed on its last attempt. A webhook is kept for inspection.
     GaveUp(String),
 }
 
 impl Outcome {
-    /// Done, or failed on one of `attempts` tries in all.
+    /// The outcome for `result`, of a job that may be tried `attempts` times in all.
     pub(crate) fn of(result: Result<(), impl ToString>, job: &Job, attempts: u32) -> Self {
         match result {
             Ok(()) => Self::Done,
@@ -112,7 +112,7 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
         let mut job = match read.record {
             Ok(Some(job)) if job.due <= due.at => job,
             Ok(_) => return self.store.drop_stale(due, &read.version).await,
-            // The key that opens it may yet be added.
+            // The job cannot be decrypted, but the key for it may yet be added to the config.
             Err(_) => return self.store.postpone(due, self.clock.now() + LONGEST_BACKOFF).await,
         };
         let unchanged = || {

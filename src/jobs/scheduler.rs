@@ -13,7 +13,7 @@ const SLOTS_PER_INSTALLATION: usize = 4;
 #[derive(Default)]
 pub(super) struct Scheduler {
     pools: [Pool; 2],
-    /// Waiting or running. A job never runs twice at once.
+    /// The jobs that are waiting or running, so that a job never runs twice at once.
     held: HashSet<JobId>,
 }
 

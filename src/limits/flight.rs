@@ -10,13 +10,13 @@ use tokio::sync::watch;
 
 type InFlight<K, V> = Arc<Mutex<HashMap<K, watch::Receiver<Option<V>>>>>;
 
-/// The work runs as a task of its own, so it outlives any caller who gives up.
+/// The work that is under way, by key. Each piece runs as a task of its own, so it outlives any caller who gives up.
 pub(crate) struct Flights<K, V> {
     runtime: Handle,
     in_flight: InFlight<K, V>,
 }
 
-/// A claim on a flight's result. Dropping it does not stop the work.
+/// The result of work that may still be running. Dropping this does not stop the work.
 pub(crate) struct Ticket<V>(watch::Receiver<Option<V>>);
 
 impl<K, V> Flights<K, V>
@@ -24,12 +24,12 @@ where
     K: Clone + Eq + Hash + Send + 'static,
     V: Clone + Send + Sync + 'static,
 {
-    /// Flights run on the runtime that makes this call.
+    /// The work will run on the runtime that makes this call.
     pub(crate) fn new() -> Self {
         Self { runtime: Handle::current(), in_flight: Arc::default() }
     }
 
-    /// Joins the flight for `key`, or starts `work` if there is none.
+    /// Joins the work under way for `key`, or starts `work` if there is none.
     pub(crate) fn join<F>(&self, key: K, work: impl FnOnce() -> F) -> Ticket<V>
     where
         F: Future<Output = V> + Send + 'static,
@@ -56,7 +56,7 @@ where
         self.in_flight.lock().get(key).cloned().map(Ticket)
     }
 
-    /// Waits for the flights that are under way now.
+    /// Waits for all the work that is under way now.
     pub(crate) async fn landed(&self) {
         let tickets: Vec<_> = self.in_flight.lock().values().cloned().map(Ticket).collect();
         for ticket in tickets {
@@ -72,7 +72,7 @@ impl<V: Clone> Ticket<V> {
     }
 }
 
-/// Takes a flight off the list however it ends.
+/// Removes a key from the map when its work ends, even by a panic.
 struct Listing<K: Eq + Hash, V> {
     key: K,
     in_flight: InFlight<K, V>,

@@ -30,8 +30,8 @@ pub(crate) struct Rates {
     wix_overall: Limit<Errand>,
 }
 
-/// Why an outsider makes the gateway call Wix. Each has a budget of its own, so that a flood of
-/// one kind cannot stop another. The refresh of a known installation is on no budget.
+/// The kinds of call to Wix that an unverified request can cause. Each has a budget of its own, so that a flood of
+/// one kind cannot stop another. The refresh of a known installation is not limited.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Errand {
     Callback,
@@ -77,7 +77,7 @@ impl Rates {
         self.instances.check(&(id, group))
     }
 
-    /// The client's own budget comes first, so that one client cannot spend everybody's.
+    /// Spends one call to Wix. The client's own budget is checked first, so that one client cannot spend everybody's.
     pub(crate) fn wix(&self, errand: Errand, client: Option<IpAddr>) -> Result<(), Duration> {
         if let Some(address) = client {
             self.wix_clients.check(&(errand, prefix(address, 64)))?;

@@ -10,7 +10,7 @@ use crate::types::clock::{MINUTE, Time, backoff};
 const LAST_RESORT: Duration = Duration::from_secs(5);
 const LONGEST_COOLDOWN: Duration = Duration::from_secs(30);
 
-/// Never changed once it is in the cache: a refresh replaces the whole entry.
+/// One installation's place in the cache. It is never changed there: a refresh replaces the whole entry.
 #[derive(Clone, Default)]
 pub(super) struct Entry {
     pub token: Option<Token>,
@@ -48,7 +48,8 @@ impl Entry {
         self.token.as_ref().filter(|token| token.is_fresh(now))
     }
 
-    /// An ageing token stands in while Wix gives no answer, but not once it has said no.
+    /// Returns a token that is valid but no longer fresh. It may be used while Wix gives no answer, but
+    /// not after Wix has refused a new one.
     pub(super) fn last_resort(&self, now: Time) -> Option<&Token> {
         let refused = self.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Refused);
         self.token.as_ref().filter(|token| !refused && now + LAST_RESORT <= token.expires_at())
@@ -91,8 +92,8 @@ impl Entry {
         }
     }
 
-    /// What memory and the store know together. If the record has changed since memory saw it,
-    /// memory counts for nothing. Otherwise the later token wins, and for one token the later failure.
+    /// Merges this entry with what the store holds. If the record has changed since it was last read, the
+    /// entry is discarded. Otherwise the later token is kept, and for the same token the later failure.
     pub(super) fn merged_with(self, record: Record, token: Option<Token>, failure: Option<Failure>) -> Self {
         let mut entry = match &self.record {
             // Memory may hold a refresh token that the store could not take.

@@ -9,7 +9,7 @@ use crate::types::secret::RefreshToken;
 use crate::wix::{self, Fault, Grant, Granted, Lane, WixError};
 
 /// Wix does not say what a revoked refresh token gets, and it could be a 500. After this many
-/// failures in a row, such an answer no longer passes for an outage.
+/// failures in a row, such an answer is no longer taken for an outage, and client credentials are tried.
 const DOUBT_AFTER: u32 = 3;
 
 /// Uses the refresh token if there is one that works, and otherwise client credentials.
@@ -58,7 +58,8 @@ pub(super) fn record_after_grant(
     }
 }
 
-/// A refusal deletes nothing: it looks the same when only the app secret is wrong.
+/// Logs Wix's error, and describes it for the cache. A refusal deletes nothing, because it looks the same
+/// when only the app secret is wrong.
 pub(super) fn setback(id: InstanceId, error: WixError) -> Setback {
     let (cause, wait, hint) = match error.fault {
         Fault::Refused => {

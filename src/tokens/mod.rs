@@ -1,7 +1,7 @@
 //! The token cache: memory first, then the store, then Wix. Uses wix, store and what is below them.
 //!
-//! This file decides what a caller gets from memory, and when to go further. `refresh` goes
-//! further, one at a time for each installation.
+//! This file decides what a request gets from memory, and when a refresh is needed. `refresh` reads
+//! the store and asks Wix, and only one refresh runs at a time for each installation.
 
 mod entry;
 mod grant;
@@ -41,9 +41,9 @@ pub(crate) struct Tokens {
     /// For each refresh under way, whether [`Self::forget`] has been called since it read the store.
     forgotten: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
-    /// Held by whoever is storing a rotated refresh token. It is fair, so they are stored in order.
+    /// Held while a rotated refresh token is being stored. The lock is fair, so tokens are stored in order.
     rotations: Arc<tokio::sync::Mutex<()>>,
-    /// A failure from before this time may be cured by the config that came then.
+    /// When the config was last loaded. The new config may have cured an earlier failure.
     configured_at: AtomicU64,
     settings: config::Tokens,
     config: config::Live,
@@ -84,7 +84,7 @@ impl Tokens {
         })
     }
 
-    /// A token with at least `min_life` left, or, while Wix gives no answer, at least 5 seconds.
+    /// Returns a token with at least `min_life` left, or, while Wix gives no answer, at least 5 seconds.
     pub(crate) async fn get(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
         match self.cached(id, self.clock.now()) {
             Some(token) => Ok(token),
@@ -92,8 +92,8 @@ impl Tokens {
         }
     }
 
-    /// The whole of a warm request's work here: no I/O and no waiting. A token that is used late
-    /// in its life is renewed in the background, so one in use never runs out and an idle one does.
+    /// Returns a fresh token from memory, with no I/O and no waiting. A token that is used late in its
+    /// life is renewed in the background, so a token in use never runs out, and an idle one is left to expire.
     fn cached(self: &Arc<Self>, id: InstanceId, now: Time) -> Option<Token> {
         let entry = self.cache.get(&id)?;
         let token = entry.fresh_token(now)?;
@@ -117,8 +117,8 @@ impl Tokens {
         }
     }
 
-    /// Another token in place of one that Wix answered 401 to. A missing permission can get 401
-    /// too, so this asks Wix only now and then.
+    /// Returns another token in place of one that Wix answered 401 to. A missing permission can get
+    /// 401 too, so this asks Wix at most once in [`REPLACE_EVERY`].
     pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Token> {
         let now = self.clock.now();
         let other = |entry: Arc<Entry>| {
@@ -131,7 +131,7 @@ impl Tokens {
             return Some(token);
         }
         let refresh = {
-            // Callers who are turned away below must find the first one's refresh.
+            // The lock makes sure that a caller who may not start a refresh finds the one that was started.
             let _one_at_a_time = self.forgotten.lock();
             if self.replaced_at.get(&id).is_some_and(|at| now < at + REPLACE_EVERY) {
                 self.refreshes.get(&id)
@@ -184,7 +184,7 @@ impl Tokens {
         }
     }
 
-    /// Forgets only what has changed. Emptying the cache would leave nothing to serve from if the
+    /// After missed notifications, forgets the installations whose records have changed. Emptying the cache would leave nothing to serve from if the
     /// database went away again.
     async fn revalidate(&self) -> Result<(), StoreError> {
         self.refreshes.landed().await;
@@ -204,6 +204,7 @@ impl Tokens {
         Ok(())
     }
 
+    /// Gets a token when memory has no fresh one.
     async fn fetch(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
         self.misses.inc();
         if let Some(entry) = self.cache.get(&id) {
@@ -212,7 +213,7 @@ impl Tokens {
                 return entry.serve(now);
             }
             if entry.last_resort(now + PATIENCE).is_some() {
-                // Once Wix is known to be failing, nobody waits for it who need not.
+                // The old token will do, so the wait is short, and shorter once Wix is known to be failing.
                 let (refresh, patience) = (
                     self.start_refresh(id, Need::Fresh),
                     if entry.failure.is_some() { PATIENCE / 8 } else { PATIENCE },
@@ -234,7 +235,7 @@ impl Tokens {
             .serve(self.clock.now())
     }
 
-    /// Joins the refresh that is under way, if there is one.
+    /// Starts a refresh, or joins the one that is under way.
     fn start_refresh(self: &Arc<Self>, id: InstanceId, need: Need) -> Ticket<Arc<Entry>> {
         self.refreshes.join(id, || self.clone().refresh(id, need))
     }

@@ -83,7 +83,7 @@ impl Tokens {
         Ok(Entry { record: Some(record), ..entry })
     }
 
-    /// What memory and the store know together, and the version of the stored token if it was read.
+    /// Returns what memory and the store know together, and the version of the stored token if it was read.
     async fn load(&self, id: InstanceId) -> Result<(Entry, Option<Version>), Setback> {
         let remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
         if remembered.record.is_some() && !self.store.is_up() {
@@ -169,8 +169,8 @@ impl Tokens {
         (entry.after(Setback::new(Cause::WixUnavailable, message), now), install)
     }
 
-    /// An access token can be had again, so a request need not wait for the disk. False if the store
-    /// cannot take it that way.
+    /// Queues the token's write without waiting for the disk, since Wix can give another if it is lost.
+    /// Returns false if this store has no such queue.
     fn save_in_background(self: &Arc<Self>, id: InstanceId, before: &Record, state: &TokenState) -> bool {
         let tokens = self.clone();
         self.store.write_behind(id, &before.version, state, move || tokens.forget(id))

@@ -19,7 +19,7 @@ impl Secret {
         Self(text.into())
     }
 
-    /// For asking another process whether it has the same one.
+    /// A hash by which another process can tell whether it has the same secret.
     pub(crate) fn fingerprint(&self) -> [u8; 16] {
         fingerprint(&[b"secret", self.expose().as_bytes()])
     }
@@ -96,7 +96,7 @@ token! {
 }
 
 token! {
-    /// Buys access tokens for as long as the app stays installed.
+    /// Can be exchanged for access tokens for as long as the app stays installed.
     RefreshToken
 }
 
@@ -122,7 +122,8 @@ pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
     constant_time::verify_slices_are_equal(a, b).is_ok()
 }
 
-/// A name for a secret that does not give it away. The parts cannot run into each other.
+/// A hash that can stand for a secret without revealing it. Each part's length is hashed too, so that
+/// `["ab", "c"]` and `["a", "bc"]` differ.
 pub(crate) fn fingerprint(parts: &[&[u8]]) -> [u8; 16] {
     let mut hash = digest::Context::new(&digest::SHA256);
     for part in parts {

@@ -15,7 +15,7 @@ pub(crate) fn pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
     })
 }
 
-/// At each `&`. A signed instance is long, and `str::split` would take a thirtieth of a request to cross it.
+/// Splits at each `&`. A signed instance is long, and `str::split` would take a thirtieth of a request to cross it.
 pub(crate) fn split(query: &str) -> impl Iterator<Item = &str> {
     let mut start = 0;
     memchr_iter(b'&', query.as_bytes())

@@ -11,11 +11,11 @@ use crate::types::clock::{HOUR, MINUTE};
 #[derive(Clone, Debug)]
 pub(crate) struct WixError {
     pub fault: Fault,
-    /// If Wix answered at all.
+    /// `None` if Wix did not answer.
     pub status: Option<StatusCode>,
-    /// Safe to log and to show.
+    /// What went wrong. It holds no secret.
     pub detail: String,
-    /// What Wix's support asks for.
+    /// Wix's id for the call, which its support asks for.
     pub request_id: Option<String>,
 }
 
@@ -24,7 +24,7 @@ pub(crate) enum Fault {
     /// Wix said no. A bad code, a revoked token, an uninstall and a wrong app secret may all look
     /// alike, so this alone proves none of them.
     Refused,
-    /// Wix asked us to stay away for this long.
+    /// Wix asked us to make no calls for this long.
     Throttled(Duration),
     /// No usable answer. Trying again is safe.
     Unavailable,

@@ -48,7 +48,7 @@ pub(crate) struct PluginCall {
     pub payload: Value,
 }
 
-/// It names no installation.
+/// A payment plugin's call, which names no installation.
 pub(crate) struct PaymentCall(());
 
 impl Webhook {

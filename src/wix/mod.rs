@@ -1,5 +1,5 @@
 //! Wix's wire formats, and the client for the gateway's own calls. docs/wix-assumptions.md lists
-//! what is taken on trust here. Uses config, telemetry and `web` and `types`.
+//! what is taken on trust here. Uses `config`, `telemetry`, `web` and `types`.
 
 mod client;
 mod error;

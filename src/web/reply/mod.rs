@@ -61,7 +61,7 @@ impl Refusal {
         self
     }
 
-    /// Offers a person a way onward, unless one is offered already.
+    /// Adds a link to the error page, unless it has one already.
     pub(crate) fn or_link(mut self, label: &'static str, url: String) -> Self {
         self.0.link.get_or_insert(Link { label, url });
         self
@@ -123,7 +123,8 @@ impl Refusal {
     }
 }
 
-/// Who would read a refusal, noted before the request is given away.
+/// What decides the form of a refusal: whether a browser will show it, and the request's `Origin`.
+/// It is noted before the request is handed to the backend.
 #[derive(Default)]
 pub(crate) struct Audience {
     browser: bool,
@@ -141,7 +142,7 @@ pub(crate) fn json(status: StatusCode, body: &serde_json::Value) -> Response<Byt
     content(status, "application/json", format!("{body}\n"))
 }
 
-/// `url` is built from the config and from percent-encoded values.
+/// A 302 reply. `url` is built from the config and from percent-encoded values.
 pub(crate) fn redirect(url: &str) -> Result<Response<Bytes>, Refusal> {
     let location =
         HeaderValue::from_str(url).map_err(|_| Refusal::new(Code::BadRequest, "The URL is not valid."))?;
@@ -157,7 +158,7 @@ pub(crate) fn no_content() -> Response<Bytes> {
     response
 }
 
-/// Never cached, and never kept out of Wix's frames and pop-ups.
+/// A reply of the gateway's own. It is never cached, and Wix may show it in a frame or a pop-up.
 pub(crate) fn content(status: StatusCode, kind: &'static str, body: String) -> Response<Bytes> {
     let mut response = Response::new(Bytes::from(body));
     *response.status_mut() = status;

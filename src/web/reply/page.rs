@@ -16,7 +16,7 @@ pub(crate) struct Page<'a> {
     pub title: &'a str,
     pub text: &'a str,
     pub link: Option<&'a Link>,
-    /// For whoever is asked for help.
+    /// Technical details, which a site owner can pass on to support.
     pub details: Option<&'a str>,
 }
 
