@@ -98,7 +98,8 @@ pub(crate) async fn deliver(
             Caller::of_queued_webhook(&services.store, id).await.map_err(|error| error.to_string())?;
         let Some(caller) = caller else { return Ok(()) };
         // The route may have been given `token = false` since the event was queued.
-        let gives_token = routes.find(request.uri().path()).is_ok_and(|policy| policy.token_from.is_some());
+        let policy = routes.find(request.uri().path()).ok();
+        let gives_token = policy.is_some_and(|policy| policy.token_from.is_some());
         let mut decision = Decision::off_route(caller, gives_token);
         let can_wait = services.clock.now() < job.created_at + WAIT_FOR_TOKEN && job.attempts + 1 < attempts;
         if let Err(error) = decision.fetch_token(&services.tokens).await
@@ -108,8 +109,10 @@ pub(crate) async fn deliver(
             return Err(format!("there is no token yet: {error}"));
         }
         decision.add_headers(&config, request.headers_mut());
-        let response =
-            backend.send(&mut request).await.map_err(|error| format!("the backend failed: {error}"))?;
+        let response = backend
+            .send_within(&mut request, policy.and_then(|policy| policy.route.timeout))
+            .await
+            .map_err(|error| format!("the backend failed: {error}"))?;
         let status = response.status();
         let _ =
             tokio::time::timeout(REPLY_TIME, Limited::new(response.into_body(), REPLY_SIZE).collect()).await;

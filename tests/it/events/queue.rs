@@ -228,3 +228,13 @@ async fn one_sites_failed_events_leave_room_for_others_and_can_expire(store: Sto
     eventually(async || rig.metric("wixgate_queue_failed").await == 0.0).await;
     eventually(async || send(&rig, &sites[0], "later").await.status == 200).await;
 }
+
+#[tokio::test]
+async fn a_routes_timeout_applies_to_queued_deliveries() {
+    let route = hook("delivery = 'queue'\ntimeout = '50ms'");
+    let rig = Rig::start(&format!("[webhooks]\nmax_attempts = 1\n[backend]\ntimeout = '1h'\n{route}")).await;
+    let site = rig.install().await;
+    rig.backend.set_rule(|_| None);
+    send(&rig, &site, 1).await.expect(200);
+    eventually(async || rig.metric("wixgate_queue_failed").await == 1.0).await;
+}
