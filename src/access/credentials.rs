@@ -53,6 +53,21 @@ pub(crate) enum Carrier {
     Body,
 }
 
+impl Carrier {
+    /// Completes the sentence "The credential was …".
+    pub(crate) fn describe(self) -> &'static str {
+        match self {
+            Self::Url => "in the URL",
+            Self::OtherParameter => "in one of access.parameters",
+            Self::Authorization => "in Authorization",
+            Self::OtherHeader => "in one of access.headers",
+            Self::Referer => "in the Referer",
+            Self::Tag => "a trusted tag",
+            Self::Body => "Wix's JWT",
+        }
+    }
+}
+
 impl Credentials {
     pub(crate) fn new(config: Arc<Config>, frontend: Arc<FrontendTokens>) -> Self {
         Self {

@@ -14,7 +14,6 @@ use super::routes::{Policy, Routes};
 use crate::config::Config;
 use crate::limits::rate::Rates;
 use crate::proxy::{ClientAddress, head};
-use crate::services::Services;
 use crate::telemetry::Exchange;
 use crate::types::clock::Clock;
 use crate::web::reply::Refusal;
@@ -29,11 +28,7 @@ pub(crate) struct Decider {
 }
 
 impl Decider {
-    pub(crate) fn new(config: &Arc<Config>, services: Arc<Services>, frontend: Arc<FrontendTokens>) -> Self {
-        Self::with(config, frontend, services.rates.clone(), services.clock.clone())
-    }
-
-    pub(crate) fn with(
+    pub(crate) fn new(
         config: &Arc<Config>,
         frontend: Arc<FrontendTokens>,
         rates: Arc<Rates>,

@@ -14,7 +14,6 @@ use super::caller::{Caller, Claims};
 use crate::config::{Config, Role};
 use crate::limits::flight::Flights;
 use crate::limits::rate::{Errand, Rates, network};
-use crate::services::Services;
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, HOUR, MINUTE, Time};
 use crate::types::secret::{AccessToken, fingerprint};
@@ -55,17 +54,7 @@ struct Answer {
 }
 
 impl FrontendTokens {
-    pub(crate) fn new(services: Arc<Services>) -> Arc<Self> {
-        Self::with(
-            &services.config(),
-            services.wix.clone(),
-            services.rates.clone(),
-            services.clock.clone(),
-            &services.metrics,
-        )
-    }
-
-    pub(crate) fn with(
+    pub(crate) fn new(
         config: &Config,
         wix: Arc<wix::Client>,
         rates: Arc<Rates>,

@@ -1,6 +1,6 @@
 //! The gateway's decisions in words, for the list of recent requests on the simulator's page.
 
-use crate::access::{Carrier, Decision, Policy};
+use crate::access::{Decision, Policy};
 use crate::config::{Access, Delivery, Install};
 use crate::install::Step;
 
@@ -30,7 +30,7 @@ pub(super) fn forwarded(policy: Policy<'_>, decision: &Decision) -> String {
         }
         Some(_) => "without a token, because Wix has none for this call".into(),
     };
-    format!("Forwarded {outcome}. {rule}, and the credential was {}.", place(carrier))
+    format!("Forwarded {outcome}. {rule}, and the credential was {}.", carrier.describe())
 }
 
 pub(super) fn not_forwarded(delivery: Delivery) -> &'static str {
@@ -48,16 +48,5 @@ pub(super) fn install_step(step: &Step, install: &Install) -> &'static str {
         Step::Begin => "An install begins. The gateway sends the browser to Wix's consent page.",
         Step::Callback => "Wix's callback. The gateway verifies and stores the install.",
         Step::Done => "The sign-up page has finished, which ends the install.",
-    }
-}
-
-fn place(carrier: Carrier) -> &'static str {
-    match carrier {
-        Carrier::Url | Carrier::OtherParameter => "in the URL",
-        Carrier::Authorization => "in Authorization",
-        Carrier::OtherHeader => "in one of access.headers",
-        Carrier::Referer => "in the Referer",
-        Carrier::Tag => "a trusted tag",
-        Carrier::Body => "Wix's JWT",
     }
 }

@@ -53,10 +53,17 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn new(services: Arc<Services>) -> Arc<Self> {
+        let Services { wix, rates, clock, metrics, .. } = &*services;
         Arc::new(Self {
             codes: Codes::new(services.clone()),
             is_stopping: false.into(),
-            frontend: FrontendTokens::new(services.clone()),
+            frontend: FrontendTokens::new(
+                &services.config(),
+                wix.clone(),
+                rates.clone(),
+                clock.clone(),
+                metrics,
+            ),
             queue: Queue::new(services.clone()),
             body_budget: BodyBudget::default(),
             services,
@@ -81,7 +88,12 @@ impl Gateway {
     pub(crate) fn new(shared: Arc<Shared>, config: Arc<Config>) -> Result<Self, rustls::Error> {
         let services = shared.services.clone();
         Ok(Self {
-            decider: Decider::new(&config, services.clone(), shared.frontend.clone()),
+            decider: Decider::new(
+                &config,
+                shared.frontend.clone(),
+                services.rates.clone(),
+                services.clock.clone(),
+            ),
             backend: Upstream::for_backend(&config)?,
             cleaner: RequestCleaner::new(&config),
             secrets: SecretFilter::new(&config, services.metrics.secrets_removed.clone()),

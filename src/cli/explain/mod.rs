@@ -50,10 +50,14 @@ pub(super) struct Options {
     /// Ask Wix about any Wix access token in the request, as the running gateway would
     #[arg(long)]
     online: bool,
+    /// Use the local secrets and the simulator of `wixgate dev`, in place of the config's own
+    #[cfg(feature = "demo")]
+    #[arg(long)]
+    dev: bool,
 }
 
 pub(super) async fn explain(named: Option<&Path>, options: Options) -> Outcome {
-    let config = Arc::new(settings::load(named)?);
+    let config = Arc::new(load_config(named, &options)?);
     let request::Described { mut request, body, origin } = request::describe(&options)?;
     let mut explainer = Explainer::new(config, &options, &request)?;
     explainer.report.request(&request, origin.as_deref());
@@ -64,6 +68,16 @@ pub(super) async fn explain(named: Option<&Path>, options: Options) -> Outcome {
     });
     explainer.report.print()?;
     if passes { Ok(()) } else { Err(Failure::Exit(1)) }
+}
+
+#[cfg(feature = "demo")]
+fn load_config(named: Option<&Path>, options: &Options) -> Outcome<Config> {
+    if options.dev { super::dev::load_config(named) } else { settings::load(named) }
+}
+
+#[cfg(not(feature = "demo"))]
+fn load_config(named: Option<&Path>, _: &Options) -> Outcome<Config> {
+    settings::load(named)
 }
 
 /// The parts of a gateway that decide, and the report on what they find.
@@ -85,11 +99,11 @@ impl Explainer {
         let rates = Arc::new(Rates::new(&config.limits, clock.clone()));
         let wix = wix::Client::new(live, clock.clone(), metrics.clone()).map_err(Failure::of)?;
         let wix = Arc::new(wix);
-        let frontend = FrontendTokens::with(&config, wix.clone(), rates.clone(), clock.clone(), &metrics);
+        let frontend = FrontendTokens::new(&config, wix.clone(), rates.clone(), clock.clone(), &metrics);
         let peer = Peer::new(options.client, config.server.public_url.tls);
         let recorder = Recorder::new(&metrics, config::Log { access: false, ..config.log });
         Ok(Self {
-            decider: Decider::with(&config, frontend, rates, clock.clone()).into(),
+            decider: Decider::new(&config, frontend, rates, clock.clone()).into(),
             wix: options.online.then_some(wix),
             client: Provenance::of(&peer, request.headers(), &config.server).client(),
             exchange: recorder.begin(Listener::Public, options.client, request),
@@ -106,7 +120,7 @@ impl Explainer {
             request.headers_mut().insert(http::header::HOST, host);
         }
         head::admit(request, &self.config.limits)?;
-        let (decider, path) = (self.decider.clone(), request.uri().path());
+        let (decider, path) = (self.decider.clone(), self.config.without_prefix(request.uri().path()));
         let step = Step::at(&self.config.install, path);
         if step.is_some() || path == names::HEALTH_PATH {
             self.report.own_path(step);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::Request;
 
 use super::credentials::Fields;
-use crate::access::{Caching, Carrier, Decision, Policy};
+use crate::access::{Caching, Decision, Policy};
 use crate::cli::Outcome;
 use crate::config::{Access, Config, Delivery, Role};
 use crate::install::Step;
@@ -33,6 +33,9 @@ impl Report {
     /// `step` is `None` for the health check.
     pub(super) fn own_path(&mut self, step: Option<Step>) {
         let what = match step {
+            Some(Step::Begin) if self.config.install.path == self.config.install.callback_path => {
+                "both the start of an install and its callback"
+            }
             Some(Step::Begin) => "the start of an install (install.path)",
             Some(Step::Callback) => "the install's callback (install.callback_path)",
             Some(Step::Done) => "the end of a sign-up (install.done_path)",
@@ -78,7 +81,10 @@ impl Report {
         match decision.caller().zip(decision.carrier()) {
             Some((caller, carrier)) => {
                 let site = caller.instance().map(|id| format!(" of installation {id}")).unwrap_or_default();
-                self.add("Caller", format!("role {}{site}, from {}", caller.role().name(), place(carrier)));
+                self.add(
+                    "Caller",
+                    format!("role {}{site}; the credential is {}", caller.role().name(), carrier.describe()),
+                );
             }
             None => self.add("Caller", "anonymous"),
         }
@@ -137,17 +143,5 @@ impl Report {
 
     fn add(&mut self, label: &'static str, text: impl Into<String>) {
         self.lines.push((label, text.into()));
-    }
-}
-
-fn place(carrier: Carrier) -> &'static str {
-    match carrier {
-        Carrier::Url => "the URL",
-        Carrier::OtherParameter => "one of access.parameters",
-        Carrier::Authorization => "the Authorization header",
-        Carrier::OtherHeader => "one of access.headers",
-        Carrier::Referer => "the Referer",
-        Carrier::Tag => "a tag",
-        Carrier::Body => "Wix's JWT",
     }
 }

@@ -86,3 +86,17 @@ async fn the_manual_lists_every_command() {
     documented.sort();
     assert_eq!(documented, commands);
 }
+
+#[tokio::test]
+async fn explain_reads_the_simulators_credentials_only_with_dev() {
+    let project = Project::new(ROUTES).await;
+    project.run(&["explain", "--dev", "/admin"]).await.expect(2).says("run `wixgate dev` first");
+    let dev = project.start().await;
+    let site = dev.install().await;
+    let url = dev.open(&site, "owner", "/admin").await.seen().target;
+    project
+        .run(&["explain", "--dev", &url])
+        .await
+        .expect(0)
+        .says(&format!("role owner of installation {site}"));
+}

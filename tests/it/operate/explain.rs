@@ -33,7 +33,11 @@ async fn it_agrees_with_the_running_gateway_and_prints_no_secret() {
         (format!("/admin?signed={owner}"), vec![], "not in access.parameters"),
         (format!("/admin?instance={owner}"), vec![format!("X-Wix-Instance: {foreign}")], &other),
         ("/admin".into(), vec![format!("X-Instance: {owner}")], "not in access.headers"),
-        ("/admin".into(), vec![format!("Referer: {PUBLIC_URL}/?instance={owner}")], "from the Referer"),
+        (
+            "/admin".into(),
+            vec![format!("Referer: {PUBLIC_URL}/?instance={owner}")],
+            "the credential is in the Referer",
+        ),
         ("/admin".into(), vec![format!("Authorization: Bearer {token}")], "subjectType      USER"),
         ("/admin".into(), vec![format!("X-Wix-Instance-Id: {site}")], "proves nothing"),
         (format!("/admin?instanceId={site}"), vec![key], "role service"),
