@@ -6,6 +6,7 @@ mod identity;
 mod process;
 mod program;
 mod raw_backend;
+mod release;
 mod reply;
 mod settings;
 
@@ -23,6 +24,7 @@ pub use self::identity::Identity;
 pub use self::process::{Output, Process};
 pub use self::program::{Program, ROOT};
 pub use self::raw_backend::RawBackend;
+use self::release::FakeClock;
 pub use self::reply::{Fetch, Reply, parameter};
 pub use self::settings::Settings;
 
@@ -69,6 +71,8 @@ pub struct Rig {
     pub settings: Settings,
     pub http: reqwest::Client,
     clock: Clock,
+    /// Set when a release's binary stands in for the gateway in this process.
+    release_clock: Option<FakeClock>,
     gateway: Option<Running>,
     cluster: Option<Cluster>,
     pub directory: tempfile::TempDir,
@@ -122,8 +126,17 @@ impl Rig {
             wix = sim.url(),
         ));
         let http = reply::client();
-        let mut rig =
-            Self { sim, backend, settings, http, clock: Clock::default(), gateway: None, cluster, directory };
+        let mut rig = Self {
+            sim,
+            backend,
+            settings,
+            http,
+            clock: Clock::default(),
+            release_clock: FakeClock::for_release(directory.path()),
+            gateway: None,
+            cluster,
+            directory,
+        };
         rig.configure(toml);
         rig
     }
@@ -153,7 +166,10 @@ impl Rig {
     }
 
     pub async fn run(&mut self) {
-        self.gateway = Some(Running::Here(self.another().await.unwrap()));
+        self.gateway = Some(match &self.release_clock {
+            Some(clock) => Running::Binary(clock.serve(&self.config_file()).await),
+            None => Running::Here(self.another().await.unwrap()),
+        });
     }
 
     /// One more gateway in this process, from the same file and on the same clock.
@@ -182,13 +198,13 @@ impl Rig {
         self.run().await;
     }
 
-    /// Merges `toml` into the config, and has the gateway in this process reload it.
+    /// Merges `toml` into the config, and has the gateway reload it.
     pub async fn reload(&mut self, toml: &str) -> Result<Vec<&'static str>, String> {
         self.configure(toml);
-        let Some(Running::Here(server)) = &self.gateway else {
-            panic!("no gateway is running in this process")
-        };
-        server.reload().await
+        match self.gateway.as_ref().expect("no gateway is running") {
+            Running::Here(server) => server.reload().await,
+            Running::Binary(process) => release::reload(process).await,
+        }
     }
 
     /// Takes a binary that was started in a way of the test's own.
@@ -236,6 +252,7 @@ impl Rig {
     pub fn advance(&self, by: Duration) {
         self.sim.advance(by);
         self.clock.advance(by);
+        self.release_clock.iter().for_each(|clock| clock.advance(by));
     }
 
     /// `target` is a path, or a URL under [`PUBLIC_URL`].

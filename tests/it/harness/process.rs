@@ -20,7 +20,10 @@ pub struct Process {
 }
 
 impl Process {
-    pub const BINARY: &str = env!("CARGO_BIN_EXE_wixgate");
+    pub const BINARY: &str = match option_env!("TEST_BINARY") {
+        Some(release) => release,
+        None => env!("CARGO_BIN_EXE_wixgate"),
+    };
 
     pub async fn serve(config: &Path) -> Self {
         Self::serve_by(Command::new(Self::BINARY).arg("run").arg("--config").arg(config)).await
