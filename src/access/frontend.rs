@@ -12,8 +12,8 @@ use quick_cache::sync::Cache;
 
 use super::caller::{Caller, Claims};
 use crate::config::{Config, Role};
-use crate::limits::flight::Flights;
-use crate::limits::rate::{Errand, Rates, network};
+use crate::limits::rate::{Rates, WixCallKind, network};
+use crate::limits::single_flight::SingleFlight;
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, HOUR, MINUTE, Time};
 use crate::types::secret::{AccessToken, fingerprint};
@@ -34,7 +34,7 @@ pub(crate) struct FrontendTokens {
     /// Good and bad answers are kept apart, so that a flood of bad tokens cannot push out the good.
     good: Cache<Fingerprint, Answer>,
     bad: Cache<Fingerprint, Answer>,
-    checks: Flights<Fingerprint, Result<Answer, Refusal>>,
+    checks: SingleFlight<Fingerprint, Result<Answer, Refusal>>,
     /// Until when each network may cause no check, after Wix answered 429 to a token from it.
     paused_networks: Cache<IpAddr, Time>,
     /// The same for everyone, after a 429 for a token that was known to be good. A stranger cannot cause it.
@@ -65,7 +65,7 @@ impl FrontendTokens {
         Arc::new(Self {
             good: Cache::new(100_000),
             bad: Cache::new(10_000),
-            checks: Flights::new(),
+            checks: SingleFlight::new(),
             paused_networks: Cache::new(10_000),
             paused_until: Mutex::default(),
             hits: lookups("hit"),
@@ -125,7 +125,7 @@ impl FrontendTokens {
             return Err(unchecked("Wix has asked for a pause").retry_after(wait));
         }
         let over = |wait| Refusal::rate_limited("Too many new tokens to check with Wix.", wait);
-        self.rates.wix(Errand::TokenInfo, Some(client)).map_err(over)
+        self.rates.wix(WixCallKind::TokenInfo, Some(client)).map_err(over)
     }
 
     async fn ask_wix(

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::limits::flight::Flights;
+use crate::limits::single_flight::SingleFlight;
 use crate::services::Services;
 use crate::store::{Durability, EVENTS, FAILED, PAGE, Store, StoreError};
 use crate::types::id::InstanceId;
@@ -23,7 +23,7 @@ const WAIT_FOR_COUNT: Duration = Duration::from_millis(750);
 pub(super) struct Capacity {
     services: Arc<Services>,
     counts: Arc<Mutex<Counts>>,
-    counting: Flights<(), ()>,
+    counting: SingleFlight<(), ()>,
 }
 
 #[derive(Default)]
@@ -37,7 +37,7 @@ struct Counts {
 
 impl Capacity {
     pub(super) fn new(services: Arc<Services>) -> Self {
-        Self { services, counts: Arc::default(), counting: Flights::new() }
+        Self { services, counts: Arc::default(), counting: SingleFlight::new() }
     }
 
     /// Takes a place if there is one. Events that arrive during a count can pass the bound by a few.

@@ -22,7 +22,7 @@ use crate::wix::jwt::Webhook;
 /// Wix may send `AppRemoved` before it stops giving tokens. It is asked again after each of these.
 const REMOVAL_CHECKS: [Duration; 4] = [MINUTE, MINUTE.saturating_mul(10), HOUR, DAY];
 /// Wix may send `AppInstalled` before it gives tokens again. It is asked for this long.
-const REINSTALL_PATIENCE: Duration = DAY;
+const REINSTALL_CHECK_PERIOD: Duration = DAY;
 const KEPT_AFTER_REMOVAL: Duration = DAY.saturating_mul(30);
 
 /// Acts on a lifecycle event, and ignores any other.
@@ -139,20 +139,20 @@ pub(crate) async fn recheck(
         (State::RemovalReported { .. }, false) => {
             REMOVAL_CHECKS.into_iter().find(|at| *at > waited).map(|at| at - waited)
         }
-        (State::ReinstallReported { .. }, true) if waited < REINSTALL_PATIENCE => {
+        (State::ReinstallReported { .. }, true) if waited < REINSTALL_CHECK_PERIOD => {
             Some(backoff(job.attempts + 1, HOUR))
         }
         _ => None,
     };
     match ask_again_after {
         Some(wait) => return Ok(Outcome::Later(wait)),
-        None => settle(services, id, install.state, refused).await?,
+        None => conclude_report(services, id, install.state, refused).await?,
     }
     Ok(Outcome::Done)
 }
 
 /// Moves an installation from a reported state to active or removed. Only `AppRemoved` and a refusal together mark a record removed.
-async fn settle(
+async fn conclude_report(
     services: &Services,
     id: InstanceId,
     asked_in: State,
@@ -185,7 +185,7 @@ async fn settle(
 /// The job that deletes a removed installation's refresh token, after asking Wix one last time.
 pub(crate) async fn purge(services: &Services, id: InstanceId) -> Result<Outcome, Box<dyn Error>> {
     match read(services, id).await?.map(|install| install.state) {
-        Some(State::ReinstallReported { .. }) => return Ok(Outcome::Later(REINSTALL_PATIENCE)),
+        Some(State::ReinstallReported { .. }) => return Ok(Outcome::Later(REINSTALL_CHECK_PERIOD)),
         Some(state @ State::Removed { .. }) if is_refused(services, id).await? => {
             let purged = services.store.edit_install(id, |install, _| {
                 let still_removed = |install: &&mut Install| {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::confirm::{RECEIPT_LIFE, confirm};
 use super::first_use::FirstUse;
-use crate::limits::flight::Flights;
+use crate::limits::single_flight::SingleFlight;
 use crate::services::Services;
 use crate::store::{Durability, Issued, JOBS, Job, JobId, Pending, RECEIPTS, Receipt, Verdict, Work};
 use crate::types::id::InstanceId;
@@ -21,7 +21,7 @@ const STORE_RETRY: Duration = Duration::from_millis(500);
 
 pub(crate) struct Codes {
     services: Arc<Services>,
-    flights: Flights<JobId, Result<Redeemed, Refusal>>,
+    redemptions: SingleFlight<JobId, Result<Redeemed, Refusal>>,
 }
 
 /// A code that has been spent, and whose installation Wix has confirmed.
@@ -34,7 +34,7 @@ pub(super) struct Redeemed {
 
 impl Codes {
     pub(crate) fn new(services: Arc<Services>) -> Self {
-        Self { services, flights: Flights::new() }
+        Self { services, redemptions: SingleFlight::new() }
     }
 
     /// Spends the code, or finds what became of it. The work goes on if the browser leaves.
@@ -46,7 +46,7 @@ impl Codes {
     ) -> Result<Redeemed, Refusal> {
         let name = JobId::named(&[b"callback", code.as_bytes(), state.as_bytes()]);
         let flight =
-            self.flights.join(name, || redeem(self.services.clone(), name, code.to_owned(), claimed));
+            self.redemptions.join(name, || redeem(self.services.clone(), name, code.to_owned(), claimed));
         let store_goes_down = async {
             loop {
                 tokio::time::sleep(2 * STORE_RETRY).await;
@@ -62,8 +62,8 @@ impl Codes {
     }
 
     /// Waits until every code that has been spent has its token in the store.
-    pub(crate) async fn settle(&self) {
-        self.flights.landed().await;
+    pub(crate) async fn wait_for_all(&self) {
+        self.redemptions.wait_for_all().await;
     }
 }
 

@@ -21,10 +21,10 @@ use self::first_use::FirstUse;
 use crate::access::{Caller, Credentials, Decision, MAX_APP_STATE};
 use crate::config::{self, Config, Flow, Then};
 use crate::events::setup;
-use crate::limits::rate::Errand;
+use crate::limits::rate::WixCallKind;
 use crate::services::Services;
 use crate::types::id::InstanceId;
-use crate::web::reply::{self, Code, Link, Page, Refusal};
+use crate::web::reply::{self, Code, Page, PageLink, Refusal};
 use crate::web::{names, query};
 use crate::wix::urls;
 
@@ -129,7 +129,7 @@ impl InstallRequest<'_> {
                 Refusal::new(Code::InstallCancelled, "Wix sent the browser back without an installation.")
             })?;
             let app_state = app_state?;
-            let allowed = self.services.rates.wix(Errand::Callback, Some(self.client));
+            let allowed = self.services.rates.wix(WixCallKind::Callback, Some(self.client));
             allowed.map_err(|wait| Refusal::rate_limited("Too many install callbacks.", wait))?;
             if legacy {
                 self.legacy_callback(&proof, &state, &app_state).await
@@ -223,7 +223,7 @@ impl InstallRequest<'_> {
     }
 
     fn installed_page(&self, id: InstanceId) -> Response<Bytes> {
-        let link = Link { label: "Open the app", url: urls::dashboard(self.config, id) };
+        let link = PageLink { label: "Open the app", url: urls::dashboard(self.config, id) };
         let page = Page {
             branding: &self.config.app.branding,
             title: "The app is installed",

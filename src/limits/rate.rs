@@ -24,16 +24,16 @@ pub(crate) struct Rates {
     clock: Clock,
     clients: Limit<IpAddr>,
     instances: Limit<(InstanceId, Role)>,
-    wix_clients: Limit<(Errand, IpAddr)>,
+    wix_clients: Limit<(WixCallKind, IpAddr)>,
     /// One for each of [`WIDER_PREFIXES`].
-    wix_networks: [Limit<(Errand, IpAddr)>; WIDER_PREFIXES.len()],
-    wix_overall: Limit<Errand>,
+    wix_networks: [Limit<(WixCallKind, IpAddr)>; WIDER_PREFIXES.len()],
+    wix_overall: Limit<WixCallKind>,
 }
 
 /// The kinds of call to Wix that an unverified request can cause. Each has a budget of its own, so that a flood of
 /// one kind cannot stop another. The refresh of a known installation is not limited.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Errand {
+pub(crate) enum WixCallKind {
     Callback,
     TokenInfo,
     UnknownInstallation,
@@ -78,16 +78,16 @@ impl Rates {
     }
 
     /// Spends one call to Wix. The client's own budget is checked first, so that one client cannot spend everybody's.
-    pub(crate) fn wix(&self, errand: Errand, client: Option<IpAddr>) -> Result<(), Duration> {
+    pub(crate) fn wix(&self, kind: WixCallKind, client: Option<IpAddr>) -> Result<(), Duration> {
         if let Some(address) = client {
-            self.wix_clients.check(&(errand, prefix(address, 64)))?;
+            self.wix_clients.check(&(kind, prefix(address, 64)))?;
             for (limit, (length, ..)) in self.wix_networks.iter().zip(WIDER_PREFIXES) {
                 if address.to_canonical().is_ipv6() {
-                    limit.check(&(errand, prefix(address, length)))?;
+                    limit.check(&(kind, prefix(address, length)))?;
                 }
             }
         }
-        self.wix_overall.check(&errand)
+        self.wix_overall.check(&kind)
     }
 
     /// Forgets every key whose budget is full again, which governor never does by itself.

@@ -200,7 +200,7 @@ impl Control {
         self.workers.stop().await;
 
         let time_left = deadline.saturating_duration_since(Instant::now()) + LAST_WRITES_TIMEOUT;
-        if timeout(time_left, self.shared.codes.settle()).await.is_err() {
+        if timeout(time_left, self.shared.codes.wait_for_all()).await.is_err() {
             tracing::error!(
                 "stopped during an install; if its token was not stored, it will run on client credentials"
             );

@@ -7,7 +7,7 @@ use crate::store::{Cause, Failure, Install, Version};
 use crate::types::clock::{MINUTE, Time, backoff};
 
 /// The least life that a token is given out with in an outage: enough for one call to Wix.
-const LAST_RESORT: Duration = Duration::from_secs(5);
+const MIN_FALLBACK_LIFE: Duration = Duration::from_secs(5);
 const LONGEST_COOLDOWN: Duration = Duration::from_secs(30);
 
 /// One installation's place in the cache. It is never changed there: a refresh replaces the whole entry.
@@ -29,7 +29,7 @@ pub(super) struct Record {
 }
 
 /// Why a try for a token failed.
-pub(super) struct Setback {
+pub(super) struct FailedAttempt {
     pub cause: Cause,
     pub message: String,
     pub wix_request_id: Option<String>,
@@ -37,7 +37,7 @@ pub(super) struct Setback {
     pub wait: Option<Duration>,
 }
 
-impl Setback {
+impl FailedAttempt {
     pub(super) fn new(cause: Cause, message: impl ToString) -> Self {
         Self { cause, message: message.to_string(), wix_request_id: None, wait: None }
     }
@@ -50,9 +50,9 @@ impl Entry {
 
     /// Returns a token that is valid but no longer fresh. It may be used while Wix gives no answer, but
     /// not after Wix has refused a new one.
-    pub(super) fn last_resort(&self, now: Time) -> Option<&Token> {
+    pub(super) fn fallback_token(&self, now: Time) -> Option<&Token> {
         let refused = self.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Refused);
-        self.token.as_ref().filter(|token| !refused && now + LAST_RESORT <= token.expires_at())
+        self.token.as_ref().filter(|token| !refused && now + MIN_FALLBACK_LIFE <= token.expires_at())
     }
 
     /// What a request gets once Wix has been asked, or cannot be.
@@ -60,7 +60,7 @@ impl Entry {
         match (self.fresh_token(now), &self.failure) {
             (Some(token), _) => Ok(token.clone()),
             (None, Some(failure)) => {
-                self.last_resort(now).cloned().ok_or_else(|| TokenError::new(failure, now))
+                self.fallback_token(now).cloned().ok_or_else(|| TokenError::new(failure, now))
             }
             (None, None) => Err(TokenError::unavailable("the token ran out while it was being fetched")),
         }
@@ -79,7 +79,11 @@ impl Entry {
     }
 
     /// Keeps the token, notes the failure and starts a cooldown.
-    pub(super) fn after(self, Setback { cause, message, wix_request_id, wait }: Setback, now: Time) -> Self {
+    pub(super) fn after(
+        self,
+        FailedAttempt { cause, message, wix_request_id, wait }: FailedAttempt,
+        now: Time,
+    ) -> Self {
         let count = self.failures_in_a_row().saturating_add(1);
         let wait = wait.unwrap_or_else(|| match cause {
             Cause::Refused | Cause::Unreadable => backoff(count.saturating_add(2), MINUTE),
@@ -134,7 +138,7 @@ mod tests {
     #[test]
     fn an_ageing_or_doubted_token_is_served_in_an_outage_and_not_after_a_refusal() {
         for (entry, now) in [(holding(token(300, false)), at(250)), (holding(token(300, true)), at(1))] {
-            let after = |cause| entry.clone().after(Setback::new(cause, ""), now);
+            let after = |cause| entry.clone().after(FailedAttempt::new(cause, ""), now);
             assert!(entry.fresh_token(now).is_none());
             assert!(after(Cause::WixUnavailable).serve(at(295)).is_ok());
             assert!(after(Cause::WixUnavailable).serve(at(296)).is_err());
@@ -145,8 +149,8 @@ mod tests {
     #[test]
     fn a_new_config_ends_every_cooldown_but_that_of_a_429() {
         for (cause, outlasts_a_reload) in [(Cause::Refused, false), (Cause::Throttled, true)] {
-            let entry =
-                Entry::default().after(Setback { wait: Some(MINUTE), ..Setback::new(cause, "") }, at(10));
+            let entry = Entry::default()
+                .after(FailedAttempt { wait: Some(MINUTE), ..FailedAttempt::new(cause, "") }, at(10));
             assert!(entry.is_cooling_down(at(69), at(0)) && !entry.is_cooling_down(at(70), at(0)));
             assert_eq!(entry.is_cooling_down(at(30), at(20)), outlasts_a_reload);
         }
@@ -155,7 +159,7 @@ mod tests {
     #[test]
     fn the_later_of_memorys_token_and_the_stores_wins_while_the_record_is_unchanged() {
         let record = Record { install: Some(Install::new(Source::Import, at(0))), version: Version::ABSENT };
-        let failing = holding(token(200, false)).after(Setback::new(Cause::WixUnavailable, ""), at(1));
+        let failing = holding(token(200, false)).after(FailedAttempt::new(Cause::WixUnavailable, ""), at(1));
         let merged = |memory: &Entry, stored| {
             let entry = memory.clone().merged_with(record.clone(), token(stored, false), None);
             (entry.token.as_ref().unwrap().expires_at().as_secs(), entry.failures_in_a_row())

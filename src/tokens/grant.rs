@@ -1,6 +1,6 @@
 //! Asking Wix for an installation's token, and what a token says of its record.
 
-use super::entry::Setback;
+use super::entry::FailedAttempt;
 use crate::config::Flow;
 use crate::store::{Cause, Install, Source, State};
 use crate::types::clock::Time;
@@ -10,7 +10,7 @@ use crate::wix::{self, Fault, Grant, Granted, Lane, WixError};
 
 /// Wix does not say what a revoked refresh token gets, and it could be a 500. After this many
 /// failures in a row, such an answer is no longer taken for an outage, and client credentials are tried.
-const DOUBT_AFTER: u32 = 3;
+const FAILURES_BEFORE_FALLBACK: u32 = 3;
 
 /// Uses the refresh token if there is one that works, and otherwise client credentials.
 pub(super) async fn ask_wix(
@@ -27,7 +27,9 @@ pub(super) async fn ask_wix(
     {
         let error = match wix.token(lane, Grant::Refresh(token)).await {
             Err(error) if error.fault == Fault::Refused => error,
-            Err(error) if error.fault == Fault::Unavailable && failures_in_a_row >= DOUBT_AFTER => {
+            Err(error)
+                if error.fault == Fault::Unavailable && failures_in_a_row >= FAILURES_BEFORE_FALLBACK =>
+            {
                 outage.insert(error).clone()
             }
             answer => return answer,
@@ -60,7 +62,7 @@ pub(super) fn record_after_grant(
 
 /// Logs Wix's error, and describes it for the cache. A refusal deletes nothing, because it looks the same
 /// when only the app secret is wrong.
-pub(super) fn setback(id: InstanceId, error: WixError) -> Setback {
+pub(super) fn failed_attempt(id: InstanceId, error: WixError) -> FailedAttempt {
     let (cause, wait, hint) = match error.fault {
         Fault::Refused => {
             (Cause::Refused, None, "; the app may be uninstalled, or app.id or app.secret wrong")
@@ -69,7 +71,7 @@ pub(super) fn setback(id: InstanceId, error: WixError) -> Setback {
         Fault::Unavailable => (Cause::WixUnavailable, None, ""),
     };
     tracing::warn!(instance_id = %id, "no new token: {error}{hint}");
-    Setback { cause, message: error.detail + hint, wix_request_id: error.request_id, wait }
+    FailedAttempt { cause, message: error.detail + hint, wix_request_id: error.request_id, wait }
 }
 
 #[cfg(test)]

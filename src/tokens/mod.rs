@@ -19,11 +19,11 @@ use quick_cache::sync::Cache;
 use tokio::sync::broadcast::error::RecvError;
 
 use self::entry::Entry;
-use self::refresh::Need;
+use self::refresh::RefreshGoal;
 pub(crate) use self::token::{Token, TokenError};
 use crate::config;
-use crate::limits::flight::{Flights, Ticket};
 use crate::limits::rate::Rates;
+use crate::limits::single_flight::{PendingResult, SingleFlight};
 use crate::store::{News, PAGE, Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, Time};
@@ -31,13 +31,13 @@ use crate::types::id::InstanceId;
 use crate::wix;
 
 /// How long a request waits for Wix when it could go ahead with a token below `min_life`.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 /// The least time between two refreshes that Wix's 401s cause for one installation.
 const REPLACE_EVERY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Tokens {
     cache: Cache<InstanceId, Arc<Entry>>,
-    refreshes: Flights<InstanceId, Arc<Entry>>,
+    refreshes: SingleFlight<InstanceId, Arc<Entry>>,
     /// For each refresh under way, whether [`Self::forget`] has been called since it read the store.
     forgotten: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
@@ -68,7 +68,7 @@ impl Tokens {
         let lookups = |result| metrics.token_lookups.get_or_create_owned(&[("result", result)]);
         Arc::new(Self {
             cache: Cache::new(settings.cache_entries),
-            refreshes: Flights::new(),
+            refreshes: SingleFlight::new(),
             forgotten: Mutex::default(),
             replaced_at: Cache::new(10_000),
             rotations: Arc::default(),
@@ -98,7 +98,7 @@ impl Tokens {
         let entry = self.cache.get(&id)?;
         let token = entry.fresh_token(now)?;
         if token.is_due_for_renewal(now) && !entry.is_cooling_down(now, self.configured_at()) {
-            self.start_refresh(id, Need::Fresh);
+            self.start_refresh(id, RefreshGoal::Fresh);
         }
         self.hits.inc();
         Some(token.clone())
@@ -109,8 +109,11 @@ impl Tokens {
         if let Some(earlier) = self.refreshes.get(&id) {
             earlier.wait().await;
         }
-        let entry =
-            self.start_refresh(id, Need::FromWix).wait().await.ok_or_else(TokenError::shutting_down)?;
+        let entry = self
+            .start_refresh(id, RefreshGoal::FromWix)
+            .wait()
+            .await
+            .ok_or_else(TokenError::shutting_down)?;
         match &entry.failure {
             Some(failure) => Err(TokenError::new(failure, self.clock.now())),
             None => entry.serve(self.clock.now()),
@@ -137,7 +140,7 @@ impl Tokens {
                 self.refreshes.get(&id)
             } else {
                 self.replaced_at.insert(id, now);
-                Some(self.start_refresh(id, Need::FromWix))
+                Some(self.start_refresh(id, RefreshGoal::FromWix))
             }
         };
         if let Some(refresh) = refresh {
@@ -161,7 +164,7 @@ impl Tokens {
 
     /// Waits for the refreshes under way, so that their tokens reach the store.
     pub(crate) async fn settle(&self) {
-        self.refreshes.landed().await;
+        self.refreshes.wait_for_all().await;
         drop(self.rotations.lock().await);
     }
 
@@ -187,7 +190,7 @@ impl Tokens {
     /// After missed notifications, forgets the installations whose records have changed. Emptying the cache would leave nothing to serve from if the
     /// database went away again.
     async fn revalidate(&self) -> Result<(), StoreError> {
-        self.refreshes.landed().await;
+        self.refreshes.wait_for_all().await;
         let cached: Vec<_> = self
             .cache
             .iter()
@@ -212,23 +215,23 @@ impl Tokens {
             if entry.is_cooling_down(now, self.configured_at()) {
                 return entry.serve(now);
             }
-            if entry.last_resort(now + PATIENCE).is_some() {
+            if entry.fallback_token(now + MAX_WAIT).is_some() {
                 // The old token will do, so the wait is short, and shorter once Wix is known to be failing.
-                let (refresh, patience) = (
-                    self.start_refresh(id, Need::Fresh),
-                    if entry.failure.is_some() { PATIENCE / 8 } else { PATIENCE },
+                let (refresh, max_wait) = (
+                    self.start_refresh(id, RefreshGoal::Fresh),
+                    if entry.failure.is_some() { MAX_WAIT / 8 } else { MAX_WAIT },
                 );
-                if let Ok(Some(refreshed)) = tokio::time::timeout(patience, refresh.wait()).await {
+                if let Ok(Some(refreshed)) = tokio::time::timeout(max_wait, refresh.wait()).await {
                     return refreshed.serve(self.clock.now());
                 }
                 if let Some(token) =
-                    self.cache.get(&id).and_then(|entry| entry.last_resort(self.clock.now()).cloned())
+                    self.cache.get(&id).and_then(|entry| entry.fallback_token(self.clock.now()).cloned())
                 {
                     return Ok(token);
                 }
             }
         }
-        self.start_refresh(id, Need::Fresh)
+        self.start_refresh(id, RefreshGoal::Fresh)
             .wait()
             .await
             .ok_or_else(TokenError::shutting_down)?
@@ -236,8 +239,8 @@ impl Tokens {
     }
 
     /// Starts a refresh, or joins the one that is under way.
-    fn start_refresh(self: &Arc<Self>, id: InstanceId, need: Need) -> Ticket<Arc<Entry>> {
-        self.refreshes.join(id, || self.clone().refresh(id, need))
+    fn start_refresh(self: &Arc<Self>, id: InstanceId, goal: RefreshGoal) -> PendingResult<Arc<Entry>> {
+        self.refreshes.join(id, || self.clone().refresh(id, goal))
     }
 
     fn configured_at(&self) -> Time {

@@ -9,11 +9,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::entry::{Entry, Record, Setback};
+use super::entry::{Entry, FailedAttempt, Record};
 use super::token::Token;
-use super::{PATIENCE, Tokens, grant};
+use super::{MAX_WAIT, Tokens, grant};
 use crate::config::Flow;
-use crate::limits::rate::Errand;
+use crate::limits::rate::WixCallKind;
 use crate::store::{
     Cause, Durability, INSTALLS, Install, Issued, Lease, StoreError, TOKENS, TokenState, Unreadable, Version,
     Work,
@@ -26,7 +26,7 @@ use crate::types::secret::RefreshToken;
 const LEASE_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Need {
+pub(super) enum RefreshGoal {
     /// Any token that is not yet due for renewal.
     Fresh,
     /// Wix's answer as of now.
@@ -37,35 +37,35 @@ pub(super) enum Need {
 struct Outdated;
 
 impl Tokens {
-    pub(super) async fn refresh(self: Arc<Self>, id: InstanceId, mut need: Need) -> Arc<Entry> {
+    pub(super) async fn refresh(self: Arc<Self>, id: InstanceId, mut goal: RefreshGoal) -> Arc<Entry> {
         loop {
             self.forgotten.lock().insert(id, false);
-            let Ok(entry) = self.attempt(id, need).await else { continue };
+            let Ok(entry) = self.attempt(id, goal).await else { continue };
             let mut forgotten = self.forgotten.lock();
             if forgotten.remove(&id) == Some(false) {
                 let entry = Arc::new(entry);
                 self.cache.insert(id, entry.clone());
                 return entry;
             }
-            need = Need::Fresh;
+            goal = RefreshGoal::Fresh;
         }
     }
 
-    async fn attempt(self: &Arc<Self>, id: InstanceId, need: Need) -> Result<Entry, Outdated> {
+    async fn attempt(self: &Arc<Self>, id: InstanceId, goal: RefreshGoal) -> Result<Entry, Outdated> {
         let (entry, token_version) = match self.load(id).await {
             Ok(loaded) => loaded,
-            Err(setback) => return Ok(self.without_record(id, setback).await),
+            Err(failed_attempt) => return Ok(self.without_record(id, failed_attempt).await),
         };
         let now = self.clock.now();
         let Some(before) =
-            entry.record.clone().filter(|_| needs_wix(&entry, need, now, self.configured_at()))
+            entry.record.clone().filter(|_| needs_wix(&entry, goal, now, self.configured_at()))
         else {
             return Ok(entry);
         };
         if before.install.is_none()
-            && let Err(setback) = self.admit_unknown_installation()
+            && let Err(failed_attempt) = self.admit_unknown_installation()
         {
-            return Ok(entry.after(setback, now));
+            return Ok(entry.after(failed_attempt, now));
         }
         let lease = self.take_lease(id, token_version).await?;
         let was_failing = entry.failure.is_some();
@@ -84,7 +84,7 @@ impl Tokens {
     }
 
     /// Returns what memory and the store know together, and the version of the stored token if it was read.
-    async fn load(&self, id: InstanceId) -> Result<(Entry, Option<Version>), Setback> {
+    async fn load(&self, id: InstanceId) -> Result<(Entry, Option<Version>), FailedAttempt> {
         let remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
         if remembered.record.is_some() && !self.store.is_up() {
             return Ok((remembered, None));
@@ -92,10 +92,10 @@ impl Tokens {
         let (install, state) = match self.store.installation(id).await {
             Ok(both) => both,
             Err(_) if remembered.record.is_some() => return Ok((remembered, None)),
-            Err(_) => return Err(Setback::new(Cause::StoreUnavailable, "the store is unavailable")),
+            Err(_) => return Err(FailedAttempt::new(Cause::StoreUnavailable, "the store is unavailable")),
         };
         let version = install.version;
-        let install = install.record.map_err(|_| Setback::new(Cause::Unreadable, Unreadable))?;
+        let install = install.record.map_err(|_| FailedAttempt::new(Cause::Unreadable, Unreadable))?;
         let TokenState { token, failure } = state.readable().cloned().unwrap_or_default();
         let token = token.and_then(|issued| Token::new(id, issued, &self.settings));
         Ok((remembered.merged_with(Record { install, version }, token, failure), Some(state.version)))
@@ -103,22 +103,23 @@ impl Tokens {
 
     /// The record cannot be read. Under `"oauth"` a token needs nothing from it, so an unavailable
     /// store does not stop one. It is kept in memory only.
-    async fn without_record(&self, id: InstanceId, setback: Setback) -> Entry {
-        if setback.cause != Cause::StoreUnavailable {
-            return Entry::default().after(setback, self.clock.now());
+    async fn without_record(&self, id: InstanceId, failed_attempt: FailedAttempt) -> Entry {
+        if failed_attempt.cause != Cause::StoreUnavailable {
+            return Entry::default().after(failed_attempt, self.clock.now());
         }
         let remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
         let flow = self.config.borrow().install.flow;
         if flow == Flow::Oauth && self.admit_unknown_installation().is_ok() {
             return self.renew(id, remembered, None).await.0;
         }
-        remembered.after(setback, self.clock.now())
+        remembered.after(failed_attempt, self.clock.now())
     }
 
-    fn admit_unknown_installation(&self) -> Result<(), Setback> {
+    fn admit_unknown_installation(&self) -> Result<(), FailedAttempt> {
         let message = "too many unknown installations at once; see limits.wix_overall";
-        let over = |wait| Setback { wait: Some(wait), ..Setback::new(Cause::RateLimited, message) };
-        self.rates.wix(Errand::UnknownInstallation, None).map_err(over)
+        let over =
+            |wait| FailedAttempt { wait: Some(wait), ..FailedAttempt::new(Cause::RateLimited, message) };
+        self.rates.wix(WixCallKind::UnknownInstallation, None).map_err(over)
     }
 
     /// Makes this replica the one that asks Wix. While the store is down, each asks for itself.
@@ -154,7 +155,7 @@ impl Tokens {
         let now = self.clock.now();
         let granted = match answer {
             Ok(granted) => granted,
-            Err(error) => return (entry.after(grant::setback(id, error), now), install),
+            Err(error) => return (entry.after(grant::failed_attempt(id, error), now), install),
         };
         let install = Some(grant::record_after_grant(install, granted.refresh_token, now));
         let issued = granted.access_token.map(|token| Issued::new(token, now, granted.expires_at));
@@ -166,7 +167,7 @@ impl Tokens {
         // Without a cooldown, every request would ask again.
         let message = "Wix gave a token whose life is shorter than tokens.min_life";
         tracing::warn!(instance_id = %id, "{message}");
-        (entry.after(Setback::new(Cause::WixUnavailable, message), now), install)
+        (entry.after(FailedAttempt::new(Cause::WixUnavailable, message), now), install)
     }
 
     /// Queues the token's write without waiting for the disk, since Wix can give another if it is lost.
@@ -236,19 +237,19 @@ impl Tokens {
         });
         if self.store.is_up() {
             // The next attempt should read the new token, but must not wait out an outage.
-            let _ = tokio::time::timeout(PATIENCE, keeping).await;
+            let _ = tokio::time::timeout(MAX_WAIT, keeping).await;
         }
     }
 }
 
 /// Whether Wix is to be asked now. Nothing overrides the pause that a 429 asks for.
-fn needs_wix(entry: &Entry, need: Need, now: Time, configured_at: Time) -> bool {
+fn needs_wix(entry: &Entry, goal: RefreshGoal, now: Time, configured_at: Time) -> bool {
     let cooling_down = entry.is_cooling_down(now, configured_at);
-    match need {
-        Need::Fresh => {
+    match goal {
+        RefreshGoal::Fresh => {
             !cooling_down && entry.token.as_ref().is_none_or(|token| token.is_due_for_renewal(now))
         }
-        Need::FromWix => {
+        RefreshGoal::FromWix => {
             !(cooling_down && entry.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Throttled))
         }
     }
@@ -263,7 +264,7 @@ mod tests {
     fn wix_is_asked_late_in_a_tokens_life_or_on_demand_but_never_during_a_429() {
         let at = Time::from_secs;
         let asks = |entry: &Entry, now| {
-            [Need::Fresh, Need::FromWix].map(|need| needs_wix(entry, need, at(now), at(0)))
+            [RefreshGoal::Fresh, RefreshGoal::FromWix].map(|goal| needs_wix(entry, goal, at(now), at(0)))
         };
         // It is fresh for 240 seconds, and this id renews it for the last quarter of those.
         let issued = Issued::new("token".to_owned().try_into().unwrap(), at(0), at(300));
@@ -273,7 +274,7 @@ mod tests {
         };
         assert_eq!((asks(&entry, 179), asks(&entry, 180)), ([false, true], [true, true]));
 
-        let after = |cause| entry.clone().after(Setback::new(cause, ""), at(200));
+        let after = |cause| entry.clone().after(FailedAttempt::new(cause, ""), at(200));
         assert_eq!(asks(&after(Cause::Refused), 200), [false, true]);
         assert_eq!(asks(&after(Cause::Throttled), 200), [false, false]);
         assert_eq!(asks(&after(Cause::Throttled), 202), [true, true]);

@@ -2,7 +2,7 @@
 // page with the session in its URL. If the worker cannot start, the page is loaded all the same.
 (async () => {
   "use strict";
-  const PATIENCE_MS = 3000;
+  const TIMEOUT_MS = 3000;
 
   const script = /** @type {HTMLScriptElement} */ (document.currentScript);
   const workerUrl = new URL("session-worker.js", script.src).href;
@@ -16,7 +16,7 @@
     await navigator.serviceWorker.ready;
   }
 
-  await Promise.race([startWorker().catch(() => {}), new Promise((resolve) => setTimeout(resolve, PATIENCE_MS))]);
+  await Promise.race([startWorker().catch(() => {}), new Promise((resolve) => setTimeout(resolve, TIMEOUT_MS))]);
   const url = new URL(location.href);
   url.search += `&wixgate_session=${script.dataset.session}`;
   location.replace(url);

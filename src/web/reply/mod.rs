@@ -13,7 +13,7 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http::{Response, StatusCode};
 
 pub(crate) use self::code::Code;
-pub(crate) use self::page::{Branding, Link, Page, escape};
+pub(crate) use self::page::{Branding, Page, PageLink, escape};
 use crate::web::names;
 
 /// How long a caller is asked to wait when nothing better is known.
@@ -29,7 +29,7 @@ pub(crate) struct Details {
     pub code: Code,
     pub message: Cow<'static, str>,
     retry_after: Option<Duration>,
-    link: Option<Link>,
+    link: Option<PageLink>,
     allow: Option<&'static str>,
 }
 
@@ -63,7 +63,7 @@ impl Refusal {
 
     /// Adds a link to the error page, unless it has one already.
     pub(crate) fn or_link(mut self, label: &'static str, url: String) -> Self {
-        self.0.link.get_or_insert(Link { label, url });
+        self.0.link.get_or_insert(PageLink { label, url });
         self
     }
 

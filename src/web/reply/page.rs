@@ -15,13 +15,13 @@ pub(crate) struct Page<'a> {
     pub branding: &'a Branding,
     pub title: &'a str,
     pub text: &'a str,
-    pub link: Option<&'a Link>,
+    pub link: Option<&'a PageLink>,
     /// Technical details, which a site owner can pass on to support.
     pub details: Option<&'a str>,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Link {
+pub(crate) struct PageLink {
     pub label: &'static str,
     pub url: String,
 }

@@ -1,12 +1,12 @@
 // The page that stands for Wix's dashboard. It frames the app for each site, has the frames take every
 // step in turn, and posts what went wrong.
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 
 function answerOf(frame) {
   return new Promise((resolve) => {
     const listener = ({ source, data }) => source === frame.contentWindow && (removeEventListener("message", listener), resolve(data));
     addEventListener("message", listener);
-    setTimeout(resolve, PATIENCE_MS, "no answer");
+    setTimeout(resolve, TIMEOUT_MS, "no answer");
   });
 }
 
