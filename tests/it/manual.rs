@@ -65,7 +65,10 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
         .into_iter()
         .filter(|file| file.extension().is_some_and(|kind| kind == "md"))
         .collect();
-    for page in pages.iter().chain([&root().join("README.md"), &root().join("examples/README.md")]) {
+    for page in pages
+        .iter()
+        .chain(&["README.md", "CONTRIBUTING.md", "examples/README.md"].map(|page| root().join(page)))
+    {
         for link in read(page)
             .split("](")
             .skip(1)
@@ -118,5 +121,19 @@ async fn the_counters_to_alert_on_exist_at_zero_from_the_start() {
         "wixgate_queue_failed",
     ] {
         assert_eq!(rig.metric(name).await, 0.0);
+    }
+}
+
+#[test]
+fn every_test_that_the_manual_names_exists() {
+    let sources = ["src", "tests/it"].into_iter().flat_map(|folder| files_under(&root().join(folder)));
+    let code: String =
+        sources.filter(|file| file.extension().is_some_and(|kind| kind == "rs")).map(read).collect();
+    let page = read("docs/security.md");
+    let last_cells = page.lines().filter_map(|row| row.strip_suffix("` |")?.rsplit_once("| `"));
+    let names: Vec<_> = last_cells.map(|(_, name)| name).collect();
+    assert!(names.len() > 20);
+    for name in names {
+        assert!(code.contains(&format!("fn {name}(")), "security.md names {name}");
     }
 }
