@@ -90,9 +90,9 @@ impl Work {
     /// For plain nginx, which adds the first installation's token to every request.
     pub fn expect_first_token(&mut self) -> Result {
         let site: http::HeaderValue = self.sim.bulk_id(0).parse()?;
-        self.requests.iter_mut().for_each(|request| {
-            request.headers_mut().extend([(http::HeaderName::from_static(SITE), site.clone())])
-        });
+        for request in &mut self.requests {
+            request.headers_mut().insert(SITE, site.clone());
+        }
         Ok(())
     }
 
