@@ -18,7 +18,7 @@ use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, HOUR, MINUTE, Time};
 use crate::types::secret::{AccessToken, fingerprint};
 use crate::web::reply::{Code, Refusal};
-use crate::wix::{self, Fault, Lane, Subject, TokenInfo};
+use crate::wix::{self, CallQueue, Fault, Subject, TokenInfo};
 
 /// How long a token that Wix has since revoked goes on being accepted, while Wix can be asked.
 const RECHECK_GOOD_AFTER: Duration = MINUTE.saturating_mul(5);
@@ -139,7 +139,7 @@ impl FrontendTokens {
         if let Some(answer) = self.current_answer(&name, now) {
             return Ok(answer);
         }
-        let caller = match self.wix.token_info(Lane::Stranger, &token).await {
+        let caller = match self.wix.token_info(CallQueue::Unverified, &token).await {
             Ok(info) => caller(info, &self.app_id, now),
             Err(error) => match error.fault {
                 Fault::Refused => Err(INACTIVE),

@@ -5,7 +5,7 @@ use std::path::Path;
 use http::{HeaderValue, Request, header};
 
 use super::output::{cell, counted, table};
-use super::session::{IfAbsent, Session};
+use super::store_client::{IfAbsent, StoreClient};
 use super::{Failure, Outcome, settings};
 use crate::access::Decision;
 use crate::api::admin::Command;
@@ -165,14 +165,14 @@ async fn try_backend(config: &Config) -> Outcome<String> {
 
 async fn try_wix(config: Config) -> Outcome<String> {
     let secret = config.app.secret.fingerprint();
-    let work = async |session: &mut Session| {
-        let page = session.ask(Command::List { after: None, limit: 1000 }).await?;
+    let work = async |client: &mut StoreClient| {
+        let page = client.ask(Command::List { after: None, limit: 1000 }).await?;
         let active =
             page["installs"].as_array().into_iter().flatten().filter(|install| install["status"] == "active");
         let mut last = Ok("not tried, because the store has no active installation".to_owned());
         // An imported installation may have been removed unnoticed, so one refusal proves little.
         for id in active.filter_map(|install| cell(&install["instance_id"]).parse().ok()).take(3) {
-            last = match session.ask(Command::Renew(id, secret)).await {
+            last = match client.ask(Command::Renew(id, secret)).await {
                 Ok(_) => return Ok(format!("gave a token for {id}")),
                 Err(Failure::Failed(problem)) => Err(Failure::Failed(format!("{id}: {problem}"))),
                 Err(other) => Err(other),
@@ -180,5 +180,5 @@ async fn try_wix(config: Config) -> Outcome<String> {
         }
         last
     };
-    Session::with(config, IfAbsent::Pretend, work).await
+    StoreClient::with(config, IfAbsent::Pretend, work).await
 }

@@ -13,9 +13,9 @@ mod explain;
 pub(crate) mod import;
 mod init;
 mod run;
-mod session;
 mod settings;
 mod store;
+mod store_client;
 
 use std::io;
 use std::process::ExitCode;

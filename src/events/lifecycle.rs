@@ -88,12 +88,12 @@ async fn record_install(
             install.state =
                 State::ReinstallReported { reported_at: now, removed_at: install.state.removed_at() };
             install.finished_at = None;
-            change.plan(Work::Recheck(id), now, now);
+            change.schedule_work(Work::Recheck(id), now, now);
         }
         if finish {
-            change.plan(Work::Finish(id), now, now);
+            change.schedule_work(Work::Finish(id), now, now);
         }
-        change.start_over(id, install);
+        change.discard_token(id, install);
         if token.is_some() {
             change.put(TOKENS, id.as_bytes(), &TokenState { token: token.clone(), failure: None });
         }
@@ -114,7 +114,7 @@ async fn app_removed(services: &Services, id: InstanceId) -> Result<(), StoreErr
             Some(removed_at) => State::Removed { reported_at: now, removed_at },
             None => State::RemovalReported { reported_at: now },
         };
-        change.plan(Work::Recheck(id), now, now).start_over(id, install);
+        change.schedule_work(Work::Recheck(id), now, now).discard_token(id, install);
     });
     let recorded = recorded.await;
     services.tokens.forget(id);
@@ -171,7 +171,7 @@ async fn conclude_report(
         };
         let newly_removed = refused && removed_at.is_none();
         if newly_removed {
-            change.plan(Work::Purge(id), now, now + KEPT_AFTER_REMOVAL).start_over(id, install);
+            change.schedule_work(Work::Purge(id), now, now + KEPT_AFTER_REMOVAL).discard_token(id, install);
         }
         newly_removed
     });

@@ -29,7 +29,7 @@ pub(crate) async fn schedule_report(services: &Services, id: InstanceId) -> Resu
     let now = services.clock.now();
     let planned = services.store.edit_install(id, |install, change| {
         if install.as_ref().is_some_and(|install| install.finished_at.is_none()) {
-            change.plan(Work::Finish(id), now, now);
+            change.schedule_work(Work::Finish(id), now, now);
         }
     });
     planned.await

@@ -12,7 +12,7 @@ use crate::services::Services;
 use crate::store::{Durability, Issued, JOBS, Job, JobId, Pending, RECEIPTS, Receipt, Verdict, Work};
 use crate::types::id::InstanceId;
 use crate::web::reply::{Code, Refusal};
-use crate::wix::{Fault, Grant, Lane};
+use crate::wix::{CallQueue, Fault, Grant};
 
 /// The callback asks Wix for the instance id itself. The job asks only if that failed, so it starts later.
 const CONFIRM_JOB_DELAY: Duration = Duration::from_secs(2);
@@ -119,7 +119,7 @@ async fn spend(
 ) -> Result<Job, Refusal> {
     // An unspent code is still good when the store is back.
     services.store.probe().await?;
-    let granted = services.wix.token(Lane::Install, Grant::Code(code)).await.map_err(|error| {
+    let granted = services.wix.token(CallQueue::Install, Grant::Code(code)).await.map_err(|error| {
         tracing::warn!("an install's code was not exchanged: {error}");
         match error.fault {
             Fault::Refused => Refusal::new(

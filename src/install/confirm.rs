@@ -12,7 +12,7 @@ use crate::store::{
 use crate::types::clock::{HOUR, MINUTE};
 use crate::types::id::InstanceId;
 use crate::types::secret::AccessToken;
-use crate::wix::{Fault, Grant, Lane, WixError};
+use crate::wix::{CallQueue, Fault, Grant, WixError};
 
 /// A receipt is kept for as long as the callback's `state` is accepted.
 pub(super) const RECEIPT_LIFE: Duration = HOUR;
@@ -60,7 +60,7 @@ async fn access_token(
         return Ok(access.token.clone());
     }
     let refresh_token = pending.refresh_token.as_ref().ok_or(Unconfirmed::NothingLeft)?;
-    let granted = services.wix.token(Lane::Install, Grant::Refresh(refresh_token)).await?;
+    let granted = services.wix.token(CallQueue::Install, Grant::Refresh(refresh_token)).await?;
     let token = granted.access_token.ok_or(Unconfirmed::NothingLeft)?;
     pending.access = Some(Issued::new(token.clone(), now, granted.expires_at));
     if granted.refresh_token.as_ref().is_some_and(|new| new != refresh_token) {
@@ -74,7 +74,7 @@ async fn access_token(
 /// Asks Wix for the token's installation and site. The token-info call may leave the instance id out, and
 /// the instance call is then made too.
 async fn owner(services: &Services, token: &AccessToken) -> Result<(InstanceId, Option<String>), WixError> {
-    match services.wix.token_info(Lane::Install, token).await {
+    match services.wix.token_info(CallQueue::Install, token).await {
         Ok(info)
             if info.active
                 && info.is_for(&services.config().app.id)
@@ -136,7 +136,7 @@ async fn store_tokens(
                 && config.install.auto_finish()
                 && config.install.sign_up_page().is_none()
             {
-                change.plan(Work::Finish(id), now, now);
+                change.schedule_work(Work::Finish(id), now, now);
             }
         }
         if change.commit(Durability::Synced).await? {

@@ -71,7 +71,7 @@ impl Destination {
 
 /// Runs the periodic tasks. They ignore the store's errors, because the store logs those and each task
 /// runs again after its period.
-pub(super) async fn chores(services: Arc<Services>, certificates: Option<Arc<Certificates>>) {
+pub(super) async fn periodic_tasks(services: Arc<Services>, certificates: Option<Arc<Certificates>>) {
     let recover = every(&services, TICK, async || {
         if !services.store.is_up() {
             let _ = services.store.probe().await;

@@ -92,7 +92,7 @@ impl Control {
 
         let mut tasks = JoinSet::new();
         tasks.spawn_local(services.tokens.clone().follow_replicas());
-        tasks.spawn_local(background::chores(services.clone(), certificates.clone()));
+        tasks.spawn_local(background::periodic_tasks(services.clone(), certificates.clone()));
         tasks.spawn_local(local::serve(services.clone()));
         if let Some((settings, certificates)) =
             services.config().server.acme.clone().zip(certificates.clone())
@@ -205,7 +205,7 @@ impl Control {
                 "stopped during an install; if its token was not stored, it will run on client credentials"
             );
         }
-        let _ = timeout(LAST_WRITES_TIMEOUT, services.tokens.settle()).await;
+        let _ = timeout(LAST_WRITES_TIMEOUT, services.tokens.wait_for_refreshes()).await;
         services.store.close().await
     }
 }

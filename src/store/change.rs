@@ -56,7 +56,7 @@ impl<'s> Change<'s> {
 
     /// Drops an installation's access token and cooldown. Its record is written again, changed or
     /// not, so that a refresh under way on any replica starts over.
-    pub(crate) fn start_over(&mut self, id: InstanceId, install: &Install) -> &mut Self {
+    pub(crate) fn discard_token(&mut self, id: InstanceId, install: &Install) -> &mut Self {
         self.put(INSTALLS, id.as_bytes(), install).delete(TOKENS, id.as_bytes())
     }
 
@@ -68,7 +68,7 @@ impl<'s> Change<'s> {
     }
 
     /// Schedules work on an installation, in place of any such work that is waiting.
-    pub(crate) fn plan(&mut self, work: Work, now: Time, due: Time) -> &mut Self {
+    pub(crate) fn schedule_work(&mut self, work: Work, now: Time, due: Time) -> &mut Self {
         let instance = work.instance().map(|id| *id.as_bytes()).unwrap_or_default();
         self.schedule(JobId::named(&[work.name().as_bytes(), &instance]), &Job { due, ..Job::new(work, now) })
     }

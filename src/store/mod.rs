@@ -34,7 +34,7 @@ use tokio::sync::broadcast;
 use self::backlog::Backlog;
 pub(crate) use self::change::Change;
 use self::engine::Engine;
-pub(crate) use self::engine::{Durability, Invalidation as News, Version};
+pub(crate) use self::engine::{Durability, Invalidation, Version};
 pub(crate) use self::error::{StoreError, Unreadable};
 use self::key::Key;
 pub(crate) use self::lease::Lease;
@@ -145,8 +145,8 @@ impl Store {
     }
 
     /// Receives the changes to installations that no caller in this process was told of.
-    pub(crate) fn news(&self) -> Option<broadcast::Receiver<News>> {
-        Some(self.engine.invalidations())
+    pub(crate) fn invalidations(&self) -> broadcast::Receiver<Invalidation> {
+        self.engine.invalidations()
     }
 
     pub(crate) fn change(&self) -> Change<'_> {

@@ -6,7 +6,7 @@ use crate::store::{Cause, Install, Source, State};
 use crate::types::clock::Time;
 use crate::types::id::InstanceId;
 use crate::types::secret::RefreshToken;
-use crate::wix::{self, Fault, Grant, Granted, Lane, WixError};
+use crate::wix::{self, CallQueue, Fault, Grant, Granted, WixError};
 
 /// Wix does not say what a revoked refresh token gets, and it could be a 500. After this many
 /// failures in a row, such an answer is no longer taken for an outage, and client credentials are tried.
@@ -20,12 +20,12 @@ pub(super) async fn ask_wix(
     install: Option<&Install>,
     failures_in_a_row: u32,
 ) -> Result<Granted, WixError> {
-    let lane = if install.is_some() { Lane::Known } else { Lane::Install };
+    let queue = if install.is_some() { CallQueue::Known } else { CallQueue::Install };
     let mut outage = None;
     if let Some(token) =
         install.and_then(|install| install.refresh_token.as_ref()).filter(|_| flow == Flow::Legacy)
     {
-        let error = match wix.token(lane, Grant::Refresh(token)).await {
+        let error = match wix.token(queue, Grant::Refresh(token)).await {
             Err(error) if error.fault == Fault::Refused => error,
             Err(error)
                 if error.fault == Fault::Unavailable && failures_in_a_row >= FAILURES_BEFORE_FALLBACK =>
@@ -36,7 +36,7 @@ pub(super) async fn ask_wix(
         };
         tracing::debug!(instance_id = %id, %error, "the refresh token does not work; trying client credentials");
     }
-    match wix.token(lane, Grant::ClientCredentials(id)).await {
+    match wix.token(queue, Grant::ClientCredentials(id)).await {
         Ok(granted) => Ok(Granted { refresh_token: None, ..granted }),
         // A refusal can lead to a removal, so it counts only if the refresh token got one too.
         Err(error) if error.fault == Fault::Refused => Err(outage.unwrap_or(error)),

@@ -24,7 +24,7 @@ pub(crate) use self::token::{Token, TokenError};
 use crate::config;
 use crate::limits::rate::Rates;
 use crate::limits::single_flight::{PendingResult, SingleFlight};
-use crate::store::{News, PAGE, Store, StoreError};
+use crate::store::{Invalidation, PAGE, Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
@@ -163,20 +163,19 @@ impl Tokens {
     }
 
     /// Waits for the refreshes under way, so that their tokens reach the store.
-    pub(crate) async fn settle(&self) {
+    pub(crate) async fn wait_for_refreshes(&self) {
         self.refreshes.wait_for_all().await;
         drop(self.rotations.lock().await);
     }
 
-    /// Keeps memory in step with what other replicas do. With sled it returns at once.
+    /// Keeps memory in step with what other replicas do. It also hears of commits that ended after a timeout.
     pub(crate) fn follow_replicas(self: Arc<Self>) -> impl Future<Output = ()> {
-        let news = self.store.news();
+        let mut invalidations = self.store.invalidations();
         async move {
-            let Some(mut news) = news else { return };
             loop {
-                match news.recv().await {
-                    Ok(News::Changed(ids)) => ids.into_iter().for_each(|id| self.forget(id)),
-                    Ok(News::Missed) | Err(RecvError::Lagged(_)) => {
+                match invalidations.recv().await {
+                    Ok(Invalidation::Changed(ids)) => ids.into_iter().for_each(|id| self.forget(id)),
+                    Ok(Invalidation::Missed) | Err(RecvError::Lagged(_)) => {
                         while self.revalidate().await.is_err() {
                             tokio::time::sleep(Duration::from_secs(1)).await;
                         }

@@ -196,7 +196,7 @@ impl Tokens {
             }
             // That job decides whether to end the new installation's setup.
             if before.install.is_none() && self.config.borrow().install.auto_finish() {
-                change.plan(Work::Recheck(id), now, now);
+                change.schedule_work(Work::Recheck(id), now, now);
             }
         }
         let written = change.version(INSTALLS, name).unwrap_or(before.version.clone());

@@ -35,13 +35,13 @@ pub(crate) struct Client {
 /// On whose behalf a call is made. A call waits only for others of its own kind, so that a flood of
 /// unverified requests cannot hold up refreshes or installs.
 #[derive(Clone, Copy)]
-pub(crate) enum Lane {
+pub(crate) enum CallQueue {
     /// For an installation that is in the store.
     Known,
     /// For an installation that is not in the store yet.
     Install,
     /// For a client whose credential has not been verified.
-    Stranger,
+    Unverified,
 }
 
 #[derive(Clone, Copy)]
@@ -119,7 +119,7 @@ impl Client {
         })
     }
 
-    pub(crate) async fn token(&self, lane: Lane, grant: Grant<'_>) -> Result<Granted, WixError> {
+    pub(crate) async fn token(&self, queue: CallQueue, grant: Grant<'_>) -> Result<Granted, WixError> {
         let config = self.config();
         let (path, kind, field, value) = match grant {
             Grant::Code(code) => ("/oauth/access", "authorization_code", "code", code.to_owned()),
@@ -147,10 +147,14 @@ impl Client {
             let kept = matches!(grant, Grant::Code(_)) && granted.refresh_token.is_some();
             (kept || granted.access_token.is_some()).then_some(granted)
         };
-        self.call(lane, kind, self.post(path, &body), &[secret, &value], read).await
+        self.call(queue, kind, self.post(path, &body), &[secret, &value], read).await
     }
 
-    pub(crate) async fn token_info(&self, lane: Lane, token: &AccessToken) -> Result<TokenInfo, WixError> {
+    pub(crate) async fn token_info(
+        &self,
+        queue: CallQueue,
+        token: &AccessToken,
+    ) -> Result<TokenInfo, WixError> {
         let read = |reply: &Value| {
             let text = |name: &str| lenient::text(&reply[name]).map(str::to_owned);
             (!reply["active"].is_null()).then(|| TokenInfo {
@@ -170,33 +174,33 @@ impl Client {
             })
         };
         let request = self.post("/oauth2/token-info", &json!({"token": token.expose()}));
-        self.call(lane, "token_info", request, &[token.expose()], read).await
+        self.call(queue, "token_info", request, &[token.expose()], read).await
     }
 
     /// The installation that an app token belongs to.
     pub(crate) async fn instance(&self, token: &AccessToken) -> Result<InstanceId, WixError> {
         let request = self.http.get(self.url("/apps/v1/instance")).header(AUTHORIZATION, token.expose());
         let read = |reply: &Value| reply["instance"]["instanceId"].as_str()?.parse().ok();
-        self.call(Lane::Install, "instance", request, &[token.expose()], read).await
+        self.call(CallQueue::Install, "instance", request, &[token.expose()], read).await
     }
 
     /// Tells Wix that setup has ended, so that it stops showing "Setup Incomplete".
     pub(crate) async fn finish_setup(&self, token: &AccessToken) -> Result<(), WixError> {
         let request = self.post("/apps/v1/bi-event", &json!({"eventName": "APP_FINISHED_CONFIGURATION"}));
         let request = request.header(AUTHORIZATION, token.expose());
-        self.call(Lane::Known, "finish_setup", request, &[token.expose()], |_| Some(())).await
+        self.call(CallQueue::Known, "finish_setup", request, &[token.expose()], |_| Some(())).await
     }
 
     async fn call<T>(
         &self,
-        lane: Lane,
+        queue: CallQueue,
         name: &'static str,
         request: reqwest::RequestBuilder,
         secrets: &[&str],
         read: impl FnOnce(&Value) -> Option<T>,
     ) -> Result<T, WixError> {
         let permit =
-            tokio::time::timeout(self.config().wix.timeout, self.permits[lane as usize].acquire()).await;
+            tokio::time::timeout(self.config().wix.timeout, self.permits[queue as usize].acquire()).await;
         let _permit = permit.map_err(|_| WixError::unavailable("too many calls to Wix are under way"))?;
         let started = Instant::now();
         let result = self.exchange(request, secrets, read).await;

@@ -8,7 +8,7 @@ pub(crate) mod jwt;
 mod lenient;
 pub(crate) mod urls;
 
-pub(crate) use self::client::{Client, Grant, Granted, Lane, Subject, TokenInfo};
+pub(crate) use self::client::{CallQueue, Client, Grant, Granted, Subject, TokenInfo};
 pub(crate) use self::error::{Fault, WixError};
 
 /// Whether a value has the shape of an access token that Wix's SDK sends from a frontend.

@@ -81,7 +81,12 @@ pub(super) async fn finish(services: &Services, id: InstanceId) -> Result<Value,
     } else {
         Duration::ZERO
     };
-    services.store.change().plan(Work::Finish(id), now, now + wait).commit(Durability::Synced).await?;
+    services
+        .store
+        .change()
+        .schedule_work(Work::Finish(id), now, now + wait)
+        .commit(Durability::Synced)
+        .await?;
     let message = format!("The end of setup was not reported: {error}. The gateway will keep trying.");
     Ok(json!({"instance_id": id, "finished": false, "message": message}))
 }

@@ -129,7 +129,7 @@ pub(super) async fn import(
             if stored.version == Version::ABSENT {
                 change.put(INSTALLS, id.as_bytes(), &install)
             } else {
-                change.start_over(*id, &install)
+                change.discard_token(*id, &install)
             };
             written.push(*id);
         }

@@ -14,7 +14,7 @@ use crate::config::App;
 use crate::types::clock::Time;
 use crate::web::reply::Refusal;
 use crate::wix::jwt::{self, Call};
-use crate::wix::{self, Lane, Subject};
+use crate::wix::{self, CallQueue, Subject};
 
 const INSTANCE_FIELDS: [&str; 10] = [
     "instanceId",
@@ -55,9 +55,11 @@ pub(super) async fn fields(app: &App, kind: &Kind, wix: Option<&wix::Client>) ->
             present.chain(other_names(fields, &INSTANCE_FIELDS)).collect()
         }
         // If Wix cannot be asked, the verdict says why.
-        (Kind::WixToken(token), Some(wix)) => {
-            wix.token_info(Lane::Stranger, token).await.map(|info| of_token(app, &info)).unwrap_or_default()
-        }
+        (Kind::WixToken(token), Some(wix)) => wix
+            .token_info(CallQueue::Unverified, token)
+            .await
+            .map(|info| of_token(app, &info))
+            .unwrap_or_default(),
         _ => Vec::new(),
     }
 }

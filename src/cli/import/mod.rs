@@ -26,7 +26,7 @@ pub(super) use self::args::Import;
 use self::plan::{MAX_LISTED, Plan, TokenKind, USUAL_PREFIX};
 use self::read::{Columns, ReadError, Summary};
 use super::output::counted;
-use super::session::{IfAbsent, Session};
+use super::store_client::{IfAbsent, StoreClient};
 use super::{Failure, Outcome};
 use crate::api::admin::{Command, Imported, Overwrite};
 use crate::config::Config;
@@ -59,7 +59,7 @@ pub(super) async fn import(config: Config, options: Import) -> Outcome {
     }
     let if_absent = if options.dry_run { IfAbsent::Pretend } else { IfAbsent::Create };
     let total =
-        Session::with(config, if_absent, async |session| write(session, &mut plan, &options).await).await?;
+        StoreClient::with(config, if_absent, async |client| write(client, &mut plan, &options).await).await?;
     report_result(&total, &plan, options.dry_run)
 }
 
@@ -118,7 +118,7 @@ fn token_warning(plan: &Plan, columns: &Columns) -> Option<String> {
     })
 }
 
-async fn write(session: &mut Session, plan: &mut Plan, options: &Import) -> Outcome<Imported> {
+async fn write(client: &mut StoreClient, plan: &mut Plan, options: &Import) -> Outcome<Imported> {
     let overwrite = match (options.overwrite, plan.entries.iter().all(|entry| entry.is_exported)) {
         (false, _) => Overwrite::Nothing,
         (true, false) => Overwrite::Token,
@@ -136,7 +136,7 @@ async fn write(session: &mut Session, plan: &mut Plan, options: &Import) -> Outc
         let write_batch = async {
             let lines = (done..count.min(done + BATCH_SIZE)).map(|index| plan.load(plan.entries[index]));
             let lines = lines.collect::<io::Result<_>>()?;
-            session.ask_for::<Imported>(Command::Import { lines, overwrite, dry_run: options.dry_run }).await
+            client.ask_for::<Imported>(Command::Import { lines, overwrite, dry_run: options.dry_run }).await
         };
         let batch = write_batch.await.inspect_err(|_| {
             bar.finish_and_clear();

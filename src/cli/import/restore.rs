@@ -7,8 +7,8 @@ use super::args::Import;
 use super::outcome;
 use crate::api::admin::{Command, ExportLine, Imported, Overwrite};
 use crate::cli::output::counted;
-use crate::cli::session::{IfAbsent, Session};
 use crate::cli::store::Missing;
+use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::cli::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::backup::{BackupError, Contents, NamedRecord, Reader, Record};
@@ -33,9 +33,9 @@ pub(super) async fn restore(config: Config, name: &str, mut input: impl Read, op
     let reader = Reader::new(&file, &config).map_err(failed)?;
     let mut restore = Restore { options, imported: Imported::default(), named: 0 };
     let if_absent = if options.dry_run { IfAbsent::Pretend } else { IfAbsent::Create };
-    let stored_before = Session::with(config, if_absent, async |session| {
-        let stored_before = session.ask_for::<u64>(Command::CountInstalls).await?;
-        let written = restore.write_all(reader, session).await;
+    let stored_before = StoreClient::with(config, if_absent, async |client| {
+        let stored_before = client.ask_for::<u64>(Command::CountInstalls).await?;
+        let written = restore.write_all(reader, client).await;
         written.inspect_err(|_| note!("Stopped part-way. It is safe to import again."))?;
         Ok(stored_before)
     })
@@ -82,7 +82,7 @@ struct Restore<'o> {
 }
 
 impl Restore<'_> {
-    async fn write_all(&mut self, mut reader: Reader<&File>, session: &mut Session) -> Outcome {
+    async fn write_all(&mut self, mut reader: Reader<&File>, client: &mut StoreClient) -> Outcome {
         let (mut lines, mut named) = (Vec::new(), Vec::new());
         while let Some(records) = reader.next_records().map_err(Failure::of)? {
             for record in records {
@@ -97,22 +97,22 @@ impl Restore<'_> {
                 }
             }
             if lines.len() + named.len() >= BATCH_SIZE {
-                self.write(session, std::mem::take(&mut lines), std::mem::take(&mut named)).await?;
+                self.write(client, std::mem::take(&mut lines), std::mem::take(&mut named)).await?;
             }
         }
-        self.write(session, lines, named).await
+        self.write(client, lines, named).await
     }
 
     async fn write(
         &mut self,
-        session: &mut Session,
+        client: &mut StoreClient,
         lines: Vec<ExportLine>,
         records: Vec<NamedRecord>,
     ) -> Outcome {
         let Import { overwrite, dry_run, .. } = *self.options;
         let replaced = if overwrite { Overwrite::Record } else { Overwrite::Nothing };
-        self.imported.add(session.ask_for(Command::Import { lines, overwrite: replaced, dry_run }).await?);
-        self.named += session.ask_for::<u64>(Command::Restore { records, overwrite, dry_run }).await?;
+        self.imported.add(client.ask_for(Command::Import { lines, overwrite: replaced, dry_run }).await?);
+        self.named += client.ask_for::<u64>(Command::Restore { records, overwrite, dry_run }).await?;
         Ok(())
     }
 }

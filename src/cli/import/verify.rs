@@ -10,7 +10,7 @@ use crate::telemetry::Metrics;
 use crate::types::clock::Clock;
 use crate::types::id::InstanceId;
 use crate::types::secret::RefreshToken;
-use crate::wix::{Client, Fault, Grant, Lane, WixError};
+use crate::wix::{CallQueue, Client, Fault, Grant, WixError};
 
 /// Enough that some of them work even if most sites have uninstalled the app.
 const SAMPLE_SIZE: usize = 20;
@@ -65,9 +65,9 @@ fn sample(entries: &[Entry]) -> Vec<Entry> {
 
 /// Exchanges the refresh token for an access token, and returns whose that is, if Wix says.
 async fn owner(wix: &Client, token: &RefreshToken) -> Result<Option<InstanceId>, WixError> {
-    let granted = wix.token(Lane::Known, Grant::Refresh(token)).await?;
+    let granted = wix.token(CallQueue::Known, Grant::Refresh(token)).await?;
     let Some(access_token) = granted.access_token else { return Ok(None) };
-    match wix.token_info(Lane::Known, &access_token).await {
+    match wix.token_info(CallQueue::Known, &access_token).await {
         Ok(info) => Ok(info.instance_id),
         // The refresh token did work, so this refusal does not count against it.
         Err(error) if error.fault == Fault::Refused => Ok(None),

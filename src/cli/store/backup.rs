@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::output_file::{self, Missing};
 use crate::cli::output::counted;
-use crate::cli::session::{IfAbsent, Session};
+use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::cli::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::backup;
@@ -15,13 +15,13 @@ pub(super) async fn backup(config: Config, file: &Path, force: bool) -> Outcome 
         return Err(Failure::Usage("a backup is not text; name a file, or pipe it to a command".into()));
     }
     let contents = output_file::write(Some(file), force, async |out| {
-        // The backup reads the store by itself. The session checks the store first, and repairs it
+        // The backup reads the store by itself. The client checks the store first, and repairs it
         // if no server has it open.
-        let write = async |_: &mut Session| {
+        let write = async |_: &mut StoreClient| {
             let written = backup::write(&config, BufWriter::new(out)).await;
             written.map_err(|error| Failure::Failed(format!("the backup failed: {error}")))
         };
-        Session::with(config.clone(), IfAbsent::Refuse, write).await
+        StoreClient::with(config.clone(), IfAbsent::Refuse, write).await
     })
     .await?;
     note!(

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::output_file::{self, Missing};
 use crate::api::admin::{Command, Cursor, ExportLine, Exported};
 use crate::cli::output::counted;
-use crate::cli::session::{IfAbsent, Session};
+use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::cli::{Failure, Outcome};
 use crate::config::Config;
 
@@ -32,11 +32,11 @@ pub(super) async fn export(config: Config, file: Option<&Path>, force: bool) -> 
 async fn write_all(config: Config, out: impl Write) -> Outcome<Missing> {
     let (app_id, mut out) = (config.app.id.clone(), BufWriter::new(out));
     let incomplete = |error: io::Error| Failure::Failed(format!("the export is incomplete: {error}"));
-    let work = async |session: &mut Session| {
+    let work = async |client: &mut StoreClient| {
         let (mut next, mut missing, mut installs, mut jobs) =
             (Some(Cursor::default()), Missing::default(), 0, 0);
         while let Some(cursor) = next {
-            let page: Exported = session.ask_for(Command::Export(cursor)).await?;
+            let page: Exported = client.ask_for(Command::Export(cursor)).await?;
             for line in page.lines {
                 *(if matches!(line, ExportLine::Install { .. }) { &mut installs } else { &mut jobs }) += 1;
                 let labelled = LabelledLine { wixgate: FORMAT, app_id: app_id.clone(), line };
@@ -53,5 +53,5 @@ async fn write_all(config: Config, out: impl Write) -> Outcome<Missing> {
         note!("Exported {} and {}.", counted(installs, "installation"), counted(jobs, "unfinished job"));
         Ok(missing)
     };
-    Session::with(config, IfAbsent::Refuse, work).await
+    StoreClient::with(config, IfAbsent::Refuse, work).await
 }

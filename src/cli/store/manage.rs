@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::args::{Installs, Webhooks};
 use crate::api::admin::Command;
 use crate::cli::output::{cell, counted, table};
-use crate::cli::session::{IfAbsent, Session};
+use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::cli::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::Store;
@@ -83,7 +83,7 @@ pub(super) async fn installs(config: Config, action: Installs, json: bool) -> Ou
 
 pub(super) async fn token(config: Config, id: InstanceId, json: bool) -> Outcome {
     let token =
-        Session::with(config, IfAbsent::Create, async |session| session.ask(Command::Token(id)).await)
+        StoreClient::with(config, IfAbsent::Create, async |client| client.ask(Command::Token(id)).await)
             .await?;
     print(&token, json, |token| say!("{}", cell(&token["access_token"])))
 }
@@ -127,7 +127,7 @@ pub(super) async fn rekey(config: Config) -> Outcome {
 }
 
 async fn ask(config: Config, command: Command) -> Outcome<Value> {
-    Session::with(config, IfAbsent::Refuse, async |session| session.ask(command).await).await
+    StoreClient::with(config, IfAbsent::Refuse, async |client| client.ask(command).await).await
 }
 
 /// Prints a page at a time, so that a million rows need no memory.
@@ -138,13 +138,13 @@ async fn list(
     columns: Columns,
     json: bool,
 ) -> Outcome {
-    let print_all = async |session: &mut Session| {
+    let print_all = async |client: &mut StoreClient| {
         let (mut next, mut count) = (page(Value::Null), 0);
         let headings: Vec<String> = columns.iter().map(|(heading, _)| (*heading).to_owned()).collect();
         // In JSON a row is held back until it is known whether a comma follows.
         let mut held = format!("{{{}:[", json!(name));
         while let Some(command) = next {
-            let mut answer = session.ask(command).await?;
+            let mut answer = client.ask(command).await?;
             next = Some(answer["next"].take()).filter(|next| !next.is_null()).and_then(&page);
             let mut rows = vec![headings.clone()];
             for item in answer[name].as_array().into_iter().flatten() {
@@ -170,7 +170,7 @@ async fn list(
         }
         if json { say!("{held}]}}") } else { say!("{}", counted(count, noun)) }
     };
-    Session::with(config, IfAbsent::Pretend, print_all).await
+    StoreClient::with(config, IfAbsent::Pretend, print_all).await
 }
 
 fn print(result: &Value, json: bool, for_people: impl FnOnce(&Value) -> Outcome) -> Outcome {

@@ -2,22 +2,22 @@
 
 use crate::api::admin::Command;
 use crate::cli::output::counted;
-use crate::cli::session::{IfAbsent, Session};
+use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::cli::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::Verified;
 
 pub(super) async fn verify(config: Config) -> Outcome {
-    let check = async |session: &mut Session| {
-        let mut verified: Verified = session.ask_for(Command::Verify).await?;
+    let check = async |client: &mut StoreClient| {
+        let mut verified: Verified = client.ask_for(Command::Verify).await?;
         // What was repaired in a temporary copy is still damaged in the store itself.
-        if let Session::Direct(_) = session {
+        if let StoreClient::Direct(_) = client {
             verified.damage.append(&mut verified.repaired);
         }
         Ok(verified)
     };
     let Verified { installations, other_records, unreadable, damage, losses, .. } =
-        Session::without_changes(config, check).await?;
+        StoreClient::without_changes(config, check).await?;
     damage.iter().try_for_each(|damage| say!("damaged: {}: {}", damage.file, damage.problem))?;
     unreadable.iter().try_for_each(|name| say!("unreadable: {name}"))?;
     losses.iter().try_for_each(|loss| say!("lost: {loss}"))?;
@@ -36,8 +36,8 @@ pub(super) async fn verify(config: Config) -> Outcome {
 }
 
 pub(super) async fn accept_loss(config: Config) -> Outcome {
-    let accept = async |session: &mut Session| session.ask_for::<usize>(Command::AcceptLoss).await;
-    match Session::with(config, IfAbsent::Refuse, accept).await? {
+    let accept = async |client: &mut StoreClient| client.ask_for::<usize>(Command::AcceptLoss).await;
+    match StoreClient::with(config, IfAbsent::Refuse, accept).await? {
         0 => say!("The store reports no loss."),
         _ => say!("The loss is accepted, and will not be reported again."),
     }

@@ -21,7 +21,7 @@ use crate::types::clock::Clock;
 /// How long to wait while a server that is starting or stopping, or another command, has the store.
 const WAIT_FOR_STORE: Duration = Duration::from_secs(10);
 
-pub(super) enum Session {
+pub(super) enum StoreClient {
     Direct(Arc<Services>),
     ThroughServer(AdminConnection),
 }
@@ -35,7 +35,7 @@ pub(super) enum IfAbsent {
     Refuse,
 }
 
-impl Session {
+impl StoreClient {
     /// Does `work`, and then closes the store, whether or not the work succeeded.
     pub(super) async fn with<T>(
         mut config: Config,
@@ -68,7 +68,7 @@ impl Session {
     async fn run<T>(mut self, work: impl AsyncFnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
         let outcome = work(&mut self).await;
         let Self::Direct(services) = &self else { return outcome };
-        services.tokens.settle().await;
+        services.tokens.wait_for_refreshes().await;
         let closed = services.store.close().await.map_err(Failure::of);
         outcome.and_then(|value| closed.map(|()| value))
     }
