@@ -15,6 +15,7 @@ mod process;
 mod report;
 mod scenario;
 mod stage;
+mod stalls;
 mod work;
 
 use std::path::PathBuf;
@@ -94,6 +95,7 @@ fn run(options: &Options) -> Result {
                 Scenario::Compare => compare::run(options, &cores, &mut report).await,
                 Scenario::Express => express::run(options, &cores, &mut report).await,
                 Scenario::Direct => scenario::direct(options, &cores).await.map(|row| report.add(row)),
+                Scenario::ColdStalled => stalls::run(options, &cores).await.map(|row| report.add(row)),
                 Scenario::Day => day::run(options).await.map(|row| report.add(row)),
                 _ => scenario.run(options, &cores).await.map(|row| report.add(row)),
             }

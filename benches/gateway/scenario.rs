@@ -50,6 +50,8 @@ pub enum Scenario {
     Expiry,
     /// A new process, where every request reads the store and asks Wix
     Cold,
+    /// `cold`, while each flush to the disk takes 3 s, if strace is installed
+    ColdStalled,
     /// Whole installs, each of two requests
     Installs,
     /// Webhooks, queued and delivered
@@ -82,6 +84,7 @@ impl Scenario {
         let possible = |scenario: &Self| match scenario {
             Self::Postgres | Self::PostgresCold => Cluster::is_installed(),
             Self::Express => crate::express::is_possible(),
+            Self::ColdStalled => crate::stalls::is_possible(),
             Self::Compare => crate::compare::is_possible(),
             _ => true,
         };
