@@ -13,7 +13,7 @@ use crate::client::{Client, Protocol};
 use crate::load::Load;
 use crate::process::{Cores, Process};
 use crate::report::{Report, Row};
-use crate::stage::{Home, Stage, TLS};
+use crate::testbed::{GatewayFolder, TLS, Testbed};
 use crate::work::{Kind, Work};
 use crate::{Options, Result};
 
@@ -26,7 +26,7 @@ const HAPROXY: &str = "/usr/sbin/haproxy";
 struct Proxy {
     name: &'static str,
     process: Process,
-    home: Home,
+    folder: GatewayFolder,
 }
 
 pub fn is_possible() -> bool {
@@ -37,33 +37,33 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
     if !is_possible() || options.workers > 1 {
         return Err("it needs one worker, and Debian's wrk and nginx-light".into());
     }
-    let stage = Stage::new(options, sim::Options::default()).await?;
+    let testbed = Testbed::new(options, sim::Options::default()).await?;
     let sites = options.installations;
-    let mut proxies = vec![peer(&stage, cores, PLAIN_NGINX, include_str!("peers/nginx.conf")).await?];
+    let mut proxies = vec![peer(&testbed, cores, PLAIN_NGINX, include_str!("peers/nginx.conf")).await?];
     for (name, settings, stored) in [
         ("wixgate", "", sites),
         ("wixgate, access log on", "log.access = true", sites),
         ("wixgate, 1,000,000 stored", "", sites.max(1_000_000)),
     ] {
-        let home = stage.home(settings)?;
-        stage.import(&home, stored)?;
-        proxies.push(Proxy { name, process: home.run(cores).await?, home });
+        let folder = testbed.folder(settings)?;
+        testbed.import(&folder, stored)?;
+        proxies.push(Proxy { name, process: folder.run(cores).await?, folder });
     }
     for (name, needs, config) in [
         ("nginx with Lua", LUA, include_str!("peers/nginx-lua.conf")),
         ("HAProxy", HAPROXY, include_str!("peers/haproxy.cfg")),
     ] {
         if Path::new(needs).exists() {
-            proxies.push(peer(&stage, cores, name, config).await?);
+            proxies.push(peer(&testbed, cores, name, config).await?);
         }
     }
     for proxy in &proxies[1..] {
-        assert_verifies(&stage, proxy).await?;
+        assert_verifies(&testbed, proxy).await?;
     }
 
     // wrk alone, as a check on the `warm` scenario's own generator.
     let (mut row, started) = (Row::named("warm, by wrk".into()), Instant::now());
-    let (requests, cpu) = round(&stage, &proxies[1..2], "/api")?[0];
+    let (requests, cpu) = round(&testbed, &proxies[1..2], "/api")?[0];
     row.set_speed(requests / started.elapsed().as_secs_f64(), cpu);
     report.add(row);
 
@@ -73,7 +73,7 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
         ("64 KiB replies, two proxies", "/large", &proxies[..2]),
     ] {
         let rounds =
-            (0..=options.rounds).map(|_| round(&stage, proxies, path)).collect::<Result<Vec<_>>>()?;
+            (0..=options.rounds).map(|_| round(&testbed, proxies, path)).collect::<Result<Vec<_>>>()?;
         for (n, proxy) in proxies.iter().enumerate() {
             // The first round only warms up.
             let pairs: Vec<_> = rounds[1..].iter().map(|round| (round[n].1, round[0].1)).collect();
@@ -82,11 +82,11 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
     }
     let mut pairs = vec![("Mixed requests, not trained on", Kind::Mixed, Protocol::Plain, &proxies[..2])];
 
-    let home = stage.home(TLS)?;
-    stage.import(&home, sites)?;
+    let folder = testbed.folder(TLS)?;
+    testbed.import(&folder, sites)?;
     let with_tls = [
-        peer(&stage, cores, PLAIN_NGINX, include_str!("peers/nginx-tls.conf")).await?,
-        Proxy { name: "wixgate", process: home.run(cores).await?, home },
+        peer(&testbed, cores, PLAIN_NGINX, include_str!("peers/nginx-tls.conf")).await?,
+        Proxy { name: "wixgate", process: folder.run(cores).await?, folder },
     ];
     pairs.extend([
         ("TLS with HTTP/1.1", Kind::Instance, Protocol::TlsHttp1, &with_tls[..]),
@@ -94,7 +94,7 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
         ("A new TLS connection", Kind::Instance, Protocol::TlsHandshakes, &with_tls[..]),
     ]);
     for (group, kind, protocol, pair) in pairs {
-        let rounds = rounds_under_own_load(&stage, kind, protocol, [&pair[0], &pair[1]]).await?;
+        let rounds = rounds_under_own_load(&testbed, kind, protocol, [&pair[0], &pair[1]]).await?;
         for (n, proxy) in pair.iter().enumerate() {
             report.compare(
                 group,
@@ -108,18 +108,18 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
 
 /// Each round's CPU per request for two proxies. This is for loads that wrk cannot make.
 async fn rounds_under_own_load(
-    stage: &Stage<'_>,
+    testbed: &Testbed<'_>,
     kind: Kind,
     protocol: Protocol,
     pair: [&Proxy; 2],
 ) -> Result<Vec<[Duration; 2]>> {
-    let options = stage.options;
+    let options = testbed.options;
     let warmed_up = async |proxy: &Proxy| -> Result<Load> {
-        let mut work = Work::new(kind, &stage.sim, options.installations, options.installations)?;
+        let mut work = Work::new(kind, &testbed.sim, options.installations, options.installations)?;
         if proxy.name == PLAIN_NGINX {
             work.expect_first_token()?;
         }
-        let mut load = Load::new(work, stage.clients(protocol, proxy.process.address).await?);
+        let mut load = Load::new(work, testbed.clients(protocol, proxy.process.address).await?);
         load.once().await.map(|()| load)
     };
     let measure = async |proxy: &Proxy, load: &mut Load| -> Result<Duration> {
@@ -135,24 +135,24 @@ async fn rounds_under_own_load(
     for _ in 0..options.rounds {
         rounds.push(tokio::try_join!(measure(pair[0], &mut first), measure(pair[1], &mut second))?.into());
     }
-    stage.backend.served().map(|_| rounds)
+    testbed.backend.served().map(|_| rounds)
 }
 
 /// Peers get a map of tokens that is never refreshed, and so do less than the gateway.
-async fn peer(stage: &Stage<'_>, cores: &Cores, name: &'static str, config: &str) -> Result<Proxy> {
-    let (Stage { sim, backend, options, .. }, home) = (stage, stage.home("")?);
+async fn peer(testbed: &Testbed<'_>, cores: &Cores, name: &'static str, config: &str) -> Result<Proxy> {
+    let (Testbed { sim, backend, options, .. }, folder) = (testbed, testbed.folder("")?);
     let token = |n| sim.frontend_token(&sim.bulk_id(n), Subject::App);
     let tokens = (0..options.installations).map(|n| format!("{} {}\n", sim.bulk_id(n), token(n)));
-    fs::write(home.file("tokens.map"), tokens.collect::<String>())?;
+    fs::write(folder.file("tokens.map"), tokens.collect::<String>())?;
     let config = config
-        .replace("@LISTEN@", &home.public.to_string())
+        .replace("@LISTEN@", &folder.public.to_string())
         .replace("@BACKEND@", &backend.address.to_string())
         .replace("@APP@", sim.app_id())
         .replace("@SECRET@", sim.app_secret())
         .replace("@TOKEN@", &token(0));
-    fs::write(home.file("peer.conf"), config)?;
+    fs::write(folder.file("peer.conf"), config)?;
     fs::write(
-        home.file("nginx-http.conf"),
+        folder.file("nginx-http.conf"),
         include_str!("peers/nginx-http.conf").replace("@BACKEND@", &backend.address.to_string()),
     )?;
     let mut command = Command::new(if name == "HAProxy" { HAPROXY } else { NGINX });
@@ -166,15 +166,16 @@ async fn peer(stage: &Stage<'_>, cores: &Cores, name: &'static str, config: &str
             "daemon off; master_process off; pid pid; error_log stderr;",
             "-p",
         ]);
-        command.arg(home.file(""));
+        command.arg(folder.file(""));
     }
     let process =
-        Process::start(command.current_dir(home.file("")), home.public, &home.file("log"), cores).await?;
-    Ok(Proxy { name, process, home })
+        Process::start(command.current_dir(folder.file("")), folder.public, &folder.file("log"), cores)
+            .await?;
+    Ok(Proxy { name, process, folder })
 }
 
 /// Every installation gets its own token, and neither a forged instance nor a visitor gets in.
-async fn assert_verifies(Stage { sim, options, .. }: &Stage<'_>, proxy: &Proxy) -> Result {
+async fn assert_verifies(Testbed { sim, options, .. }: &Testbed<'_>, proxy: &Proxy) -> Result {
     let work = Work::new(Kind::Instance, sim, options.installations, options.installations)?;
     let mut load = Load::new(work, Client::connect(proxy.process.address, 8).await?);
     load.once().await.map_err(|error| format!("{}: {error}", proxy.name))?;
@@ -193,7 +194,7 @@ async fn assert_verifies(Stage { sim, options, .. }: &Stage<'_>, proxy: &Proxy) 
 
 /// For each proxy, how many requests it served, and its CPU for each.
 fn round(
-    Stage { sim, backend, options, .. }: &Stage<'_>,
+    Testbed { sim, backend, options, .. }: &Testbed<'_>,
     proxies: &[Proxy],
     path: &str,
 ) -> Result<Vec<(f64, Duration)>> {
@@ -204,15 +205,15 @@ fn round(
             let site = sim.bulk_id(if proxy.name == PLAIN_NGINX { 0 } else { n });
             format!("{path}?instance={} {SITE} {site}\n", sim.signed_instance(&sim.bulk_id(n), Role::Owner))
         });
-        fs::write(proxy.home.file("requests"), lines.collect::<String>())?;
-        fs::write(proxy.home.file("wrk.lua"), include_str!("peers/wrk.lua"))?;
+        fs::write(proxy.folder.file("requests"), lines.collect::<String>())?;
+        fs::write(proxy.folder.file("wrk.lua"), include_str!("peers/wrk.lua"))?;
         let mut wrk = Command::new(WRK);
         wrk.args(["-t1", "-s", "wrk.lua", "--timeout", "10s", &format!("-c{}", options.connections)]);
         wrk.args([
             format!("-d{}s", options.seconds.as_secs().max(1)),
             format!("http://{}", proxy.process.address),
         ]);
-        wrk.current_dir(proxy.home.file("")).stdout(Stdio::piped());
+        wrk.current_dir(proxy.folder.file("")).stdout(Stdio::piped());
         commands.push((wrk, proxy.process.cpu()?));
     }
     let running =

@@ -10,7 +10,7 @@ use wixgate::testing::{self, Clock};
 use crate::client::Client;
 use crate::load::Load;
 use crate::report::Row;
-use crate::stage::Stage;
+use crate::testbed::Testbed;
 use crate::work::{Kind, Work};
 use crate::{Options, Result, process};
 
@@ -19,29 +19,29 @@ const STEP: Duration = Duration::from_secs(300);
 const STEPS_AN_HOUR: u32 = 12;
 
 pub async fn run(options: &Options) -> Result<Row> {
-    let stage = Stage::new(options, sim::Options { token_size: 1000, ..sim::Options::default() }).await?;
-    let (home, clock, mut row) = (stage.home("")?, Clock::default(), Row::named("day".into()));
-    stage.import(&home, SITES)?;
-    let gateway = testing::start(&home.file("config.toml"), clock.clone()).await?;
-    let work = Work::new(Kind::Tag, &stage.sim, SITES, SITES)?;
-    let mut load = Load::new(work, Client::connect(home.public, options.connections).await?);
+    let testbed = Testbed::new(options, sim::Options { token_size: 1000, ..sim::Options::default() }).await?;
+    let (folder, clock, mut row) = (testbed.folder("")?, Clock::default(), Row::named("day".into()));
+    testbed.import(&folder, SITES)?;
+    let gateway = testing::start(&folder.file("config.toml"), clock.clone()).await?;
+    let work = Work::new(Kind::Tag, &testbed.sim, SITES, SITES)?;
+    let mut load = Load::new(work, Client::connect(folder.public, options.connections).await?);
     let mut largest = 0f64;
     for hour in 1..=24 {
         for _ in 0..STEPS_AN_HOUR {
             load.once().await?;
-            largest = largest.max(home.store_mib()?);
-            stage.sim.advance(STEP);
+            largest = largest.max(folder.store_mib()?);
+            testbed.sim.advance(STEP);
             clock.advance(STEP);
         }
         if matches!(hour, 1 | 6 | 12 | 24) {
-            row.note(&format!("disk_mib_hour_{hour:02}"), home.store_mib()?);
+            row.note(&format!("disk_mib_hour_{hour:02}"), folder.store_mib()?);
         }
     }
-    stage.backend.served()?;
+    testbed.backend.served()?;
     row.note("disk_mib_peak", largest);
     row.note("peak_mib", process::mib(std::process::id(), "VmHWM")?);
     row.set_resident(process::mib(std::process::id(), "VmRSS")?);
-    row.wix_calls = stage.sim.calls(Endpoint::Any);
+    row.wix_calls = testbed.sim.calls(Endpoint::Any);
     gateway.stop().await?;
     Ok(row)
 }

@@ -10,7 +10,7 @@ use crate::client::Client;
 use crate::load::Load;
 use crate::process::{Cores, Process, free_address};
 use crate::report::{Report, Row};
-use crate::stage::Stage;
+use crate::testbed::Testbed;
 use crate::work::{Kind, Work};
 use crate::{Options, Result};
 
@@ -23,19 +23,19 @@ pub fn is_possible() -> bool {
 }
 
 pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Result {
-    let (stage, address) = (Stage::new(options, sim::Options::default()).await?, free_address()?);
-    let home = stage.home_before(address, "")?;
-    stage.import(&home, options.installations)?;
+    let (testbed, address) = (Testbed::new(options, sim::Options::default()).await?, free_address()?);
+    let folder = testbed.folder_with_backend(address, "")?;
+    testbed.import(&folder, options.installations)?;
     let mut node = Command::new("node");
     node.arg("server.js").current_dir(EXAMPLE);
-    node.env("PORT", address.port().to_string()).env("WIX_API", stage.sim.url());
-    let app = Process::start(&mut node, address, &home.file("express.log"), cores).await?;
-    let gateway = home.run(cores).await?;
+    node.env("PORT", address.port().to_string()).env("WIX_API", testbed.sim.url());
+    let app = Process::start(&mut node, address, &folder.file("express.log"), cores).await?;
+    let gateway = folder.run(cores).await?;
 
     for (name, kind, target) in
-        [("express alone", Kind::AppDirect, address), ("express", Kind::App, home.public)]
+        [("express alone", Kind::AppDirect, address), ("express", Kind::App, folder.public)]
     {
-        let work = Work::new(kind, &stage.sim, options.installations, options.installations)?;
+        let work = Work::new(kind, &testbed.sim, options.installations, options.installations)?;
         let (mut load, mut row) =
             (Load::new(work, Client::connect(target, 8).await?), Row::named(name.into()));
         load.once().await?;

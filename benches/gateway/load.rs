@@ -47,7 +47,7 @@ impl Load {
 
     /// A run at a fixed rate, noted in `row`. Returns how many requests succeeded.
     pub async fn time(&mut self, cores: &Cores, rate: f64, count: u64, row: &mut Row) -> Result<u64> {
-        let (_vigil, stolen_before) = (cores.keep_awake(), stolen()?);
+        let (_busy_loops, stolen_before) = (cores.keep_awake(), stolen()?);
         let latencies = self.fixed_rate(rate, count).await?;
         row.note("stolen_s", (stolen()? - stolen_before).as_secs_f64());
         row.set_latency(rate, &latencies);

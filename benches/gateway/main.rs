@@ -14,8 +14,8 @@ mod load;
 mod process;
 mod report;
 mod scenario;
-mod stage;
 mod stalls;
+mod testbed;
 mod work;
 
 use std::path::PathBuf;

@@ -48,30 +48,30 @@ impl Cores {
 
 /// Keeps every core from going to sleep, for as long as it lives. Waking a virtual machine's core
 /// can take milliseconds, which would hide all else in a run at a modest rate.
-pub struct Vigil {
+pub struct BusyLoops {
     _alive: Arc<()>,
 }
 
 impl Cores {
-    pub fn keep_awake(&self) -> Vigil {
+    pub fn keep_awake(&self) -> BusyLoops {
         let alive = Arc::new(());
         for core in (0..CpuSet::MAX_CPU).filter(|core| self.theirs.is_set(*core) || self.ours.is_set(*core)) {
             let (alive, mut only) = (Arc::downgrade(&alive), CpuSet::new());
             only.set(core);
             std::thread::spawn(move || {
-                if sched_setaffinity(None, &only).is_ok() && give_way(19).is_ok() {
+                if sched_setaffinity(None, &only).is_ok() && lower_priority(19).is_ok() {
                     while alive.strong_count() > 0 {
                         std::thread::yield_now();
                     }
                 }
             });
         }
-        Vigil { _alive: alive }
+        BusyLoops { _alive: alive }
     }
 }
 
 /// Lowers the calling thread's priority.
-pub fn give_way(nice: i32) -> Result {
+pub fn lower_priority(nice: i32) -> Result {
     Ok(setpriority_process(Some(gettid()), nice)?)
 }
 

@@ -10,7 +10,7 @@ use crate::cluster::Cluster;
 use crate::load::Load;
 use crate::process::{Cores, Process};
 use crate::report::Row;
-use crate::stage::{Home, Stage, TLS};
+use crate::testbed::{GatewayFolder, TLS, Testbed};
 use crate::work::{Kind, Work};
 use crate::{Options, Result};
 
@@ -113,22 +113,22 @@ impl Scenario {
             wix.legacy_token_life = SHORT_LIFE;
             settings = format!("tokens = {{ lifetime = '{SHORT_LIFE:?}', min_life = '6s' }}");
         }
-        let stage = Stage::new(options, wix).await?;
-        let home = stage.home(&settings)?;
+        let testbed = Testbed::new(options, wix).await?;
+        let folder = testbed.folder(&settings)?;
         let sites =
             if self.is_cold() { self.fresh_requests(options).unwrap_or(1) } else { options.installations };
-        let import = stage.import(&home, self.stored().max(sites))?;
+        let import = testbed.import(&folder, self.stored().max(sites))?;
         let mut work =
-            Work::new(self.kind(), &stage.sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
+            Work::new(self.kind(), &testbed.sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
 
         let started = Instant::now();
-        let gateway = home.run(cores).await?;
-        home.metric(MISSES).await?;
+        let gateway = folder.run(cores).await?;
+        folder.metric(MISSES).await?;
         if self == Self::Warm || self.stored() > 0 {
             row.note("start_s", started.elapsed().as_secs_f64());
             row.note("at_rest_mib", gateway.mib("VmRSS")?);
         }
-        let mut clients = stage.clients(self.protocol(), home.public).await?;
+        let mut clients = testbed.clients(self.protocol(), folder.public).await?;
         if self == Self::Session {
             work.begin_sessions(&mut clients[0]).await?;
         }
@@ -137,17 +137,17 @@ impl Scenario {
             load.once().await?;
         }
 
-        let (misses, resident) = (home.metric(MISSES).await?, gateway.mib("VmRSS")?);
-        let _idle = if self == Self::Idle { idle_connections(&stage, &home).await? } else { Vec::new() };
+        let (misses, resident) = (folder.metric(MISSES).await?, gateway.mib("VmRSS")?);
+        let _idle = if self == Self::Idle { idle_connections(&testbed, &folder).await? } else { Vec::new() };
         if self == Self::Expiry {
-            stage.sim.on(Endpoint::Renewal).delay(WIX_LATENCY);
+            testbed.sim.on(Endpoint::Renewal).delay(WIX_LATENCY);
             // Until the renewals are under way.
             load.full_speed(SHORT_LIFE / 2, u64::MAX).await?;
         }
-        self.measure(&stage, cores, &gateway, &mut load, &mut row).await?;
+        self.measure(&testbed, cores, &gateway, &mut load, &mut row).await?;
         match self {
-            Self::Expiry => row.note("requests_that_waited", home.metric(MISSES).await? - misses),
-            Self::Idle if home.metric("wixgate_connections").await? < f64::from(IDLE) => {
+            Self::Expiry => row.note("requests_that_waited", folder.metric(MISSES).await? - misses),
+            Self::Idle if folder.metric("wixgate_connections").await? < f64::from(IDLE) => {
                 return Err("the idle connections were closed; use fewer --seconds".into());
             }
             Self::Idle => {
@@ -156,7 +156,7 @@ impl Scenario {
             Self::Stored100k | Self::Stored1m => {
                 row.note("import_s", import.as_secs_f64());
                 row.note("peak_mib", gateway.mib("VmHWM")?);
-                row.note("disk_mib", home.store_mib()?);
+                row.note("disk_mib", folder.store_mib()?);
             }
             _ => {}
         }
@@ -165,19 +165,19 @@ impl Scenario {
 
     async fn measure(
         self,
-        stage: &Stage<'_>,
+        testbed: &Testbed<'_>,
         cores: &Cores,
         gateway: &Process,
         load: &mut Load,
         row: &mut Row,
     ) -> Result {
-        let Stage { sim, backend, options, .. } = stage;
+        let Testbed { sim, backend, options, .. } = testbed;
         let most = self.fresh_requests(options).map_or(u64::MAX, |count| u64::from(count / 2));
         let (calls, served) = (sim.calls(Endpoint::Any), backend.served()?);
         let (cpu, started) = (gateway.cpu()?, Instant::now());
         let done = load.full_speed(options.seconds, most).await?;
         if self == Self::Webhooks {
-            until_delivered(stage, served + done).await?;
+            until_delivered(testbed, served + done).await?;
         }
         let speed = done as f64 / started.elapsed().as_secs_f64();
         row.set_speed(speed, (gateway.cpu()? - cpu).div_f64(done.max(1) as f64));
@@ -186,7 +186,7 @@ impl Scenario {
         let timed =
             load.time(cores, rate, most.min((rate * options.seconds.as_secs_f64()) as u64), row).await?;
         if self != Self::Installs {
-            until_delivered(stage, served + done + timed).await?;
+            until_delivered(testbed, served + done + timed).await?;
         }
         row.wix_calls = sim.calls(Endpoint::Any) - calls;
         row.set_resident(gateway.mib("VmRSS")?);
@@ -235,22 +235,23 @@ impl Scenario {
 }
 
 pub async fn direct(options: &Options, cores: &Cores) -> Result<Row> {
-    let (stage, mut row) = (Stage::new(options, sim::Options::default()).await?, Row::named("direct".into()));
-    let work = Work::new(Kind::Direct, &stage.sim, options.installations, options.installations)?;
-    let mut load = Load::new(work, Client::connect(stage.backend.address, options.connections).await?);
+    let (testbed, mut row) =
+        (Testbed::new(options, sim::Options::default()).await?, Row::named("direct".into()));
+    let work = Work::new(Kind::Direct, &testbed.sim, options.installations, options.installations)?;
+    let mut load = Load::new(work, Client::connect(testbed.backend.address, options.connections).await?);
     load.once().await?;
     let rate = f64::from(options.rate);
     load.time(cores, rate, (rate * options.seconds.as_secs_f64()) as u64, &mut row).await?;
-    stage.backend.served().map(|_| row)
+    testbed.backend.served().map(|_| row)
 }
 
 /// Each has served a request, as a browser's would have.
-async fn idle_connections(stage: &Stage<'_>, home: &Home) -> Result<Vec<Client>> {
-    let (work, mut idle) = (Work::new(Kind::Instance, &stage.sim, 1, 1)?, Vec::new());
+async fn idle_connections(testbed: &Testbed<'_>, folder: &GatewayFolder) -> Result<Vec<Client>> {
+    let (work, mut idle) = (Work::new(Kind::Instance, &testbed.sim, 1, 1)?, Vec::new());
     let mut pace = tokio::time::interval(Duration::from_millis(10));
     while idle.len() < IDLE as usize {
         pace.tick().await;
-        for mut client in Client::connect(home.public, 20).await? {
+        for mut client in Client::connect(folder.public, 20).await? {
             work.perform(&mut client).await?;
             idle.push(client);
         }
@@ -258,9 +259,9 @@ async fn idle_connections(stage: &Stage<'_>, home: &Home) -> Result<Vec<Client>>
     Ok(idle)
 }
 
-async fn until_delivered(stage: &Stage<'_>, count: u64) -> Result {
+async fn until_delivered(testbed: &Testbed<'_>, count: u64) -> Result {
     let deadline = Instant::now() + Duration::from_secs(60);
-    while stage.backend.served()? < count {
+    while testbed.backend.served()? < count {
         if Instant::now() > deadline {
             return Err("a request that was answered never reached the backend".into());
         }

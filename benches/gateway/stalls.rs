@@ -11,7 +11,7 @@ use crate::client::Client;
 use crate::load::Load;
 use crate::process::{Cores, Process};
 use crate::report::Row;
-use crate::stage::Stage;
+use crate::testbed::Testbed;
 use crate::work::{Kind, Work};
 use crate::{Options, Result};
 
@@ -25,33 +25,33 @@ pub fn is_possible() -> bool {
 }
 
 pub async fn run(options: &Options, cores: &Cores) -> Result<Row> {
-    let (stage, mut row) =
-        (Stage::new(options, sim::Options::default()).await?, Row::named("cold-stalled".into()));
+    let (testbed, mut row) =
+        (Testbed::new(options, sim::Options::default()).await?, Row::named("cold-stalled".into()));
     let rate = f64::from(options.rate.min(RATE));
     let sites = (rate * options.seconds.as_secs_f64()).ceil() as u32;
-    let home = stage.home("")?;
-    stage.import(&home, sites)?;
+    let folder = testbed.folder("")?;
+    testbed.import(&folder, sites)?;
 
     // With -D the child is the gateway itself, and with --seccomp-bpf its other calls run at full speed.
     let mut strace = Command::new("strace");
     strace.args(["-D", "-f", "--seccomp-bpf", "-o", "trace", "-e", &format!("trace={FLUSHES}")]);
     strace.args(["-e", &format!("inject={FLUSHES}:delay_enter=3s")]);
-    strace.arg(std::fs::canonicalize(&options.binary)?).arg("run").current_dir(home.file(""));
-    let gateway = Process::start(&mut strace, home.public, &home.file("log"), cores).await?;
+    strace.arg(std::fs::canonicalize(&options.binary)?).arg("run").current_dir(folder.file(""));
+    let gateway = Process::start(&mut strace, folder.public, &folder.file("log"), cores).await?;
     // It takes connections before its store is open, and the start is stalled too.
-    while !std::fs::read_to_string(home.file("log"))?.contains("listening") {
+    while !std::fs::read_to_string(folder.file("log"))?.contains("listening") {
         gateway.mib("VmRSS").map_err(|_| "the gateway ended during its start")?;
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    let traced_at_start = std::fs::read_to_string(home.file("trace"))?.len();
+    let traced_at_start = std::fs::read_to_string(folder.file("trace"))?.len();
 
-    let work = Work::new(Kind::Instance, &stage.sim, sites, sites)?;
-    let mut load = Load::new(work, Client::connect(home.public, options.connections).await?);
+    let work = Work::new(Kind::Instance, &testbed.sim, sites, sites)?;
+    let mut load = Load::new(work, Client::connect(folder.public, options.connections).await?);
     load.time(cores, rate, sites.into(), &mut row).await?;
-    stage.backend.served()?;
-    row.wix_calls = stage.sim.calls(Endpoint::Any);
+    testbed.backend.served()?;
+    row.wix_calls = testbed.sim.calls(Endpoint::Any);
     row.set_resident(gateway.mib("VmRSS")?);
-    let trace = std::fs::read_to_string(home.file("trace"))?;
+    let trace = std::fs::read_to_string(folder.file("trace"))?;
     match trace[traced_at_start..].matches("sync_file_range(").count() {
         0 => return Err("no flush was stalled during the run".into()),
         stalls => row.note("stalls", stalls as f64),

@@ -11,7 +11,7 @@ use wixgate::sim::{Role, Sim, Subject};
 use crate::Result;
 use crate::backend::{Canned, LARGE, SITE};
 use crate::client::Client;
-use crate::stage::{KEY, PUBLIC_URL};
+use crate::testbed::{KEY, PUBLIC_URL};
 
 const BROWSER: [(&str, &str); 12] = [
     ("connection", "keep-alive"),

@@ -15,14 +15,14 @@ use wixgate::sim::{self, AppUrls, Sim};
 
 use crate::backend::Backend;
 use crate::client::{Client, Protocol};
-use crate::process::{Cores, Process, free_address, give_way};
+use crate::process::{Cores, Process, free_address, lower_priority};
 use crate::{Options, Result};
 
 pub const PUBLIC_URL: &str = "http://localhost";
 pub const TLS: &str = "server.tls = { cert = 'cert.pem', key = 'key.pem' }";
 pub const KEY: &str = "a-key-for-the-benchmarks";
 
-pub struct Stage<'o> {
+pub struct Testbed<'o> {
     pub sim: Sim,
     pub backend: Arc<Backend>,
     pub options: &'o Options,
@@ -31,14 +31,14 @@ pub struct Stage<'o> {
 }
 
 /// One gateway's config and store.
-pub struct Home {
+pub struct GatewayFolder {
     directory: tempfile::TempDir,
     pub public: SocketAddr,
     internal: SocketAddr,
     binary: PathBuf,
 }
 
-impl<'o> Stage<'o> {
+impl<'o> Testbed<'o> {
     pub async fn new(options: &'o Options, wix: sim::Options) -> Result<Self> {
         let (sim, _wix_thread) = start_wix(sim::Options { record: false, ..wix }).await?;
         sim.register(AppUrls { redirect_url: format!("{PUBLIC_URL}/_wix/callback"), ..AppUrls::default() });
@@ -51,12 +51,12 @@ impl<'o> Stage<'o> {
     }
 
     /// `settings` are more lines of TOML, with dotted keys.
-    pub fn home(&self, settings: &str) -> Result<Home> {
-        self.home_before(self.backend.address, settings)
+    pub fn folder(&self, settings: &str) -> Result<GatewayFolder> {
+        self.folder_with_backend(self.backend.address, settings)
     }
 
-    /// As [`Self::home`], with another backend.
-    pub fn home_before(&self, backend: SocketAddr, settings: &str) -> Result<Home> {
+    /// As [`Self::folder`], with another backend.
+    pub fn folder_with_backend(&self, backend: SocketAddr, settings: &str) -> Result<GatewayFolder> {
         // Not the system's temporary directory, where an fsync may cost nothing.
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         let (public, internal) = (free_address()?, free_address()?);
@@ -78,25 +78,25 @@ impl<'o> Stage<'o> {
         fs::write(directory.path().join("config.toml"), config)?;
         fs::write(directory.path().join("cert.pem"), self.identity.cert.pem())?;
         fs::write(directory.path().join("key.pem"), self.identity.signing_key.serialize_pem())?;
-        Ok(Home { directory, public, internal, binary: fs::canonicalize(&self.options.binary)? })
+        Ok(GatewayFolder { directory, public, internal, binary: fs::canonicalize(&self.options.binary)? })
     }
 
     /// Stores the simulator's first `count` installations, and returns how long `import` took.
-    pub fn import(&self, home: &Home, count: u32) -> Result<Duration> {
-        let mut csv = BufWriter::new(File::create(home.file("import.csv"))?);
+    pub fn import(&self, folder: &GatewayFolder, count: u32) -> Result<Duration> {
+        let mut csv = BufWriter::new(File::create(folder.file("import.csv"))?);
         writeln!(csv, "instance_id,refresh_token")?;
         (0..count)
             .map(|n| self.sim.bulk_site(n))
             .try_for_each(|(id, token)| writeln!(csv, "{id},{token}"))?;
         csv.flush()?;
-        let (started, output) = (Instant::now(), home.command().args(["import", "import.csv"]).output()?);
+        let (started, output) = (Instant::now(), folder.command().args(["import", "import.csv"]).output()?);
         let took = started.elapsed();
-        fs::remove_file(home.file("import.csv"))?;
+        fs::remove_file(folder.file("import.csv"))?;
         if output.status.success() { Ok(took) } else { Err(String::from_utf8_lossy(&output.stderr).into()) }
     }
 }
 
-impl Home {
+impl GatewayFolder {
     pub fn file(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }
@@ -129,13 +129,13 @@ impl Home {
     }
 }
 
-/// The real Wix takes nothing from the load's cores, so the simulator has a thread that gives way
-/// to the load. It ends when the sender is dropped.
+/// The real Wix takes nothing from the load's cores, so the simulator has a thread of lower priority
+/// than the load. It ends when the sender is dropped.
 async fn start_wix(options: sim::Options) -> Result<(Sim, oneshot::Sender<()>)> {
     let ((report, started), (keep, dropped)) = (oneshot::channel(), oneshot::channel::<()>());
     std::thread::spawn(move || -> Result {
         // This fails only if it is lower already.
-        let _ = give_way(10);
+        let _ = lower_priority(10);
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             let _ = report.send(Sim::start(options).await);
             let _ = dropped.await;
