@@ -29,6 +29,8 @@ pub enum Protocol {
     TlsHttp2,
     /// HTTP/1.1, with a new connection and a full TLS handshake for each request.
     TlsHandshakes,
+    /// The same, but each connection resumes an earlier TLS session, as a returning browser's does.
+    TlsResumptions,
 }
 
 /// A client that carries one request at a time.
@@ -62,7 +64,10 @@ impl Client {
                 Protocol::TlsHttp1 => {
                     clients.push(Self::Http1(start_http1(tls(address, &connector).await?).await?))
                 }
-                Protocol::TlsHandshakes => clients.push(Self::Reconnecting(address, connector.clone())),
+                // Each has a connector, and so a store of session tickets, of its own.
+                Protocol::TlsHandshakes | Protocol::TlsResumptions => {
+                    clients.push(Self::Reconnecting(address, self::connector(protocol, trusted)?))
+                }
                 Protocol::TlsHttp2 => {
                     let stream = TokioIo::new(tls(address, &connector).await?);
                     let (sender, connection) = http2::handshake(TokioExecutor::new(), stream).await?;
@@ -123,7 +128,7 @@ async fn tls(address: SocketAddr, connector: &TlsConnector) -> Result<TlsStream<
     Ok(connector.connect("localhost".try_into()?, tcp(address).await?).await?)
 }
 
-/// TLS 1.3 with X25519 and no resumption, so that every server does the same work.
+/// TLS 1.3 with X25519, so that every server does the same work.
 fn connector(protocol: Protocol, certificate: &CertificateDer<'static>) -> Result<TlsConnector> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(certificate.clone())?;
@@ -132,6 +137,8 @@ fn connector(protocol: Protocol, certificate: &CertificateDer<'static>) -> Resul
     let builder = builder.with_protocol_versions(&[&rustls::version::TLS13])?;
     let mut config = builder.with_root_certificates(roots).with_no_client_auth();
     config.alpn_protocols = vec![if protocol == Protocol::TlsHttp2 { "h2" } else { "http/1.1" }.into()];
-    config.resumption = Resumption::disabled();
+    if protocol != Protocol::TlsResumptions {
+        config.resumption = Resumption::disabled();
+    }
     Ok(Arc::new(config).into())
 }

@@ -92,6 +92,7 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
         ("TLS with HTTP/1.1", Kind::Instance, Protocol::TlsHttp1, &with_tls[..]),
         ("TLS with HTTP/2", Kind::Instance, Protocol::TlsHttp2, &with_tls[..]),
         ("A new TLS connection", Kind::Instance, Protocol::TlsHandshakes, &with_tls[..]),
+        ("A new TLS connection, resumed", Kind::Instance, Protocol::TlsResumptions, &with_tls[..]),
     ]);
     for (group, kind, protocol, pair) in pairs {
         let rounds = rounds_under_own_load(&testbed, kind, protocol, [&pair[0], &pair[1]]).await?;

@@ -116,6 +116,11 @@ impl Process {
         fields.skip(11).take(2).map(|ticks| Ok(TICK * ticks.parse()?)).sum()
     }
 
+    /// Ends it at once, with no shutdown.
+    pub fn kill(mut self) -> Result {
+        Ok(self.child.kill()?)
+    }
+
     pub fn mib(&self, field: &str) -> Result<f64> {
         mib(self.child.id(), field)
     }

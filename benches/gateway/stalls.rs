@@ -51,6 +51,8 @@ pub async fn run(options: &Options, cores: &Cores) -> Result<Row> {
     testbed.backend.served()?;
     row.wix_calls = testbed.sim.calls(Endpoint::Any);
     row.set_resident(gateway.mib("VmRSS")?);
+    // A shutdown would write every queued token, with a stall at each flush.
+    gateway.kill()?;
     let trace = std::fs::read_to_string(folder.file("trace"))?;
     match trace[traced_at_start..].matches("sync_file_range(").count() {
         0 => return Err("no flush was stalled during the run".into()),

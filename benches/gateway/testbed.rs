@@ -42,7 +42,9 @@ impl<'o> Testbed<'o> {
     pub async fn new(options: &'o Options, wix: sim::Options) -> Result<Self> {
         let (sim, _wix_thread) = start_wix(sim::Options { record: false, ..wix }).await?;
         sim.register(AppUrls { redirect_url: format!("{PUBLIC_URL}/_wix/callback"), ..AppUrls::default() });
-        let identity = rcgen::generate_simple_self_signed(["localhost".into()])?;
+        let signing_key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+        let cert = rcgen::CertificateParams::new(["localhost".into()])?.self_signed(&signing_key)?;
+        let identity = rcgen::CertifiedKey { cert, signing_key };
         Ok(Self { backend: Backend::start(sim.clone()).await?, sim, options, identity, _wix_thread })
     }
 
