@@ -68,8 +68,12 @@ pub(super) async fn certificate(
     if order.poll_ready(&RetryPolicy::default()).await? != OrderStatus::Ready {
         return Err(why_refused(&mut order).await.into());
     }
-    let key = order.finalize().await?;
-    Ok((order.poll_certificate(&RetryPolicy::default()).await?, key))
+    // `Order::finalize` would choose P-384, whose signature takes most of a handshake's time.
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let mut parameters = rcgen::CertificateParams::new([host.to_owned()])?;
+    parameters.distinguished_name = rcgen::DistinguishedName::new();
+    order.finalize_csr(parameters.serialize_request(&key)?.der()).await?;
+    Ok((order.poll_certificate(&RetryPolicy::default()).await?, key.serialize_pem()))
 }
 
 /// The reason is in the challenge that failed, such as a name that does not point here.
