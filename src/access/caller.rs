@@ -93,7 +93,7 @@ impl Caller {
         receipt: JobId,
     ) -> Result<Option<Arc<Self>>, StoreError> {
         Ok(match store.get(RECEIPTS, receipt.as_bytes()).await?.readable().map(|receipt| receipt.verdict) {
-            Some(Verdict::Answered(id, _)) => Some(Self::new(Claims::new(Some(id), Role::Admin))),
+            Some(Verdict::Confirmed(id, _)) => Some(Self::new(Claims::new(Some(id), Role::Admin))),
             _ => None,
         })
     }

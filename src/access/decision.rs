@@ -112,7 +112,8 @@ impl Decision {
         Ok(())
     }
 
-    /// Adds the gateway's headers for the backend. Those that [`is_reserved`] names must have gone.
+    /// Adds the gateway's headers for the backend. The client's headers that [`is_reserved`] names
+    /// must already have been removed.
     pub(crate) fn add_headers(&self, config: &Config, headers: &mut HeaderMap) {
         let (token_header, caller) = (&config.tokens.header, self.caller());
         // With no caller, `Authorization` is the app's own business.

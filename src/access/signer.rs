@@ -62,7 +62,9 @@ impl Signer {
             Some((_, content)) => {
                 Ok(String::from_utf8_lossy(content.get(NONCE_LEN..).unwrap_or_default()).into_owned())
             }
-            None => Err(invalid("The state is missing, or is not one that the gateway signed.")),
+            None => Err(invalid(
+                "The state is missing, or is not one that the gateway signed. An install must begin at install.path.",
+            )),
         }
     }
 

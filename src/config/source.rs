@@ -7,6 +7,8 @@ use std::fmt;
 use crate::types::secret::Secret;
 
 const PREFIX: &str = "WIXGATE_";
+/// The gateway sets these for the app, and a shell that runs both may have them too.
+const GIVEN_TO_THE_APP: [&str; 2] = ["WIXGATE_INTERNAL_URL", "WIXGATE_INTERNAL_KEY"];
 
 /// Pairs of keys of which only one may be set. Giving either from outside replaces both in the file.
 const ALTERNATIVES: [[&str; 2]; 3] = [
@@ -105,6 +107,7 @@ impl Source {
         let names = self.environment.keys().filter(|name| {
             looks_like_one(name)
                 && !is_service_link(name)
+                && !GIVEN_TO_THE_APP.contains(&name.as_str())
                 && !settings.contains(name)
                 && !used_in_file.contains(*name)
         });

@@ -30,12 +30,12 @@ use crate::access::{Decider, Decision, FrontendTokens, Policy};
 use crate::config::{Config, Delivery};
 use crate::events::{self, BodyBudget, Queue};
 use crate::install::{Codes, InstallRequest, Step};
-use crate::proxy::{Download, Peer, Provenance, Upload, Upstream, head};
+use crate::proxy::{Download, Peer, Provenance, ProxyError, Upload, Upstream, head};
 use crate::services::Services;
 use crate::telemetry::Exchange;
 use crate::web::destination::Destination;
 use crate::web::names;
-use crate::web::reply::{self, Audience, Refusal};
+use crate::web::reply::{self, Audience, Code, Refusal};
 use crate::wix::jwt::Call;
 
 pub(crate) type Reply = Result<Response<Download>, Refusal>;
@@ -253,13 +253,19 @@ impl Gateway {
     ) -> Reply {
         exchange.explain(|| explanation::forwarded(policy, decision));
         decision.add_headers(&self.config, request.headers_mut());
-        let response =
-            self.backend.send_within(request, policy.route.timeout).await.inspect_err(|error| {
-                if !error.is_clients_fault() {
-                    let backend = &self.config.backend.target;
-                    tracing::warn!(request_id = exchange.id(), "the backend at {backend} failed: {error}");
-                }
-            })?;
+        let sent = self.backend.send_within(request, policy.route.timeout).await;
+        let response = sent.map_err(|error| self.report_failure(error, exchange))?;
         Ok(self.secrets.apply(decision.token(), response))
+    }
+
+    fn report_failure(&self, error: ProxyError, exchange: &Exchange) -> Refusal {
+        if !error.is_clients_fault() {
+            let backend = &self.config.backend.target;
+            tracing::warn!(request_id = exchange.id(), "the backend at {backend} failed: {error}");
+        }
+        if matches!(error, ProxyError::Connect(_)) && self.backend.is_starting() {
+            return Refusal::new(Code::BackendFailed, "The app has not begun to listen on the port in PORT.");
+        }
+        error.into()
     }
 }

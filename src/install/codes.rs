@@ -104,8 +104,8 @@ async fn redeem(
             Code::InstallMismatch,
             "The code is for another installation than the callback's instanceId.",
         )),
-        Verdict::Answered(instance, at) => Ok(Redeemed { instance, receipt: name, first_use: FirstUse(at) }),
-        Verdict::Confirmed(instance) => {
+        Verdict::Confirmed(instance, at) => Ok(Redeemed { instance, receipt: name, first_use: FirstUse(at) }),
+        Verdict::ConfirmedUndated(instance) => {
             Ok(Redeemed { instance, receipt: name, first_use: FirstUse::long_ago() })
         }
     }

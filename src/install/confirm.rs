@@ -100,7 +100,7 @@ async fn store_tokens(
     let (store, config) = (&services.store, services.config());
     let verdict = if pending.claimed.is_none_or(|claimed| claimed == id) {
         // The job was made when the callback was first used.
-        Verdict::Answered(id, job.created_at)
+        Verdict::Confirmed(id, job.created_at)
     } else {
         Verdict::Mismatch
     };

@@ -29,11 +29,11 @@ impl FirstUse {
             let stored = services.store.get(RECEIPTS, name.as_bytes()).await?;
             match stored.record {
                 Ok(None) => {}
-                Ok(Some(Receipt { verdict: Verdict::Answered(_, at), .. })) => return Ok(Self(at)),
+                Ok(Some(Receipt { verdict: Verdict::Confirmed(_, at), .. })) => return Ok(Self(at)),
                 _ => return Ok(Self::long_ago()),
             }
             let now = services.clock.now();
-            let receipt = Receipt { until: good_until + SKEW, verdict: Verdict::Answered(id, now) };
+            let receipt = Receipt { until: good_until + SKEW, verdict: Verdict::Confirmed(id, now) };
             let mut change = services.store.change();
             change.expect(RECEIPTS, name.as_bytes(), &stored.version).put(
                 RECEIPTS,

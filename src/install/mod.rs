@@ -18,7 +18,7 @@ use http::{Method, Request, Response, StatusCode};
 pub(crate) use self::codes::Codes;
 pub(crate) use self::confirm::confirm_later;
 use self::first_use::FirstUse;
-use crate::access::{Caller, Credentials, Decision, MAX_APP_STATE};
+use crate::access::{Caller, Credentials, Decision, MAX_APP_STATE, Signer};
 use crate::config::{self, Config, Flow, Then};
 use crate::events::setup;
 use crate::limits::rate::WixCallKind;
@@ -49,6 +49,19 @@ impl Step {
         ];
         steps.into_iter().find(|(own, _)| *own == path).map(|(_, step)| step)
     }
+
+    /// Where the App URL and the Redirect URL are one path, the query tells them apart. A cancelled
+    /// install comes back with nothing but the state that the gateway signed.
+    pub(crate) fn by_query(self, install: &config::Install, signer: &Signer, query: &str) -> Self {
+        let is_callback = || {
+            CALLBACK_PARAMETERS.iter().any(|name| query::first(query, name).is_some())
+                || query::first(query, "state").is_some_and(|state| signer.is_own_state(&state))
+        };
+        match self {
+            Self::Begin if install.path == install.callback_path && is_callback() => Self::Callback,
+            step => step,
+        }
+    }
 }
 
 /// One request to one of the steps.
@@ -63,11 +76,7 @@ pub(crate) struct InstallRequest<'a> {
 
 impl InstallRequest<'_> {
     pub(crate) async fn answer(&self, step: Step) -> Reply {
-        let step = if matches!(step, Step::Begin) && self.is_callback_on_shared_path() {
-            Step::Callback
-        } else {
-            step
-        };
+        let step = step.by_query(&self.config.install, self.credentials.signer(), self.query());
         match (step, self.request.method()) {
             (Step::Begin, &Method::GET | &Method::HEAD) => self.begin(),
             (Step::Begin, _) => Err(Refusal::wrong_method("GET, HEAD")),
@@ -82,18 +91,6 @@ impl InstallRequest<'_> {
             (Step::Done, &Method::GET | &Method::POST) => self.done().await,
             (Step::Done, _) => Err(Refusal::wrong_method("GET, POST")),
         }
-    }
-
-    /// Where the App URL and the Redirect URL are one path, the query tells them apart. A cancelled
-    /// install comes back with nothing but the state that the gateway signed.
-    fn is_callback_on_shared_path(&self) -> bool {
-        let has_own_state = || {
-            query::first(self.query(), "state")
-                .is_some_and(|state| self.credentials.signer().is_own_state(&state))
-        };
-        self.config.install.path == self.config.install.callback_path
-            && (CALLBACK_PARAMETERS.iter().any(|name| query::first(self.query(), name).is_some())
-                || has_own_state())
     }
 
     fn begin(&self) -> Reply {
@@ -188,7 +185,8 @@ impl InstallRequest<'_> {
         if self.config.install.auto_finish() {
             setup::schedule_report(self.services, id).await.map_err(retry)?;
         }
-        // Only a pass that a code bought may ever be shown a token.
+        // Only the legacy flow ends at Wix's page that takes a token. An install pass from the other flow
+        // rests on a signed instance alone, and must never be exchanged for a token.
         if (installer.sign_up(), self.config.install.flow) != (Some(Flow::Legacy), Flow::Legacy) {
             return self.to_dashboard(id);
         }

@@ -260,10 +260,12 @@ pub(crate) struct Receipt {
 pub(crate) enum Verdict {
     Pending,
     Mismatch,
-    /// Only read, from receipts that do not say when the callback was first used.
-    Confirmed(InstanceId),
+    /// Confirmed, in a receipt that version 0.1.0 wrote. It does not say when the callback was first used.
+    #[serde(rename = "confirmed")]
+    ConfirmedUndated(InstanceId),
     /// Confirmed for this installation, and first used at this time.
-    Answered(InstanceId, Time),
+    #[serde(rename = "answered")]
+    Confirmed(InstanceId, Time),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -194,7 +194,7 @@ impl Tokens {
             if before.install != after {
                 change.put(INSTALLS, name, install);
             }
-            // That job decides whether to end the new installation's setup.
+            // The installation is new. The job `events::recheck` decides whether to report its setup to Wix.
             if before.install.is_none() && self.config.borrow().install.auto_finish() {
                 change.schedule_work(Work::Recheck(id), now, now);
             }

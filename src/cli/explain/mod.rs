@@ -24,8 +24,8 @@ use crate::limits::rate::Rates;
 use crate::proxy::{ClientAddress, Peer, Provenance, Upload, head};
 use crate::telemetry::{Exchange, Listener, Metrics, Recorder};
 use crate::types::clock::Clock;
-use crate::web::names;
 use crate::web::reply::Refusal;
+use crate::web::{names, query};
 use crate::wix;
 
 #[derive(clap::Args)]
@@ -72,7 +72,13 @@ pub(super) async fn explain(named: Option<&Path>, options: Options) -> Outcome {
 
 #[cfg(feature = "demo")]
 fn load_config(named: Option<&Path>, options: &Options) -> Outcome<Config> {
-    if options.dev { super::dev::load_config(named) } else { settings::load(named) }
+    if options.dev {
+        return super::dev::load_config(named);
+    }
+    if super::dev::load_config(named).is_ok() {
+        note!("note: this uses the config's own secrets; for a URL from `wixgate dev`, add --dev");
+    }
+    settings::load(named)
 }
 
 #[cfg(not(feature = "demo"))]
@@ -121,11 +127,13 @@ impl Explainer {
         }
         head::admit(request, &self.config.limits)?;
         let (decider, path) = (self.decider.clone(), self.config.without_prefix(request.uri().path()));
-        let step = Step::at(&self.config.install, path);
-        if step.is_some() || path == names::HEALTH_PATH {
-            self.report.own_path(step);
-            self.list_credentials(request, body).await;
+        if path == names::HEALTH_PATH {
+            self.report.own_path(None);
+            self.report.answered_by_gateway(None);
             return Ok(true);
+        }
+        if let Some(step) = Step::at(&self.config.install, path) {
+            return self.explain_install(step, request).map(|()| true);
         }
         let policy = decider.policy(request)?;
         self.report.route(policy);
@@ -137,6 +145,23 @@ impl Explainer {
         let decision = self.decide(policy, request).await?;
         self.report.decision(policy, &decision);
         Ok(true)
+    }
+
+    /// Checks what an install's URL itself must prove. What Wix would say of its code is not known here.
+    fn explain_install(&mut self, step: Step, request: &Request<Upload>) -> Result<(), Refusal> {
+        let (checks, now) = (&self.decider.credentials, self.clock.now());
+        let query = request.uri().query().unwrap_or_default();
+        let step = step.by_query(&self.config.install, checks.signer(), query);
+        self.report.own_path(Some(step));
+        match step {
+            Step::Begin => {}
+            Step::Callback => {
+                drop(checks.signer().read_state(&query::first(query, "state").unwrap_or_default(), now)?)
+            }
+            Step::Done => drop(checks.find_sign_up(request, now)?),
+        }
+        self.report.answered_by_gateway(Some(step));
+        Ok(())
     }
 
     /// Returns whether there is a token that only Wix can check, and Wix may not be asked.

@@ -33,15 +33,22 @@ impl Report {
     /// `step` is `None` for the health check.
     pub(super) fn own_path(&mut self, step: Option<Step>) {
         let what = match step {
-            Some(Step::Begin) if self.config.install.path == self.config.install.callback_path => {
-                "both the start of an install and its callback"
-            }
             Some(Step::Begin) => "the start of an install (install.path)",
             Some(Step::Callback) => "the install's callback (install.callback_path)",
             Some(Step::Done) => "the end of a sign-up (install.done_path)",
             None => "the health check",
         };
         self.add("Route", format!("none: this is {what}, which the gateway answers itself"));
+    }
+
+    pub(super) fn answered_by_gateway(&mut self, step: Option<Step>) {
+        let outcome = match step {
+            Some(Step::Begin) => "redirected to Wix's consent page",
+            Some(Step::Callback) => "the state is valid; whether the install succeeds depends on Wix",
+            Some(Step::Done) => "the install pass is valid, and the sign-up ends",
+            None => "answered with the gateway's health",
+        };
+        self.add("Decision", outcome);
     }
 
     pub(super) fn route(&mut self, policy: Policy<'_>) {

@@ -217,6 +217,7 @@ fn a_misspelled_variable_is_warned_of_and_a_platforms_own_is_not() {
         ("WIXGATE_LOG_LEVL", "debug"),
         ("WIXGATE_ROUTE_PATH", "/a"),
         ("WIXGATE_INTERNAL_PORT", "tcp://10.0.0.1:8081"),
+        ("WIXGATE_INTERNAL_URL", "http://127.0.0.1:8482"),
         ("WIXGATE_SERVICE_HOST", "10.0.0.1"),
         ("WIXGATE_APP_TITLE", "Mine"),
     ];

@@ -62,6 +62,14 @@ async fn requests_and_readiness_wait_until_the_app_listens() {
 }
 
 #[tokio::test]
+async fn a_request_that_outwaits_an_app_on_another_port_is_told_why() {
+    let mut rig = without_backend("timeout = '100ms'").await;
+    let command = run_command(&rig);
+    start_shell(&mut rig, command, "true").await;
+    assert!(rig.get("/").await.refused(502, "backend_failed").text().contains("the port in PORT"));
+}
+
+#[tokio::test]
 async fn an_app_that_listens_on_every_interface_is_warned_of() {
     let mut rig = without_backend("").await;
     let command = run_command(&rig);

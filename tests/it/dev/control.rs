@@ -94,6 +94,7 @@ async fn explain_reads_the_simulators_credentials_only_with_dev() {
     let dev = project.start().await;
     let site = dev.install().await;
     let url = dev.open(&site, "owner", "/admin").await.seen().target;
+    project.run(&["explain", &url]).await.expect(2).says("add --dev");
     project
         .run(&["explain", "--dev", &url])
         .await

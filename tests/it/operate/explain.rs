@@ -127,5 +127,14 @@ async fn bad_options_are_named_and_not_quoted() {
     rig.command(&["explain", "/", "--body", "absent"]).await.expect(2).says("cannot read absent");
     let output = rig.command(&["explain", "/", "-H", "a-secret"]).await.expect(2).says("--header number 1");
     assert!(!output.stderr.contains("a-secret"));
-    rig.command(&["explain", "/_wix/callback?code=1"]).await.expect(0).says("install.callback_path");
+}
+
+#[tokio::test]
+async fn it_checks_what_an_installs_urls_must_prove() {
+    let rig = Rig::start("[install]\npath = '/wix'\ncallback_path = '/wix'").await;
+    let callback = rig.consent(&rig.sim.new_site()).await;
+    rig.command(&["explain", "/wix"]).await.expect(0).says("consent page");
+    rig.command(&["explain", &callback]).await.expect(0).says("the state is valid");
+    rig.command(&["explain", "/wix?code=1"]).await.expect(1).says("400 invalid_state").says("must begin at");
+    rig.command(&["explain", "/_wix/done"]).await.expect(1).says("401 missing_credential");
 }
