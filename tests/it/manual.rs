@@ -22,6 +22,12 @@ fn first_column(page: &str, heading: &str) -> Vec<String> {
     cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).map(str::to_owned).collect()
 }
 
+/// As GitHub makes it: lower case, with a dash for each space and without punctuation.
+fn anchor_of(heading: &str) -> String {
+    let text = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+    text.chars().filter(|c| c.is_alphanumeric() || matches!(c, '-' | '_')).collect()
+}
+
 #[test]
 fn imports_point_only_down_the_layers() {
     let layers = first_column(&read("docs/architecture.md"), "## Layers");
@@ -78,10 +84,7 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             assert!(target.exists(), "{} links to {link}", page.display());
-            let is_heading = |line: &str| {
-                line.starts_with('#')
-                    && line.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-") == anchor
-            };
+            let is_heading = |line: &str| line.starts_with('#') && anchor_of(line) == anchor;
             assert!(
                 anchor.is_empty() || read(target).lines().any(is_heading),
                 "{} links to {link}",
