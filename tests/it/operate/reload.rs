@@ -46,8 +46,8 @@ async fn a_setting_that_needs_a_restart_is_named_and_the_rest_applies() {
     let mut rig = Rig::start("").await;
     let fixed = rig.reload("[server]\nworkers = 3\nlisten = '127.0.0.1:1'\n[store]\npath = 'elsewhere'\n[limits]\nper_client = '1/m'").await;
     assert_eq!(
-        fixed.unwrap(),
-        ["store.path, store.url or store.cache_size", "server.listen", "server.workers"]
+        fixed.unwrap().join(", "),
+        "store.path, store.url or store.cache_size, server.listen, server.workers"
     );
     rig.get("/").await.expect(200);
     rig.get("/").await.expect(429);
