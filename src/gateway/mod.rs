@@ -180,7 +180,8 @@ impl Gateway {
         self.sessions.warn_if_needed(policy, &decided, request, destination);
         let mut decision = decided?;
 
-        let session = self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
+        let mut session =
+            self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
         if let Some(own_reply) = session.own_reply() {
             exchange.explain(|| explanation::STARTS_SESSION);
             return Ok(own_reply.map(Download::Own));

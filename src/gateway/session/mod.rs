@@ -35,6 +35,8 @@ pub(super) struct Plan<'s> {
     sessions: &'s Sessions,
     /// Whether the request's URL has a session, valid or not.
     in_url: bool,
+    /// Whether its `Referer` has a session, or the credential that identified it.
+    in_referer: bool,
     carried: Option<Carried>,
 }
 
@@ -75,13 +77,14 @@ impl Sessions {
         request: &Request<B>,
         destination: Destination,
     ) -> Plan<'_> {
-        let mut plan = Plan { sessions: self, in_url: false, carried: None };
+        let mut plan = Plan { sessions: self, in_url: false, in_referer: false, carried: None };
         if !self.config.sessions {
             return plan;
         }
         let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
         plan.in_url = query::pairs(request.uri().query().unwrap_or_default())
             .any(|(name, _)| name == SESSION_PARAMETER);
+        plan.in_referer = decision.carrier() == Some(Carrier::Referer);
         let is_first_page =
             destination == Destination::Frame && !plan.in_url && request.method() == Method::GET;
         let step = match decision.carrier() {
@@ -159,7 +162,7 @@ impl Plan<'_> {
     }
 
     /// Takes the session out of the URL and the `Referer`, so that the backend never sees it.
-    pub(super) fn prepare_request<B>(&self, request: &mut Request<B>) {
+    pub(super) fn prepare_request<B>(&mut self, request: &mut Request<B>) {
         if !self.sessions.config.sessions {
             return;
         }
@@ -178,6 +181,7 @@ impl Plan<'_> {
                 .map(TryInto::try_into)
         {
             *referer = bare;
+            self.in_referer = true;
         }
         // The script cannot be added to a compressed page.
         if self.carried.as_ref().is_some_and(|carried| carried.step == Step::ServePage) {
@@ -188,7 +192,8 @@ impl Plan<'_> {
     pub(super) fn prepare_reply(&self, mut response: Response<Download>) -> Response<Download> {
         let Some(Carried { session, target, step }) = &self.carried else {
             // A public page reads no session, but must not give away one that is in its URL.
-            if self.in_url {
+            // A redirect's policy decides what the next request sends of the same `Referer`.
+            if self.in_url || (self.in_referer && response.status().is_redirection()) {
                 reply::set_referrer_policy(response.headers_mut());
             }
             return response;

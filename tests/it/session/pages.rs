@@ -3,7 +3,7 @@
 use http::Response;
 use wixgate::sim::Role;
 
-use super::{CONFIG, session_from, session_of};
+use super::{CONFIG, from_page, session_from, session_of};
 use crate::harness::*;
 
 const SAFARI: &str =
@@ -155,5 +155,28 @@ async fn only_webkits_first_framed_page_starts_the_service_worker() {
         let seen = request.fetch().await.seen();
         rig.assert_token(&seen, &site);
         assert_eq!(seen.target, first_page);
+    }
+}
+
+#[tokio::test]
+async fn a_redirect_neither_drops_the_pages_referer_nor_sends_it_to_another_origin() {
+    let rig = Rig::start(CONFIG).await;
+    let site = rig.install().await;
+    let later_page = format!("/?wixgate_session={}", session_of(&rig, &site, Role::Owner).await);
+    let first_page = rig.signed("/", &site, Role::Owner);
+    for (policy, expected) in
+        [("no-referrer", "same-origin"), ("unsafe-url", "strict-origin-when-cross-origin")]
+    {
+        rig.backend
+            .set_rule(move |_| Some(Response::builder().status(302).header("referrer-policy", policy)));
+        for (page, path, destination, expected) in [
+            (first_page.as_str(), "/admin", "empty", expected),
+            (&later_page, "/admin", "empty", expected),
+            (&later_page, "/public", "image", expected),
+            ("/", "/public", "image", policy),
+        ] {
+            let reply = from_page(&rig, "GET", path, page, destination).fetch().await.expect(302);
+            assert_eq!(reply.header("referrer-policy"), Some(expected), "{path} from {page}");
+        }
     }
 }
