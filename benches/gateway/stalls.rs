@@ -17,8 +17,9 @@ use crate::{Options, Result};
 
 /// sled flushes with the first of these calls, and the journal with the second.
 const FLUSHES: &str = "sync_file_range,fdatasync";
-/// Requests a second, unless `--rate` is lower. It is about the fixed rate of `cold`.
-const RATE: u32 = 2500;
+/// Requests a second, unless `--rate` is lower. strace takes about half of the gateway's core, so at
+/// the rate of `cold` the run would measure a lack of CPU and not the stalls.
+const RATE: u32 = 1000;
 
 pub fn is_possible() -> bool {
     Command::new("strace").arg("-V").output().is_ok()
@@ -32,7 +33,7 @@ pub async fn run(options: &Options, cores: &Cores) -> Result<Row> {
     let folder = testbed.folder("")?;
     testbed.import(&folder, sites)?;
 
-    // With -D the child is the gateway itself, and with --seccomp-bpf its other calls run at full speed.
+    // With -D the child is the gateway itself.
     let mut strace = Command::new("strace");
     strace.args(["-D", "-f", "--seccomp-bpf", "-o", "trace", "-e", &format!("trace={FLUSHES}")]);
     strace.args(["-e", &format!("inject={FLUSHES}:delay_enter=3s")]);
