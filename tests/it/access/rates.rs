@@ -13,7 +13,7 @@ async fn from(rig: &Rig, client: &str, target: &str) -> Reply {
 
 #[tokio::test]
 async fn a_client_over_its_limit_gets_429_and_others_do_not() {
-    let rig = Rig::start(&format!("{BEHIND_PROXY}\n[limits]\nper_client = '1/m'")).await;
+    let rig = Rig::start_in_process(&format!("{BEHIND_PROXY}\n[limits]\nper_client = '1/m'")).await;
     from(&rig, "2001:db8::1", "/").await.expect(200);
     let refusal = from(&rig, "2001:db8::ffff:2", "/").await.refused(429, "rate_limited");
     assert!((1..=61).contains(&refusal.header("retry-after").unwrap().parse().unwrap()));
@@ -36,8 +36,10 @@ async fn only_admitted_callers_spend_an_installations_limit() {
 
 #[tokio::test]
 async fn strangers_cannot_flood_wix_or_starve_a_refresh() {
-    let rig =
-        Rig::start(&format!("{BEHIND_PROXY}\n[limits]\nwix_per_client = '1/m'\nwix_overall = '2/m'")).await;
+    let rig = Rig::start_in_process(&format!(
+        "{BEHIND_PROXY}\n[limits]\nwix_per_client = '1/m'\nwix_overall = '2/m'"
+    ))
+    .await;
     let site = rig.install().await;
     rig.finished(&site).await;
     rig.advance(HOUR);

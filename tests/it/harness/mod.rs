@@ -95,6 +95,13 @@ impl Rig {
         rig
     }
 
+    /// For a test that moves the clock of the rate limits, which cannot be done to a release's binary.
+    pub async fn start_in_process(toml: &str) -> Self {
+        let mut rig = Self { release_clock: None, ..Self::stopped(Store::Sled, toml).await };
+        rig.run().await;
+        rig
+    }
+
     /// The real binary, for tests of signals, crashes and the log. Its clock cannot be moved.
     pub async fn start_binary(store: Store, toml: &str) -> Self {
         let mut rig = Self::stopped(store, toml).await;
@@ -132,7 +139,7 @@ impl Rig {
             settings,
             http,
             clock: Clock::default(),
-            release_clock: FakeClock::for_release(directory.path()),
+            release_clock: FakeClock::for_release(),
             gateway: None,
             cluster,
             directory,

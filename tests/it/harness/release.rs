@@ -15,14 +15,16 @@ use super::{Process, eventually};
 /// The time of day of one test's binary.
 pub(super) struct FakeClock {
     file: PathBuf,
+    _folder: tempfile::TempDir,
     ahead_ms: AtomicU64,
 }
 
 impl FakeClock {
     /// `None` unless a release is under test.
-    pub(super) fn for_release(directory: &Path) -> Option<Self> {
+    pub(super) fn for_release() -> Option<Self> {
         option_env!("TEST_BINARY")?;
-        let clock = Self { file: directory.join("faketime"), ahead_ms: 0.into() };
+        let folder = tempfile::tempdir().unwrap();
+        let clock = Self { file: folder.path().join("faketime"), _folder: folder, ahead_ms: 0.into() };
         clock.advance(Duration::ZERO);
         Some(clock)
     }
