@@ -80,7 +80,8 @@ impl Backend {
         let shared = backend.clone();
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
-                let (backend, _) = (shared.clone(), stream.set_nodelay(true));
+                let backend = shared.clone();
+                let _ = stream.set_nodelay(true);
                 let service = hyper::service::service_fn(move |request| backend.clone().answer(request));
                 tokio::spawn(
                     hyper::server::conn::http1::Builder::new()
@@ -121,8 +122,8 @@ impl Backend {
     }
 
     fn has_its_token(&self, headers: &HeaderMap) -> Option<bool> {
-        let (site, token) =
-            (str::from_utf8(headers.get(SITE)?.as_bytes()).ok()?, headers.get(AUTHORIZATION)?);
+        let site = str::from_utf8(headers.get(SITE)?.as_bytes()).ok()?;
+        let token = headers.get(AUTHORIZATION)?;
         if let Some((_, expiry)) = self.checked.lock().get(site).filter(|(known, _)| token == known) {
             return Some(self.sim.now() < *expiry);
         }

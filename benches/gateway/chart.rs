@@ -8,7 +8,8 @@ const ROW: f64 = 26.0;
 
 pub fn draw(report: &Report) -> String {
     let scale = LONGEST_BAR / report.comparison.iter().map(|ratio| ratio.most).fold(1.0, f64::max);
-    let (mut shapes, mut y) = (String::new(), 28.0);
+    let mut shapes = String::new();
+    let mut y = 28.0;
     for group in report.comparison.chunk_by(|a, b| a.group == b.group) {
         y += ROW * 1.25;
         shapes += &format!("<text x='16' y='{y}' font-weight='bold'>{}</text>\n", text(&group[0].group));

@@ -57,7 +57,8 @@ impl Client {
         count: u32,
         trusted: &CertificateDer<'static>,
     ) -> Result<Vec<Self>> {
-        let (connector, mut clients) = (connector(protocol, trusted)?, Vec::new());
+        let connector = connector(protocol, trusted)?;
+        let mut clients = Vec::new();
         while clients.len() < count as usize {
             match protocol {
                 Protocol::Plain => return Self::connect(address, count).await,

@@ -62,7 +62,8 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
     }
 
     // wrk alone, as a check on the `warm` scenario's own generator.
-    let (mut row, started) = (Row::named("warm, by wrk".into()), Instant::now());
+    let mut row = Row::named("warm, by wrk".into());
+    let started = Instant::now();
     let (requests, cpu) = round(&testbed, &proxies[1..2], "/api")?[0];
     row.set_speed(requests / started.elapsed().as_secs_f64(), cpu);
     report.add(row);
@@ -131,8 +132,9 @@ async fn rounds_under_own_load(
         }
         Ok((proxy.process.cpu()? - before).div_f64(done as f64))
     };
-    let (mut first, mut second, mut rounds) =
-        (warmed_up(pair[0]).await?, warmed_up(pair[1]).await?, Vec::new());
+    let mut first = warmed_up(pair[0]).await?;
+    let mut second = warmed_up(pair[1]).await?;
+    let mut rounds = Vec::new();
     for _ in 0..options.rounds {
         rounds.push(tokio::try_join!(measure(pair[0], &mut first), measure(pair[1], &mut second))?.into());
     }
@@ -141,7 +143,8 @@ async fn rounds_under_own_load(
 
 /// Peers get a map of tokens that is never refreshed, and so do less than the gateway.
 async fn peer(testbed: &Testbed<'_>, cores: &Cores, name: &'static str, config: &str) -> Result<Proxy> {
-    let (Testbed { sim, backend, options, .. }, folder) = (testbed, testbed.folder("")?);
+    let Testbed { sim, backend, options, .. } = testbed;
+    let folder = testbed.folder("")?;
     let token = |n| sim.frontend_token(&sim.bulk_id(n), Subject::App);
     let tokens = (0..options.installations).map(|n| format!("{} {}\n", sim.bulk_id(n), token(n)));
     fs::write(folder.file("tokens.map"), tokens.collect::<String>())?;

@@ -20,7 +20,9 @@ const STEPS_AN_HOUR: u32 = 12;
 
 pub async fn run(options: &Options) -> Result<Row> {
     let testbed = Testbed::new(options, sim::Options { token_size: 1000, ..sim::Options::default() }).await?;
-    let (folder, clock, mut row) = (testbed.folder("")?, Clock::default(), Row::named("day".into()));
+    let folder = testbed.folder("")?;
+    let clock = Clock::default();
+    let mut row = Row::named("day".into());
     testbed.import(&folder, SITES)?;
     let gateway = testing::start(&folder.file("config.toml"), clock.clone()).await?;
     let work = Work::new(Kind::Tag, &testbed.sim, SITES, SITES)?;

@@ -23,7 +23,8 @@ pub fn is_possible() -> bool {
 }
 
 pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Result {
-    let (testbed, address) = (Testbed::new(options, sim::Options::default()).await?, free_address()?);
+    let testbed = Testbed::new(options, sim::Options::default()).await?;
+    let address = free_address()?;
     let folder = testbed.folder_with_backend(address, "")?;
     testbed.import(&folder, options.installations)?;
     let mut node = Command::new("node");
@@ -36,15 +37,16 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
         [("express alone", Kind::AppDirect, address), ("express", Kind::App, folder.public)]
     {
         let work = Work::new(kind, &testbed.sim, options.installations, options.installations)?;
-        let (mut load, mut row) =
-            (Load::new(work, Client::connect(target, 8).await?), Row::named(name.into()));
+        let mut load = Load::new(work, Client::connect(target, 8).await?);
+        let mut row = Row::named(name.into());
         load.once().await?;
         // Node compiles the code that it runs most, so its first seconds are slower.
         load.full_speed(options.seconds, u64::MAX).await?;
         let before = (app.cpu()?, gateway.cpu()?);
         let done =
             load.time(cores, RATE, (RATE * 4.0 * options.seconds.as_secs_f64()) as u64, &mut row).await?;
-        let (by_app, by_gateway) = (app.cpu()? - before.0, gateway.cpu()? - before.1);
+        let by_app = app.cpu()? - before.0;
+        let by_gateway = gateway.cpu()? - before.1;
         let each = |cpu: Duration| cpu.as_secs_f64() * 1e6 / done.max(1) as f64;
         row.note("app_cpu_us", each(by_app));
         if kind == Kind::App {

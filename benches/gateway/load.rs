@@ -47,7 +47,8 @@ impl Load {
 
     /// A run at a fixed rate, noted in `row`. Returns how many requests succeeded.
     pub async fn time(&mut self, cores: &Cores, rate: f64, count: u64, row: &mut Row) -> Result<u64> {
-        let (_busy_loops, stolen_before) = (cores.keep_awake(), stolen()?);
+        let _busy_loops = cores.keep_awake();
+        let stolen_before = stolen()?;
         let latencies = self.fixed_rate(rate, count).await?;
         row.note("stolen_s", (stolen()? - stolen_before).as_secs_f64());
         row.set_latency(rate, &latencies);
@@ -74,11 +75,16 @@ impl Load {
     }
 
     async fn run(&mut self, pace: Pace) -> Result<Vec<Duration>> {
-        let (pace, mut tasks, mut all) = (Arc::new(pace), JoinSet::new(), Vec::new());
+        let pace = Arc::new(pace);
+        let mut tasks = JoinSet::new();
+        let mut all = Vec::new();
         for mut client in self.clients.drain(..) {
-            let (pace, work) = (pace.clone(), self.work.clone());
+            let pace = pace.clone();
+            let work = self.work.clone();
             tasks.spawn(async move {
-                let (mut latencies, mut errors, mut first_error) = (Vec::new(), 0, None);
+                let mut latencies = Vec::new();
+                let mut errors = 0;
+                let mut first_error = None;
                 while let Some(due) = pace.next().await {
                     match work.perform(&mut client).await {
                         Ok(()) => latencies.push(due.elapsed()),

@@ -56,7 +56,8 @@ impl Cores {
     pub fn keep_awake(&self) -> BusyLoops {
         let alive = Arc::new(());
         for core in (0..CpuSet::MAX_CPU).filter(|core| self.theirs.is_set(*core) || self.ours.is_set(*core)) {
-            let (alive, mut only) = (Arc::downgrade(&alive), CpuSet::new());
+            let alive = Arc::downgrade(&alive);
+            let mut only = CpuSet::new();
             only.set(core);
             std::thread::spawn(move || {
                 if sched_setaffinity(None, &only).is_ok() && lower_priority(19).is_ok() {

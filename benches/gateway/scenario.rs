@@ -101,7 +101,8 @@ impl Scenario {
 
     pub async fn run(self, options: &Options, cores: &Cores) -> Result<Row> {
         let mut row = Row::named(self.name());
-        let (mut wix, mut settings) = (sim::Options::default(), String::new());
+        let mut wix = sim::Options::default();
+        let mut settings = String::new();
         let cluster = matches!(self, Self::Postgres | Self::PostgresCold).then(Cluster::start);
         if let Some(cluster) = &cluster {
             settings = format!("store.url = '{}'", cluster.url());
@@ -137,7 +138,8 @@ impl Scenario {
             load.once().await?;
         }
 
-        let (misses, resident) = (folder.metric(MISSES).await?, gateway.mib("VmRSS")?);
+        let misses = folder.metric(MISSES).await?;
+        let resident = gateway.mib("VmRSS")?;
         let _idle = if self == Self::Idle { idle_connections(&testbed, &folder).await? } else { Vec::new() };
         if self == Self::Expiry {
             testbed.sim.on(Endpoint::Renewal).delay(WIX_LATENCY);
@@ -173,8 +175,10 @@ impl Scenario {
     ) -> Result {
         let Testbed { sim, backend, options, .. } = testbed;
         let most = self.fresh_requests(options).map_or(u64::MAX, |count| u64::from(count / 2));
-        let (calls, served) = (sim.calls(Endpoint::Any), backend.served()?);
-        let (cpu, started) = (gateway.cpu()?, Instant::now());
+        let calls = sim.calls(Endpoint::Any);
+        let served = backend.served()?;
+        let cpu = gateway.cpu()?;
+        let started = Instant::now();
         let done = load.full_speed(options.seconds, most).await?;
         if self == Self::Webhooks {
             until_delivered(testbed, served + done).await?;
@@ -235,8 +239,8 @@ impl Scenario {
 }
 
 pub async fn direct(options: &Options, cores: &Cores) -> Result<Row> {
-    let (testbed, mut row) =
-        (Testbed::new(options, sim::Options::default()).await?, Row::named("direct".into()));
+    let testbed = Testbed::new(options, sim::Options::default()).await?;
+    let mut row = Row::named("direct".into());
     let work = Work::new(Kind::Direct, &testbed.sim, options.installations, options.installations)?;
     let mut load = Load::new(work, Client::connect(testbed.backend.address, options.connections).await?);
     load.once().await?;
@@ -247,7 +251,8 @@ pub async fn direct(options: &Options, cores: &Cores) -> Result<Row> {
 
 /// Each has served a request, as a browser's would have.
 async fn idle_connections(testbed: &Testbed<'_>, folder: &GatewayFolder) -> Result<Vec<Client>> {
-    let (work, mut idle) = (Work::new(Kind::Instance, &testbed.sim, 1, 1)?, Vec::new());
+    let work = Work::new(Kind::Instance, &testbed.sim, 1, 1)?;
+    let mut idle = Vec::new();
     let mut pace = tokio::time::interval(Duration::from_millis(10));
     while idle.len() < IDLE as usize {
         pace.tick().await;

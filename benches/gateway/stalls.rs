@@ -26,8 +26,8 @@ pub fn is_possible() -> bool {
 }
 
 pub async fn run(options: &Options, cores: &Cores) -> Result<Row> {
-    let (testbed, mut row) =
-        (Testbed::new(options, sim::Options::default()).await?, Row::named("cold-stalled".into()));
+    let testbed = Testbed::new(options, sim::Options::default()).await?;
+    let mut row = Row::named("cold-stalled".into());
     let rate = f64::from(options.rate.min(RATE));
     let sites = (rate * options.seconds.as_secs_f64()).ceil() as u32;
     let folder = testbed.folder("")?;

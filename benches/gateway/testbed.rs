@@ -61,7 +61,8 @@ impl<'o> Testbed<'o> {
     pub fn folder_with_backend(&self, backend: SocketAddr, settings: &str) -> Result<GatewayFolder> {
         // Not the system's temporary directory, where an fsync may cost nothing.
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-        let (public, internal) = (free_address()?, free_address()?);
+        let public = free_address()?;
+        let internal = free_address()?;
         let log = if settings.contains("log.access") { "" } else { "log.access = false" };
         let config = format!(
             include_str!("config.toml"),
@@ -91,7 +92,8 @@ impl<'o> Testbed<'o> {
             .map(|n| self.sim.bulk_site(n))
             .try_for_each(|(id, token)| writeln!(csv, "{id},{token}"))?;
         csv.flush()?;
-        let (started, output) = (Instant::now(), folder.command().args(["import", "import.csv"]).output()?);
+        let started = Instant::now();
+        let output = folder.command().args(["import", "import.csv"]).output()?;
         let took = started.elapsed();
         fs::remove_file(folder.file("import.csv"))?;
         if output.status.success() { Ok(took) } else { Err(String::from_utf8_lossy(&output.stderr).into()) }
@@ -112,7 +114,8 @@ impl GatewayFolder {
 
     /// The sample that starts with `name`, labels included.
     pub async fn metric(&self, name: &str) -> Result<f64> {
-        let (mut stream, mut text) = (tokio::net::TcpStream::connect(self.internal).await?, String::new());
+        let mut stream = tokio::net::TcpStream::connect(self.internal).await?;
+        let mut text = String::new();
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
         stream.read_to_string(&mut text).await?;
         let sample = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
@@ -134,7 +137,8 @@ impl GatewayFolder {
 /// The real Wix takes nothing from the load's cores, so the simulator has a thread of lower priority
 /// than the load. It ends when the sender is dropped.
 async fn start_wix(options: sim::Options) -> Result<(Sim, oneshot::Sender<()>)> {
-    let ((report, started), (keep, dropped)) = (oneshot::channel(), oneshot::channel::<()>());
+    let (report, started) = oneshot::channel();
+    let (keep, dropped) = oneshot::channel::<()>();
     std::thread::spawn(move || -> Result {
         // This fails only if it is lower already.
         let _ = lower_priority(10);

@@ -123,7 +123,8 @@ impl Work {
 
 fn request(kind: Kind, sim: &Sim, site: &str, n: u32) -> http::Result<Request<Bytes>> {
     let signed = |path: &str| format!("{path}?instance={}", sim.signed_instance(site, Role::Owner));
-    let (request, mut body) = (Request::builder().header(HOST, "app").header(SITE, site), Bytes::new());
+    let request = Request::builder().header(HOST, "app").header(SITE, site);
+    let mut body = Bytes::new();
     let request = match kind {
         Kind::Instance => request.uri(signed("/api")),
         Kind::Direct => {

@@ -90,7 +90,8 @@ impl Credentials {
         if access == Access::Public {
             return Ok(None);
         }
-        let (query, headers) = (request.uri().query().unwrap_or_default(), request.headers());
+        let query = request.uri().query().unwrap_or_default();
+        let headers = request.headers();
         let mut search = Search::new(self, client.address, now);
         search.in_query(query).await?;
         search.in_headers(headers).await?;
@@ -177,7 +178,8 @@ impl<'c> Search<'c> {
 
     async fn in_query(&mut self, query: &str) -> Result<(), Refusal> {
         let Credentials { config, signer, .. } = self.credentials;
-        let (mut instance, mut others) = (None, Vec::new());
+        let mut instance = None;
+        let mut others = Vec::new();
         for (name, value) in query::pairs(query) {
             if name == "instance" {
                 if instance.replace(value).is_some() {

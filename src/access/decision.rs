@@ -35,7 +35,8 @@ pub(crate) enum Caching {
 impl Decision {
     /// Refuses a caller whom the route does not admit.
     pub(super) fn new(policy: Policy<'_>, credential: Option<Credential>) -> Result<Self, Refusal> {
-        let (access, role) = (policy.route.access, credential.as_ref().map(|found| found.caller.role()));
+        let access = policy.route.access;
+        let role = credential.as_ref().map(|found| found.caller.role());
         match (access, role) {
             (Access::Public, _) => return Ok(Self::default()),
             (Access::Optional, _) | (Access::Webhook | Access::Plugin, Some(Role::Wix)) => {}
@@ -115,7 +116,8 @@ impl Decision {
     /// Adds the gateway's headers for the backend. The client's headers that [`is_reserved`] names
     /// must already have been removed.
     pub(crate) fn add_headers(&self, config: &Config, headers: &mut HeaderMap) {
-        let (token_header, caller) = (&config.tokens.header, self.caller());
+        let token_header = &config.tokens.header;
+        let caller = self.caller();
         // With no caller, `Authorization` is the app's own business.
         if (caller.is_some() || token_header != AUTHORIZATION)
             && headers.contains_key(token_header)

@@ -124,7 +124,8 @@ mod tests {
     #[test]
     fn an_accented_route_holds_in_either_unicode_form() {
         for written in ["/caf\u{e9}", "/cafe\u{301}"] {
-            let (guarded, open) = (routes(&[(written, "admin")]), routes(&[(written, "public")]));
+            let guarded = routes(&[(written, "admin")]);
+            let open = routes(&[(written, "public")]);
             for path in ["/caf%C3%A9", "/cafe%CC%81", "/CAF%C3%89", "/%EF%BD%83af%C3%A9"] {
                 assert_eq!(guarded.find(path).unwrap().route.access, Access::AtLeast(Role::Admin), "{path}");
             }

@@ -178,7 +178,8 @@ mod tests {
 
     #[test]
     fn a_signed_value_opens_only_whole_in_time_and_as_its_own_kind() {
-        let (signer, now) = (Signer::new(&sample("").app), Time::from_secs(1000));
+        let signer = Signer::new(&sample("").app);
+        let now = Time::from_secs(1000);
         let admin = Claims::new(Some(uuid::Uuid::max().into()), Role::Admin);
         let pass = signer.pass(&Caller::new(admin.clone()), Flow::Oauth, now).unwrap();
         let of_pass = Claims { expires_at: Some(now + PASS_LIFE), sign_up: Some(Flow::Oauth), ..admin };
@@ -216,7 +217,8 @@ mod tests {
 
     #[test]
     fn a_member_gets_no_pass_and_a_service_no_session() {
-        let (signer, now) = (Signer::new(&sample("").app), Time::default());
+        let signer = Signer::new(&sample("").app);
+        let now = Time::default();
         let caller = |role| {
             Caller::new(Claims { expires_at: Some(now), ..Claims::new(Some(uuid::Uuid::max().into()), role) })
         };

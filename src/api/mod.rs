@@ -69,7 +69,8 @@ impl Api {
 
 fn command<B>(request: &Request<B>) -> Result<Command, Refusal> {
     let segments: Vec<&str> = request.uri().path().trim_matches('/').split('/').collect();
-    let (method, query) = (request.method(), request.uri().query().unwrap_or_default());
+    let method = request.method();
+    let query = request.uri().query().unwrap_or_default();
     let only = |allowed: &'static str| {
         if allowed.split(", ").any(|one| one == method) {
             Ok(())

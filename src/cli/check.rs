@@ -21,7 +21,8 @@ pub(super) struct Options {
 }
 
 pub(super) async fn check(named: Option<&Path>, Options { online }: Options) -> Outcome {
-    let (file, config) = (settings::file(named), settings::load(named)?);
+    let file = settings::file(named);
+    let config = settings::load(named)?;
     config
         .server
         .tls
@@ -77,8 +78,8 @@ pub(super) async fn check(named: Option<&Path>, Options { online }: Options) -> 
 }
 
 pub(super) fn print_wix_urls(config: &Config) -> Outcome {
-    let (install, callback) =
-        (config.public(&config.install.path), config.public(&config.install.callback_path));
+    let install = config.public(&config.install.path);
+    let callback = config.public(&config.install.callback_path);
     let mut rows = match config.install.flow {
         Flow::Legacy => vec![("App URL (OAuth page)", install), ("Redirect URL (OAuth page)", callback)],
         Flow::Oauth => vec![("Install link (for your own site; Wix needs none)", install)],

@@ -58,7 +58,8 @@ async fn start_and_log(named: Option<&Path>, config: Config) -> Outcome<Server> 
     if config.source.without_file {
         tracing::info!("there is no config.toml, so the settings come from the environment");
     }
-    let (warnings, backend) = (config.warnings(), config.backend.target.to_string());
+    let warnings = config.warnings();
+    let backend = config.backend.target.to_string();
     let file = settings::file(named).into();
     let server = start(Launch { file, config, clock: Clock::default(), listener: None }).await?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -69,10 +70,12 @@ async fn start_and_log(named: Option<&Path>, config: Config) -> Outcome<Server> 
 
 /// The gateway starts first, so that the app can use the internal listener from its first moment.
 async fn start_with_child(named: Option<&Path>, command: &[OsString]) -> Outcome<(Server, Child)> {
-    let (free_port, key) = (Port::reserve(0)?, hex(&random::<32>()));
+    let free_port = Port::reserve(0)?;
+    let key = hex(&random::<32>());
     let backend = BackendSource::Child { port: free_port.number(), key: Secret::new(&key) };
     let config = settings::load_with(named, backend)?;
-    let (store_keys, backend_port) = (config.store.keys.clone(), loopback_port(&config.backend.target));
+    let store_keys = config.store.keys.clone();
+    let backend_port = loopback_port(&config.backend.target);
     let startup = Startup::begin(&config.backend).map_err(Failure::of)?;
     let server = start_and_log(named, config).await?;
 

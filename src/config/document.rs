@@ -122,7 +122,8 @@ impl<'a> Document<'a> {
         }
         let value = errors.is_empty().then(|| read(root.get_ref()));
         self.report_unknown_keys();
-        let (mut problems, mut notes) = (self.problems.take(), self.notes.take());
+        let mut problems = self.problems.take();
+        let mut notes = self.notes.take();
         problems.sort();
         notes.warnings.extend(self.source.misspelled(&self.known.borrow(), &self.expanded.borrow()));
         let file = if self.source.without_file { Path::new("the environment") } else { self.file };

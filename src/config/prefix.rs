@@ -10,7 +10,8 @@ use crate::web::pattern::Pattern;
 impl Config {
     /// The path to compare with the gateway's own paths, such as the install callback.
     pub(crate) fn without_prefix<'p>(&self, path: &'p str) -> &'p str {
-        let (prefix, install) = (self.server.public_url.path(), &self.install);
+        let prefix = self.server.public_url.path();
+        let install = &self.install;
         // One of those paths may itself begin like the prefix.
         let is_own =
             || [&install.path, &install.callback_path, &install.done_path].iter().any(|own| *own == path);

@@ -20,7 +20,8 @@ pub(super) fn document(document: &Document<'_>) -> Result<Config, ConfigError> {
 }
 
 fn config(root: &Section<'_>) -> Option<Config> {
-    let (routes, app_table) = (routes(root), root.table("app"));
+    let routes = routes(root);
+    let app_table = root.table("app");
     let app = app(&app_table, routes.iter().any(|route| route.access.is_for_wix()));
     let backend_table = root.table("backend");
     // A `PORT` that is meant for the app must not move a gateway that runs beside it.
@@ -129,7 +130,8 @@ fn listen(t: &Section<'_>, obeys_port: bool) -> Option<SocketAddr> {
 
 fn tls(t: &Section<'_>) -> Option<Tls> {
     let file = |key| t.get(key, |name| t.path(name).and_then(|file| v::file_bytes(&file).map(|_| file)));
-    let (cert, key) = (file("cert"), file("key"));
+    let cert = file("cert");
+    let key = file("key");
     for key in ["cert", "key"].into_iter().filter(|key| t.is_present() && !t.has(key)) {
         t.missing(key, &format!("\"{key}.pem\""));
     }
@@ -262,7 +264,8 @@ fn access(t: &Section<'_>) -> Option<AccessSettings> {
 }
 
 fn routes(root: &Section<'_>) -> Vec<Route> {
-    let (mut routes, mut seen) = (Vec::new(), HashSet::new());
+    let mut routes = Vec::new();
+    let mut seen = HashSet::new();
     root.tables("route", |t| match route(t) {
         Some(route) if !seen.insert(route.pattern.loose_key()) => {
             t.problem("path", "is the path of an earlier route, letter case aside; keep one of them");

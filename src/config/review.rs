@@ -32,7 +32,8 @@ impl Config {
             uuid::Uuid::try_parse(&self.app.id).is_err(),
             "`app.id` is not a GUID, as the App ID on Wix's OAuth page is. A store is bound to the id that made it",
         );
-        let (tagged, proxies) = (&self.access.tag_networks.0, &self.server.trusted_proxies.0);
+        let tagged = &self.access.tag_networks.0;
+        let proxies = &self.server.trusted_proxies.0;
         warn(
             tagged.iter().any(|tag| proxies.iter().any(|proxy| tag.contains(proxy) || proxy.contains(tag))),
             "`access.tag_networks` covers a trusted proxy: any request that the proxy sends without \

@@ -39,7 +39,8 @@ impl Roots {
 
     /// Takes the contents of a file. An error completes a sentence that starts with the file's name.
     pub(crate) fn from_pem(pem: &(impl AsRef<[u8]> + ?Sized)) -> Result<Self, String> {
-        let (listed, mut store) = (certificate::chain(pem.as_ref())?, RootCertStore::empty());
+        let listed = certificate::chain(pem.as_ref())?;
+        let mut store = RootCertStore::empty();
         for certificate in &listed {
             store.add(certificate.clone()).map_err(|error| format!("holds a bad certificate: {error}"))?;
         }

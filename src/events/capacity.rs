@@ -104,10 +104,12 @@ async fn recount(store: Arc<Store>, counts: Arc<Mutex<Counts>>, size: u64) {
 /// Deletes the events whose last attempt was longer ago than `webhooks.keep_failed`.
 pub(crate) async fn expire_failed(services: &Services) -> Result<(), StoreError> {
     let Some(keep) = services.config().webhooks.keep_failed else { return Ok(()) };
-    let (store, oldest_kept) = (&services.store, services.clock.now() - keep);
+    let store = &services.store;
+    let oldest_kept = services.clock.now() - keep;
     let mut page = store.page(FAILED, &[], PAGE).await?;
     while let Some((last, _)) = page.last() {
-        let (mut change, mut expired) = (store.change(), 0);
+        let mut change = store.change();
+        let mut expired = 0;
         for (name, read) in
             page.iter().filter(|(_, read)| read.readable().is_some_and(|job| job.due < oldest_kept))
         {

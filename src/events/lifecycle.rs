@@ -42,7 +42,8 @@ pub(crate) async fn installed(services: &Services, id: InstanceId, finish: bool)
 }
 
 async fn app_installed(services: &Services, id: InstanceId, webhook: &Webhook) -> Result<(), StoreError> {
-    let (store, name) = (&services.store, fingerprint(&[b"lifecycle", webhook.identity.as_bytes()]));
+    let store = &services.store;
+    let name = fingerprint(&[b"lifecycle", webhook.identity.as_bytes()]);
     // After a removal, even a duplicate is worth a question to Wix.
     if store.get(SEEN, &name).await?.readable().is_some()
         && store
@@ -77,7 +78,8 @@ async fn record_install(
     finish: bool,
     also: impl Fn(&mut Change<'_>),
 ) -> Result<(), StoreError> {
-    let (now, (_, stored)) = (services.clock.now(), services.store.installation(id).await?);
+    let now = services.clock.now();
+    let (_, stored) = services.store.installation(id).await?;
     let token = stored
         .readable()
         .and_then(|state| state.token.clone())

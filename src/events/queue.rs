@@ -45,7 +45,8 @@ impl Queue {
         request: &Request<B>,
         body: &[u8],
     ) -> Result<(), Refusal> {
-        let (store, now) = (&self.services.store, self.services.clock.now());
+        let store = &self.services.store;
+        let now = self.services.clock.now();
         let name = fingerprint(&[route.path.as_bytes(), webhook.identity.as_bytes()]);
         if store.get(SEEN, &name).await?.version != Version::ABSENT {
             tracing::debug!(event_id = webhook.event_id, "dropped a duplicate webhook");

@@ -66,11 +66,13 @@ pub(crate) struct SetupHistory {
 
 impl SetupHistory {
     async fn was_ever_reported(&self, store: &Store) -> Result<bool, StoreError> {
-        let (mut next_search, started) = (self.next_search.lock().await, Instant::now());
+        let mut next_search = self.next_search.lock().await;
+        let started = Instant::now();
         if self.reported.get() || next_search.is_some_and(|next| started < next) {
             return Ok(self.reported.get());
         }
-        let (mut page, mut pages) = (store.page(INSTALLS, &[], PAGE).await?, 0);
+        let mut page = store.page(INSTALLS, &[], PAGE).await?;
+        let mut pages = 0;
         while let Some((last, _)) = page.last() {
             if page
                 .iter()

@@ -73,7 +73,8 @@ fn make_private(headers: &mut HeaderMap, caller: &Caller, destination: Destinati
 fn restore_etags(headers: &mut HeaderMap, name: HeaderName, caller: &Caller, only_own: bool) {
     let lines: Vec<_> =
         headers.get_all(&name).iter().map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
-    let (list, suffix) = (lines.join(","), caller.etag_suffix());
+    let list = lines.join(",");
+    let suffix = caller.etag_suffix();
     if !only_own && !list.contains(suffix) {
         return;
     }

@@ -213,7 +213,8 @@ impl Gateway {
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        let (route, now) = (policy.route, self.services.clock.now());
+        let route = policy.route;
+        let now = self.services.clock.now();
         let (call, body) =
             events::verify(&self.config, &self.shared.body_budget, route, request, now).await?;
         let mut decision = self.decider.decide_call(policy, &call, exchange)?;
@@ -239,7 +240,8 @@ impl Gateway {
     async fn serve_install(&self, step: Step, request: &mut Request<Upload>, client: IpAddr) -> Reply {
         let request = std::mem::take(request).map(drop);
         let Self { config, services, decider, shared, .. } = self;
-        let (credentials, codes) = (&decider.credentials, &shared.codes);
+        let credentials = &decider.credentials;
+        let codes = &shared.codes;
         let install = InstallRequest { config, services, credentials, codes, request: &request, client };
         Ok(install.answer(step).await?.map(Download::Own))
     }

@@ -97,7 +97,8 @@ async fn store_tokens(
     id: InstanceId,
     site_id: Option<String>,
 ) -> Result<Verdict, StoreError> {
-    let (store, config) = (&services.store, services.config());
+    let store = &services.store;
+    let config = services.config();
     let verdict = if pending.claimed.is_none_or(|claimed| claimed == id) {
         // The job was made when the callback was first used.
         Verdict::Confirmed(id, job.created_at)
@@ -105,13 +106,14 @@ async fn store_tokens(
         Verdict::Mismatch
     };
     loop {
-        let (receipt, stored) =
-            (store.get(RECEIPTS, name.as_bytes()).await?, store.get(INSTALLS, id.as_bytes()).await?);
+        let receipt = store.get(RECEIPTS, name.as_bytes()).await?;
+        let stored = store.get(INSTALLS, id.as_bytes()).await?;
         // The callback and the job may both get this far.
         if let Some(settled) = receipt.readable().filter(|receipt| receipt.verdict != Verdict::Pending) {
             return Ok(settled.verdict);
         }
-        let (now, mut change) = (services.clock.now(), store.change());
+        let now = services.clock.now();
+        let mut change = store.change();
         change.expect(RECEIPTS, name.as_bytes(), &receipt.version).expect(
             INSTALLS,
             id.as_bytes(),

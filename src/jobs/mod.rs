@@ -63,7 +63,8 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
             self.metrics.jobs.get_or_create_owned(&labels);
         }
         let runner = Rc::new(self);
-        let (mut scheduler, mut running) = (Scheduler::default(), JoinSet::new());
+        let mut scheduler = Scheduler::default();
+        let mut running = JoinSet::new();
         let mut tasks = HashMap::new();
         let mut scheduled = runner.store.scheduled();
         let mut search = std::pin::pin!(runner.find_due(Duration::ZERO));
@@ -101,13 +102,15 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
 
     /// Runs a job in a task of its own, so that a panic counts as a failed attempt like any other.
     async fn perform_safely(self: &Rc<Self>, id: JobId, job: &Job) -> Outcome {
-        let (runner, job) = (self.clone(), job.clone());
+        let runner = self.clone();
+        let job = job.clone();
         let task = tokio::task::spawn_local(async move { (runner.perform)(id, &job).await });
         task.await.unwrap_or_else(|_| Outcome::Failed("the job panicked, which is a bug in wixgate".into()))
     }
 
     async fn attempt(self: &Rc<Self>, due: &Due) -> Result<(), StoreError> {
-        let (table, name) = (due.table(), due.id.as_bytes());
+        let table = due.table();
+        let name = due.id.as_bytes();
         let read = self.store.get(table, name).await?;
         let mut job = match read.record {
             Ok(Some(job)) if job.due <= due.at => job,
@@ -123,7 +126,8 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
         let Some(lease) = self.store.lease(name, unchanged()).await? else { return Ok(()) };
         let outcome = lease.hold(self.perform_safely(due.id, &job)).await;
 
-        let (kind, instance_id) = (job.work.name(), job.work.instance().map(tracing::field::display));
+        let kind = job.work.name();
+        let instance_id = job.work.instance().map(tracing::field::display);
         let mut change = unchanged();
         change.unschedule(due);
         job.attempts = job.attempts.saturating_add(1);
@@ -169,16 +173,19 @@ mod tests {
 
     #[tokio::test]
     async fn a_job_that_panics_gives_its_slot_back_and_is_tried_again() {
-        let (directory, mut config) = (tempfile::tempdir().unwrap(), sample(""));
+        let directory = tempfile::tempdir().unwrap();
+        let mut config = sample("");
         config.store.place = Place::Sled { path: directory.path().join("store"), cache_size: 1 << 20 };
-        let (clock, metrics) = (Clock::default(), Arc::new(Metrics::new()));
+        let clock = Clock::default();
+        let metrics = Arc::new(Metrics::new());
         let store = Arc::new(Store::open(&config, clock.clone(), metrics.clone()).await.unwrap());
         // More than one installation has slots for.
         for _ in 0..6 {
             let job = Job::new(Work::Finish(uuid::Uuid::nil().into()), clock.now());
             store.change().schedule(JobId::at(clock.now()), &job).commit(Durability::Lazy).await.unwrap();
         }
-        let ((report, mut retries), (stop, stopped)) = (mpsc::unbounded_channel(), watch::channel(false));
+        let (report, mut retries) = mpsc::unbounded_channel();
+        let (stop, stopped) = watch::channel(false);
         let perform = async move |_: JobId, job: &Job| {
             assert!(job.attempts > 0, "the panic under test");
             report.send(job.last_error.clone()).unwrap();

@@ -97,7 +97,8 @@ mod tests {
 
     #[test]
     fn an_installation_with_a_backlog_holds_up_no_other() {
-        let (mut scheduler, other) = (Scheduler::default(), due(2, true));
+        let mut scheduler = Scheduler::default();
+        let other = due(2, true);
         (0..100).for_each(|_| scheduler.add(due(1, true)));
         scheduler.add(other);
         let running = start_all(&mut scheduler);
@@ -108,7 +109,8 @@ mod tests {
 
     #[test]
     fn webhooks_leave_other_jobs_their_slots_and_no_job_runs_twice_at_once() {
-        let (mut scheduler, job) = (Scheduler::default(), due(0, false));
+        let mut scheduler = Scheduler::default();
+        let job = due(0, false);
         (0..200).for_each(|site| scheduler.add(due(site, true)));
         assert_eq!(start_all(&mut scheduler).len(), SLOTS);
         for expected in [&[job][..], &[]] {

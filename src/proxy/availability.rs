@@ -86,7 +86,8 @@ mod tests {
     #[test]
     fn an_outage_is_shared_and_ends_with_a_success_or_a_long_silence() {
         let target = Target::Unix("outage.sock".into());
-        let (first, second) = (Availability::of(&target), Availability::of(&target));
+        let first = Availability::of(&target);
+        let second = Availability::of(&target);
         let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
         assert_eq!(first.note_failure(at(0)), Some(at(0)));

@@ -52,7 +52,8 @@ impl BackendConnection {
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(TokioIo::new(BackendSocket { socket, write_failed: false }))
             .await?;
-        let (task, opened_at) = (tokio::task::spawn_local(connection.with_upgrades()), Instant::now());
+        let task = tokio::task::spawn_local(connection.with_upgrades());
+        let opened_at = Instant::now();
         let timer = Box::pin(tokio::time::sleep_until(opened_at));
         Ok(Self { sender, task, timer, opened_at, reusable: true })
     }

@@ -168,7 +168,9 @@ mod tests {
     #[tokio::test]
     async fn a_name_is_looked_up_again_when_its_address_fails_or_is_old() {
         let bind = async || TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (first, second, third) = (bind().await, bind().await, bind().await);
+        let first = bind().await;
+        let second = bind().await;
+        let third = bind().await;
         let [old, new, newest] = [&first, &second, &third].map(|listener| listener.local_addr().unwrap());
         let cache = AddressCache::default();
         let reached = async |in_dns: SocketAddr| {

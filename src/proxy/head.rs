@@ -33,7 +33,8 @@ pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), 
     }
 
     let mut hosts = request.headers().get_all(header::HOST).iter();
-    let (host, second) = (hosts.next(), hosts.next());
+    let host = hosts.next();
+    let second = hosts.next();
     if second.is_some() || host.is_some_and(|host| !is_host(host.as_bytes())) {
         return malformed("The Host header is repeated or malformed.");
     }

@@ -50,7 +50,8 @@ impl Pool {
             return self.keep(connection);
         }
         // The connection is closing, or the backend answered early and may still want the rest of the request.
-        let (pool, deadline) = (self.clone(), Deadline { sent_at: Instant::now(), ..deadline.clone() });
+        let pool = self.clone();
+        let deadline = Deadline { sent_at: Instant::now(), ..deadline.clone() };
         tokio::task::spawn_local(async move {
             let became_ready = poll_fn(|cx| match connection.poll_ready(cx) {
                 Poll::Ready(result) => Poll::Ready(result.is_ok()),

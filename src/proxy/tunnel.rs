@@ -32,7 +32,8 @@ impl Tunnel {
     pub(crate) async fn join(self, client: impl Socket, idle: Duration) {
         let (client_read, client_write) = tokio::io::split(client);
         let (backend_read, backend_write) = tokio::io::split(self.backend);
-        let (last_read, idle_limit) = (Cell::new(Instant::now()), Cell::new(idle));
+        let last_read = Cell::new(Instant::now());
+        let idle_limit = Cell::new(idle);
         let half_closed = tokio::sync::Notify::new();
         let up = async {
             copy(client_read, backend_write, Bytes::new(), &last_read)

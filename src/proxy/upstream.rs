@@ -192,7 +192,8 @@ impl Upstream {
     /// Tries until the backend has been down for `connect_timeout`. Nothing has been sent yet, so this
     /// is safe for any request. Later in the outage, a request makes only one attempt.
     async fn connect_with_retries(&self, availability: &Availability) -> io::Result<BoxedSocket> {
-        let (began, mut time_allowed) = (Instant::now(), self.connector.timeout);
+        let began = Instant::now();
+        let mut time_allowed = self.connector.timeout;
         loop {
             let attempted_at = Instant::now();
             let error = match self.connector.connect(time_allowed).await {

@@ -48,7 +48,8 @@ pub(super) struct Acceptor {
 
 impl Acceptor {
     pub(super) async fn run(self) {
-        let (mut pause, mut warned_at) = (FIRST_PAUSE, None::<Instant>);
+        let mut pause = FIRST_PAUSE;
+        let mut warned_at = None::<Instant>;
         let files = files::for_clients();
         loop {
             let reason = match self.accept_one(files).await {

@@ -137,7 +137,9 @@ impl Watchdog {
 
 impl Timeouts {
     fn of(limits: &Limits) -> Self {
-        let (head, stall, idle) = (limits.header_timeout, limits.stall_timeout, limits.idle_timeout);
+        let head = limits.header_timeout;
+        let stall = limits.stall_timeout;
+        let idle = limits.idle_timeout;
         Self {
             head,
             stall,

@@ -27,8 +27,11 @@ const EVICT_EVERY: Duration = Duration::from_secs(10);
 const SWEEP_EVERY: Duration = MINUTE.saturating_mul(5);
 
 pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
-    let (store, clock, metrics) = (services.store.clone(), services.clock.clone(), services.metrics.clone());
-    let (destination, history) = (Destination::default(), SetupHistory::default());
+    let store = services.store.clone();
+    let clock = services.clock.clone();
+    let metrics = services.metrics.clone();
+    let destination = Destination::default();
+    let history = SetupHistory::default();
     let perform = async move |name: JobId, job: &Job| {
         let outcome = match &job.work {
             Work::Confirm(_) => Ok(install::confirm_later(&services, name, job).await),

@@ -31,7 +31,8 @@ impl Client {
         let exchange = self.worker.recorder.begin(self.listener, self.peer.address, request);
         let mut in_flight = InFlight::begin(&self.activity, request.body(), exchange);
         let exchange = &mut *in_flight.exchange;
-        let (handlers, audience) = (self.worker.handlers(), Audience::of(request.headers()));
+        let handlers = self.worker.handlers();
+        let audience = Audience::of(request.headers());
         let head_only = request.method() == Method::HEAD;
 
         let served = match handlers.api.as_ref().filter(|_| self.listener == Listener::Internal) {

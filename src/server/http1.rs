@@ -70,10 +70,12 @@ pub(super) async fn serve(client: &Client, mut transport: Transport) {
 }
 
 async fn serve_active_period(client: &Client, transport: &mut Transport) -> Next {
-    let (activity, hint) = (&client.activity, malformed::hint_for(transport.peek()));
+    let activity = &client.activity;
+    let hint = malformed::hint_for(transport.peek());
     let period = ActivePeriod::new(client);
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let (period, mut request) = (&period, request.map(Upload::from_client));
+        let period = &period;
+        let mut request = request.map(Upload::from_client);
         async move { Ok::<_, Infallible>(period.answer(&mut request).await) }
     });
     let mut connection = builder(client).serve_connection(TokioIo::new(&mut *transport), service);

@@ -27,7 +27,8 @@ const GOAWAY_GRACE: Duration = Duration::from_secs(2);
 
 pub(super) async fn serve(client: Rc<Client>, transport: Transport) {
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let (client, mut request) = (client.clone(), request.map(Upload::from_client));
+        let client = client.clone();
+        let mut request = request.map(Upload::from_client);
         async move {
             let mut response = client.respond(&mut request).await;
             response.body_mut().stream = STREAM_ACTIVITY.try_with(Rc::clone).ok();
@@ -55,7 +56,8 @@ pub(super) async fn serve(client: Rc<Client>, transport: Transport) {
     Pin::new(&mut connection).graceful_shutdown();
     client.activity.received_frame.set(false);
     // If a client answers and the connection stays open, it is still reading the end of a reply.
-    let (since, stall) = (Instant::now(), client.worker.config().limits.stall_timeout);
+    let since = Instant::now();
+    let stall = client.worker.config().limits.stall_timeout;
     let time_allowed =
         || if client.activity.received_frame.get() { stall.max(GOAWAY_GRACE) } else { GOAWAY_GRACE };
     while let Err(Overdue::Idle) = client.activity.during(|cx| Pin::new(&mut connection).poll(cx)).await

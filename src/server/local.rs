@@ -80,7 +80,8 @@ struct AdminListener {
 impl AdminListener {
     /// The store's lock is held, so any socket that is there was left by a crash.
     fn bind(directory: &Path) -> io::Result<Self> {
-        let (file, handle) = (directory.join(NAME), File::open(directory)?);
+        let file = directory.join(NAME);
+        let handle = File::open(directory)?;
         let _ = std::fs::remove_file(&file);
         let listener = UnixListener::bind(address(directory, &handle))?;
         std::fs::set_permissions(&file, Permissions::from_mode(0o600))?;

@@ -53,7 +53,8 @@ impl Server {
     /// Returns once the server accepts connections.
     pub(crate) async fn start(launch: Launch) -> Result<Self, StartError> {
         let (reloads, requests) = mpsc::channel(1);
-        let ((report_start, started), (report_end, ended)) = (oneshot::channel(), oneshot::channel());
+        let (report_start, started) = oneshot::channel();
+        let (report_end, ended) = oneshot::channel();
         let skip_delay = Arc::new(AtomicBool::new(false));
         let skip = skip_delay.clone();
         spawn_runtime("control".into(), async move || match Control::start(launch).await {

@@ -35,7 +35,8 @@ pub(crate) struct Certificates {
 
 impl Certificates {
     pub(crate) fn load(files: &Tls) -> Result<Arc<Self>, BadCertificate> {
-        let (cert, key) = (read(&files.cert)?, read(&files.key)?);
+        let cert = read(&files.cert)?;
+        let key = read(&files.key)?;
         let current = ArcSwapOption::from_pointee(parse(&cert, &key).map_err(BadCertificate)?);
         Ok(Arc::new(Self { current, last_read: fingerprint(&[&cert, &key]).into(), ..Self::default() }))
     }

@@ -34,8 +34,11 @@ pub(super) async fn start(shared: &Arc<Shared>, tls: Option<TlsAcceptor>) -> Res
     let counts = ConnectionCounts::new(count, shared.services.metrics.connections.clone());
     let mut inboxes = Vec::new();
     for index in 0..count {
-        let ((inbox, messages), (report, started)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let (shared, tls, counts) = (shared.clone(), tls.clone(), counts.clone());
+        let (inbox, messages) = mpsc::unbounded_channel();
+        let (report, started) = oneshot::channel();
+        let shared = shared.clone();
+        let tls = tls.clone();
+        let counts = counts.clone();
         spawn_runtime(format!("worker-{index}"), async move || {
             match WorkerState::new(&shared, tls, counts) {
                 Ok(state) => {

@@ -69,7 +69,8 @@ impl Sim {
 
     /// Sends `AppInstalled` in the background, if the app takes webhooks. As at Wix, nobody waits for it.
     pub(super) fn announce_install(&self, id: &str) {
-        let (sim, id) = (self.clone(), id.to_owned());
+        let sim = self.clone();
+        let id = id.to_owned();
         tokio::spawn(async move {
             let _ = sim.send_webhook(&id, "AppInstalled", &json!({"appId": sim.app_id()})).await;
         });

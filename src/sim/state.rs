@@ -161,7 +161,8 @@ impl Sim {
     /// Writes the sites to their file, if there is one. A failure shows on the page.
     pub(super) fn save_sites(&self, state: &mut State) {
         let Some(file) = &self.0.options.sites_file else { return };
-        let (last_serial, reports_setup) = (self.0.serial.load(Relaxed), state.reports_setup);
+        let last_serial = self.0.serial.load(Relaxed);
+        let reports_setup = state.reports_setup;
         if let Err(error) = (SitesFile { last_serial, reports_setup, sites: state.sites.clone() }).write(file)
         {
             state.notice = Some(format!("The sites cannot be saved in {}: {error}", file.display()));

@@ -116,7 +116,8 @@ async fn token_info_describes_another_apps_token_in_either_form() {
 #[tokio::test]
 async fn faults_keep_to_their_installation_and_count() {
     let (sim, _) = start().await;
-    let (hit, spared) = (sim.bulk_id(1), sim.bulk_id(2));
+    let hit = sim.bulk_id(1);
+    let spared = sim.bulk_id(2);
     sim.on(Endpoint::Renewal).instance(&hit).times(1).fail(Fault::Empty403);
     let rule = json!({"endpoint": "any", "instance_id": hit, "times": 1, "fault": {"retry_after": [429, 5]}});
     assert_eq!(post(&sim, "/_sim/fault", &rule).await.0, 200);

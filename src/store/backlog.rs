@@ -131,7 +131,8 @@ mod tests {
             version
         };
         let write = |version: &Version, token: &str| {
-            let (token, now) = (token.to_owned().try_into().unwrap(), Time::default());
+            let token = token.to_owned().try_into().unwrap();
+            let now = Time::default();
             let state = TokenState { token: Some(Issued::new(token, now, now)), failure: None };
             let (stale, told) = oneshot::channel();
             assert!(store.write_behind(id, version, &state, move || stale.send(()).unwrap()));

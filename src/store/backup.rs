@@ -126,7 +126,8 @@ impl<R: Read + Seek> Reader<R> {
     }
 
     fn with_keys(mut input: R, app_id: &str, keys: &[StoreKey]) -> Result<Self, BackupError> {
-        let (length, mut first_line) = (input.seek(io::SeekFrom::End(0))?, [0; FIRST_LINE.len()]);
+        let length = input.seek(io::SeekFrom::End(0))?;
+        let mut first_line = [0; FIRST_LINE.len()];
         input.rewind()?;
         input.read_exact(&mut first_line).map_err(|_| BackupError::Unusable(FileDamage::CutShort))?;
         match first_line.strip_prefix(PREFIX) {
@@ -134,7 +135,8 @@ impl<R: Read + Seek> Reader<R> {
             Some([b'2'..=b'9', b'\n'] | [b'1'..=b'9', b'0'..=b'9']) => return Err(BackupError::TooNew),
             _ => return Err(BackupError::Unusable(FileDamage::At(0))),
         }
-        let (start, mut totals) = (FIRST_LINE.len() as u64, Totals::default());
+        let start = FIRST_LINE.len() as u64;
+        let mut totals = Totals::default();
         let mut entries = EntryReader::new(input, start, length)?;
         let manifest = entries.next_entry()?.and_then(|entry| {
             let json = entry.rows().next().filter(|row| row.key == MANIFEST_KEY)?.value?;
@@ -222,7 +224,8 @@ impl Contents {
 
 impl Record {
     fn parse(key: &Key, json: &[u8]) -> Option<Self> {
-        let (table, name) = (key.table(), key.name());
+        let table = key.table();
+        let name = key.name();
         Some(if table == INSTALLS.tag {
             Self::Install(InstanceId::from_slice(name)?, serde_json::from_slice(json).ok()?)
         } else if [JOBS.tag, EVENTS.tag, FAILED.tag].contains(&table) {
@@ -245,7 +248,9 @@ impl Record {
 #[allow(clippy::unwrap_used)]
 pub(crate) fn fuzz(bytes: &[u8]) {
     let keys = [StoreKey([7; 32])];
-    let (keyring, key, mut whole) = (Keyring::new(&keys).unwrap(), SETTINGS.key(bytes), FIRST_LINE.to_vec());
+    let keyring = Keyring::new(&keys).unwrap();
+    let key = SETTINGS.key(bytes);
+    let mut whole = FIRST_LINE.to_vec();
     let mut snapshot = SnapshotWriter::new(&mut whole, Summary::default());
     let mut contents = Contents::start(Manifest::new(1, "app", &keyring), &mut snapshot).unwrap();
     contents.copy(&key, &keyring.seal(&key, b"1".into()).unwrap(), &keyring, &mut snapshot).unwrap();

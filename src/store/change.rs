@@ -100,7 +100,8 @@ impl<'s> Change<'s> {
         if self.sealing_failed {
             return Err(StoreError::Unavailable("a record could not be sealed".into()));
         }
-        let (expected, writes) = (std::mem::take(&mut self.expected), std::mem::take(&mut self.writes));
+        let expected = std::mem::take(&mut self.expected);
+        let writes = std::mem::take(&mut self.writes);
         Ok(Batch { expected, writes, sealed_with: self.keys.sealing(), durability, is_bulk: false })
     }
 

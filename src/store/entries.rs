@@ -239,10 +239,12 @@ mod tests {
             builder.push(b"deleted", None);
             builder.finish(Kind::Commit, Summary { sequence, ..Summary::default() }).unwrap()
         });
-        let (size, file) = (entries[0].len(), entries.concat());
+        let size = entries[0].len();
+        let file = entries.concat();
         assert_eq!(read(&file), (vec![0, 1, 2], None));
         for at in 0..file.len() {
-            let (spoiled, start) = ((at / size) as u64, (at - at % size) as u64);
+            let spoiled = (at / size) as u64;
+            let start = (at - at % size) as u64;
             for bit in 0..8 {
                 let mut flipped = file.clone();
                 flipped[at] ^= 1 << bit;

@@ -26,7 +26,8 @@ impl Store {
         if !self.is_shared() {
             return Ok(Some(self.no_lease()));
         }
-        let (held, now) = (self.get(LEASES, name).await?, self.clock.now());
+        let held = self.get(LEASES, name).await?;
+        let now = self.clock.now();
         if held.readable().is_some_and(|held| held.until > now) {
             return Ok(None);
         }

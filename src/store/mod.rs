@@ -89,7 +89,8 @@ impl Store {
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Self, StoreError> {
-        let (app_id, keys) = (config.app.id.clone(), config.store.keys.clone());
+        let app_id = config.app.id.clone();
+        let keys = config.store.keys.clone();
         let (engine, keys): (Box<dyn Engine>, _) = match config.store.place.clone() {
             Place::Sled { path, cache_size } => {
                 let metrics = metrics.clone();
@@ -174,7 +175,8 @@ impl Store {
         &self,
         id: InstanceId,
     ) -> Result<(Read<Install>, Read<TokenState>), StoreError> {
-        let (install, token) = (INSTALLS.key(id.as_bytes()), TOKENS.key(id.as_bytes()));
+        let install = INSTALLS.key(id.as_bytes());
+        let token = TOKENS.key(id.as_bytes());
         let unwritten = self.backlog.get(id);
         let mut sealed = self.fetch(vec![install.clone(), token.clone()]).await?.into_iter();
         let install = self.read(&install, sealed.next().flatten());
@@ -195,7 +197,8 @@ impl Store {
         loop {
             let Read { record, version } = self.get(INSTALLS, id.as_bytes()).await?;
             let before = record.map_err(|_| StoreError::Unreadable(id))?;
-            let (mut install, mut change) = (before.clone(), self.change());
+            let mut install = before.clone();
+            let mut change = self.change();
             let outcome = edit(&mut install, &mut change);
             change.expect(INSTALLS, id.as_bytes(), &version);
             if let Some(install) = install.filter(|install| before.as_ref() != Some(install)) {

@@ -28,7 +28,8 @@ impl Store {
 
     /// Seals every record with the first key. Afterwards the other keys can be dropped from the config.
     pub(crate) async fn rekey(&self) -> Result<Rekeyed, StoreError> {
-        let (first, mut total) = (self.keys.load().sealing(), Rekeyed::default());
+        let first = self.keys.load().sealing();
+        let mut total = Rekeyed::default();
         for _ in 0..MAX_PASSES {
             total.unreadable = 0;
             let mut found = false;
@@ -52,7 +53,8 @@ impl Store {
             let rows = self.scan(after, None, PAGE).await?;
             let Some((last, _)) = rows.last() else { return Ok(found) };
             after = last.clone();
-            let (mut change, mut resealed) = (self.change(), 0);
+            let mut change = self.change();
+            let mut resealed = 0;
             for (key, sealed) in rows.into_iter().filter(|(_, sealed)| !first.sealed(sealed)) {
                 if change.reseal(key, sealed) { resealed += 1 } else { total.unreadable += 1 }
             }

@@ -96,7 +96,8 @@ impl Store {
     /// Every job that is due, oldest first.
     pub(crate) async fn due(&self) -> Result<Vec<Due>, StoreError> {
         let end = DUE.key(&self.clock.now().as_millis().saturating_add(1).to_be_bytes());
-        let (mut after, mut due) = (DUE.key(&[]), Vec::new());
+        let mut after = DUE.key(&[]);
+        let mut due = Vec::new();
         loop {
             let rows = self.scan(after, Some(end.clone()), 10 * PAGE).await?;
             due.extend(rows.iter().filter_map(|(key, _)| Due::from_bytes(key.name())));
@@ -124,7 +125,8 @@ impl Store {
         for table in [JOBS, EVENTS] {
             let mut after = Vec::new();
             loop {
-                let (page, mut change) = (self.page(table, &after, PAGE).await?, self.change());
+                let page = self.page(table, &after, PAGE).await?;
+                let mut change = self.change();
                 let Some((last, _)) = page.last() else { break };
                 after.clone_from(last);
                 page.iter()

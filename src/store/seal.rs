@@ -60,7 +60,8 @@ impl Keyring {
     }
 
     pub(super) fn seal(&self, stored_at: &Key, mut plain: Vec<u8>) -> Option<Vec<u8>> {
-        let ((id, key), nonce) = (&self.first, random());
+        let (id, key) = &self.first;
+        let nonce = random();
         key.seal_in_place_append_tag(
             Nonce::assume_unique_for_key(nonce),
             Aad::from(&stored_at.0),

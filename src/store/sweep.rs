@@ -35,12 +35,15 @@ impl Store {
         table: Table<R>,
         until: fn(&R) -> Time,
     ) -> Result<u64, StoreError> {
-        let (mut after, mut swept) = (Vec::new(), 0);
+        let mut after = Vec::new();
+        let mut swept = 0;
         loop {
             let page = self.page(table, &after, BATCH).await?;
             let Some((last, _)) = page.last() else { return Ok(swept) };
             after.clone_from(last);
-            let (mut change, mut expired, now) = (self.change(), 0, self.clock.now());
+            let mut change = self.change();
+            let mut expired = 0;
+            let now = self.clock.now();
             for (name, read) in
                 page.iter().filter(|(_, read)| read.readable().is_none_or(|record| until(record) <= now))
             {
@@ -57,13 +60,17 @@ impl Store {
 
     /// [`SEEN`] holds days of webhooks, so this reads only the records that the index lists as expired.
     async fn sweep_seen(&self) -> Result<u64, StoreError> {
-        let (mut after, mut swept, now) = (EXPIRIES.key(&[]), 0, self.clock.now());
+        let mut after = EXPIRIES.key(&[]);
+        let mut swept = 0;
+        let now = self.clock.now();
         let end = EXPIRIES.key(&now.as_millis().saturating_add(1).to_be_bytes());
         loop {
             let entries = self.scan(after, Some(end.clone()), BATCH).await?;
             let Some((last, _)) = entries.last() else { return Ok(swept) };
             after = last.clone();
-            let (mut change, mut keys, mut expired) = (self.change(), Vec::new(), 0);
+            let mut change = self.change();
+            let mut keys = Vec::new();
+            let mut expired = 0;
             for (entry, _) in &entries {
                 change.delete(EXPIRIES, entry.name());
                 keys.extend(entry.name().get(size_of::<u64>()..).map(|key| Key(key.to_vec())));
@@ -90,7 +97,8 @@ impl Store {
         }
         let mut after = Vec::new();
         loop {
-            let (page, mut change) = (self.page(SEEN, &after, BATCH).await?, self.change());
+            let page = self.page(SEEN, &after, BATCH).await?;
+            let mut change = self.change();
             let Some((last, _)) = page.last() else { break };
             after.clone_from(last);
             let unreadable = Expiring { until: Time::default() };

@@ -21,9 +21,11 @@ pub(super) struct ThreadPool {
 impl ThreadPool {
     pub(super) fn new(name: &str, size: usize) -> io::Result<Self> {
         let (tasks, queue) = mpsc::channel::<Task>();
-        let (queue, mut timers) = (Arc::new(Mutex::new(queue)), Vec::new());
+        let queue = Arc::new(Mutex::new(queue));
+        let mut timers = Vec::new();
         for _ in 0..size {
-            let (queue, timer) = (queue.clone(), Arc::new(TaskTimer::default()));
+            let queue = queue.clone();
+            let timer = Arc::new(TaskTimer::default());
             timers.push(timer.clone());
             let next_task = move || queue.lock().recv().ok();
             std::thread::Builder::new().name(name.into()).spawn(move || {

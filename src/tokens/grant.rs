@@ -80,7 +80,8 @@ mod tests {
 
     #[test]
     fn a_token_ends_every_state_but_a_reported_removal_and_never_costs_the_refresh_token() {
-        let (now, old) = (Time::from_secs(9), RefreshToken::try_from("old".to_owned()).ok());
+        let now = Time::from_secs(9);
+        let old = RefreshToken::try_from("old".to_owned()).ok();
         let reported = State::RemovalReported { reported_at: now };
         for (state, expected) in [
             (reported, reported),

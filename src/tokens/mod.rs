@@ -216,10 +216,8 @@ impl Tokens {
             }
             if entry.fallback_token(now + MAX_WAIT).is_some() {
                 // The old token will do, so the wait is short, and shorter once Wix is known to be failing.
-                let (refresh, max_wait) = (
-                    self.start_refresh(id, RefreshGoal::Fresh),
-                    if entry.failure.is_some() { MAX_WAIT / 8 } else { MAX_WAIT },
-                );
+                let refresh = self.start_refresh(id, RefreshGoal::Fresh);
+                let max_wait = if entry.failure.is_some() { MAX_WAIT / 8 } else { MAX_WAIT };
                 if let Ok(Some(refreshed)) = tokio::time::timeout(max_wait, refresh.wait()).await {
                     return refreshed.serve(self.clock.now());
                 }

@@ -186,7 +186,9 @@ impl Tokens {
         after: Option<Install>,
         state: &TokenState,
     ) -> Result<Record, Outdated> {
-        let (mut change, name, now) = (self.store.change(), id.as_bytes(), self.clock.now());
+        let mut change = self.store.change();
+        let name = id.as_bytes();
+        let now = self.clock.now();
         change.expect(INSTALLS, name, &before.version);
         // An id that Wix refuses leaves no trace in the store.
         if let Some(install) = &after {
@@ -219,7 +221,8 @@ impl Tokens {
     /// Wix's refresh tokens are documented not to rotate. If one does, the new one is the only
     /// copy, so it is stored whatever became of the refresh, and however long that takes.
     async fn keep_rotated(&self, id: InstanceId, old: RefreshToken, new: RefreshToken) {
-        let (store, rotations) = (self.store.clone(), self.rotations.clone());
+        let store = self.store.clone();
+        let rotations = self.rotations.clone();
         let keeping = tokio::spawn(async move {
             let _turn = rotations.lock().await;
             let replace = |install: &mut Option<Install>| {

@@ -11,7 +11,8 @@ fn no_parser_breaks_its_rules_on_damaged_input() {
         for _ in 0..500 {
             let mut input = seed.to_vec();
             for _ in 0..random.usize(1..4) {
-                let (at, from) = (random.usize(..=input.len()), random.usize(..seed.len()));
+                let at = random.usize(..=input.len());
+                let from = random.usize(..seed.len());
                 let patch = if random.bool() {
                     vec![random.u8(..)]
                 } else {

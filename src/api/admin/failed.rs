@@ -24,14 +24,17 @@ pub(super) async fn show(services: &Services, id: JobId) -> Result<Value, Refusa
 /// Takes one event, or all, off the list of failed events. Each is either queued again with a full
 /// number of attempts, or deleted.
 pub(super) async fn take(services: &Services, id: Option<JobId>, replay: bool) -> Result<usize, Refusal> {
-    let (mut after, mut taken) = (Vec::new(), 0);
+    let mut after = Vec::new();
+    let mut taken = 0;
     loop {
         let rows = match id {
             Some(id) => vec![(id.as_bytes().to_vec(), one(services, id).await?)],
             None => services.store.page(FAILED, &after, PAGE / 10).await?,
         };
         let Some((last, _)) = rows.last() else { return Ok(taken) };
-        let (now, mut change, mut count) = (services.clock.now(), services.store.change(), 0);
+        let now = services.clock.now();
+        let mut change = services.store.change();
+        let mut count = 0;
         for (key, read) in &rows {
             match (JobId::from_slice(key), read.readable()) {
                 (Some(id), Some(job)) if replay => {

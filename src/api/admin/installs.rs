@@ -52,7 +52,8 @@ pub(super) async fn show(services: &Services, id: InstanceId) -> Result<Value, R
 
 /// Deletes the record outright, readable or not.
 pub(super) async fn remove(services: &Services, id: InstanceId) -> Result<Value, Refusal> {
-    let (store, name) = (&services.store, id.as_bytes());
+    let store = &services.store;
+    let name = id.as_bytes();
     if store.get(INSTALLS, name).await?.version == Version::ABSENT {
         return Err(unknown(id));
     }

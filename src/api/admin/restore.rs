@@ -16,7 +16,8 @@ pub(super) async fn named_records(
     dry_run: bool,
 ) -> Result<u64, StoreError> {
     loop {
-        let (mut change, mut written) = (store.change(), 0);
+        let mut change = store.change();
+        let mut written = 0;
         for record in records {
             written += match record {
                 NamedRecord::Seen(name, seen) => put(store, &mut change, SEEN, name, seen, |_| false).await?,

@@ -122,7 +122,9 @@ pub(super) async fn import(
     });
     let (ids, installs): (Vec<_>, Vec<_>) = installs.unzip();
     loop {
-        let (mut change, mut tally, mut written) = (store.change(), Imported::default(), Vec::new());
+        let mut change = store.change();
+        let mut tally = Imported::default();
+        let mut written = Vec::new();
         for ((id, given), stored) in ids.iter().zip(&installs).zip(store.installs(&ids).await?) {
             let Some(install) = merge(*id, given, &stored, overwrite, &mut tally) else { continue };
             change.expect(INSTALLS, id.as_bytes(), &stored.version);
@@ -135,8 +137,8 @@ pub(super) async fn import(
         }
         for line in lines {
             let ExportLine::Job { job_id, failed, job } = line else { continue };
-            let (name, waiting) =
-                (job_id.as_bytes(), if matches!(job.work, Work::Deliver(_)) { EVENTS } else { JOBS });
+            let name = job_id.as_bytes();
+            let waiting = if matches!(job.work, Work::Deliver(_)) { EVENTS } else { JOBS };
             if store.get(waiting, name).await?.version == Version::ABSENT
                 && store.get(FAILED, name).await?.version == Version::ABSENT
             {

@@ -17,7 +17,8 @@ const BACKEND_KEYS: [&str; 2] = ["backend.url", "backend.ca_file"];
 pub(in crate::cli) fn load(named: Option<&Path>) -> Outcome<Config> {
     let file = settings::file(named);
     let folder = Folder::beside(file);
-    let (secrets, ports) = (folder.secrets()?, folder.ports()?);
+    let secrets = folder.secrets()?;
+    let ports = folder.ports()?;
     let simulator = format!("http://127.0.0.1:{}", ports.simulator);
     let replaced = [
         ("app.public_key", folder.public_key(&secrets)?),

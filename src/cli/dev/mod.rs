@@ -83,7 +83,8 @@ pub(super) async fn dev(named: Option<&Path>, options: Options) -> Outcome {
     folder.save_variables(&variables)?;
     print_summary(file, &folder, &config, &sim, &variables)?;
 
-    let (source, dashboard_path) = (config.source.clone(), options.dashboard_path.clone());
+    let source = config.source.clone();
+    let dashboard_path = options.dashboard_path.clone();
     let any_backend = options.backend.is_some();
     tokio::task::spawn_local(async move {
         watcher.reload_on_save(&sim, &source, dashboard_path.as_deref(), any_backend).await;
@@ -117,7 +118,8 @@ async fn start_simulator(
         }
         named => named.clone().unwrap_or_else(|| file.with_file_name("wix-mocks")),
     };
-    let (port, gateway_clock) = (port_after(options.port, 1), gateway_clock.clone());
+    let port = port_after(options.port, 1);
+    let gateway_clock = gateway_clock.clone();
     let decode = |bytes: &[u8]| text::decode(bytes).map_err(|error| error.to_string());
     let started = Sim::start(sim::Options {
         bind: (Ipv4Addr::LOCALHOST, port).into(),

@@ -89,7 +89,8 @@ pub(super) fn jwt(
     body: Option<&[u8]>,
     now: Time,
 ) -> Option<(String, Fields, String)> {
-    let (body, digest) = (body?, jwt::in_digest_header(headers));
+    let body = body?;
+    let digest = jwt::in_digest_header(headers);
     let claims = jwt::unverified_claims(digest.unwrap_or(body))?;
     let (title, call) = match digest {
         Some(digest) => (

@@ -100,7 +100,8 @@ struct Explainer {
 
 impl Explainer {
     fn new(config: Arc<Config>, options: &Options, request: &Request<Upload>) -> Outcome<Self> {
-        let (clock, metrics) = (Clock::default(), Arc::new(Metrics::new()));
+        let clock = Clock::default();
+        let metrics = Arc::new(Metrics::new());
         let (_, live) = tokio::sync::watch::channel(config.clone());
         let rates = Arc::new(Rates::new(&config.limits, clock.clone()));
         let wix = wix::Client::new(live, clock.clone(), metrics.clone()).map_err(Failure::of)?;
@@ -126,7 +127,8 @@ impl Explainer {
             request.headers_mut().insert(http::header::HOST, host);
         }
         head::admit(request, &self.config.limits)?;
-        let (decider, path) = (self.decider.clone(), self.config.without_prefix(request.uri().path()));
+        let decider = self.decider.clone();
+        let path = self.config.without_prefix(request.uri().path());
         if path == names::HEALTH_PATH {
             self.report.own_path(None);
             self.report.answered_by_gateway(None);
@@ -149,7 +151,8 @@ impl Explainer {
 
     /// Checks what an install's URL itself must prove. What Wix would say of its code is not known here.
     fn explain_install(&mut self, step: Step, request: &Request<Upload>) -> Result<(), Refusal> {
-        let (checks, now) = (&self.decider.credentials, self.clock.now());
+        let checks = &self.decider.credentials;
+        let now = self.clock.now();
         let query = request.uri().query().unwrap_or_default();
         let step = step.by_query(&self.config.install, checks.signer(), query);
         self.report.own_path(Some(step));
@@ -166,7 +169,9 @@ impl Explainer {
 
     /// Returns whether there is a token that only Wix can check, and Wix may not be asked.
     async fn list_credentials(&mut self, request: &Request<Upload>, body: Option<&[u8]>) -> bool {
-        let (checks, now, mut needs_wix) = (&self.decider.credentials, self.clock.now(), false);
+        let checks = &self.decider.credentials;
+        let now = self.clock.now();
+        let mut needs_wix = false;
         for candidate in checks.candidates(request) {
             let (fields, verdict) = match (&candidate.kind, &self.wix) {
                 (Kind::WixToken(_), None) => (Vec::new(), None),
@@ -196,7 +201,8 @@ impl Explainer {
         if !policy.route.access.is_for_wix() {
             return self.decider.decide(policy, request, self.client, &mut self.exchange).await;
         }
-        let (budget, now) = (BodyBudget::default(), self.clock.now());
+        let budget = BodyBudget::default();
+        let now = self.clock.now();
         let (call, _) = events::verify(&self.config, &budget, policy.route, request, now).await?;
         self.decider.decide_call(policy, &call, &mut self.exchange)
     }

@@ -95,7 +95,8 @@ fn report_bad_rows(plan: &Plan, name: &str, skip_invalid: bool) -> Outcome {
     if plan.bad.count == 0 || (skip_invalid && has_good_rows) {
         return Ok(());
     }
-    let (bad, good) = (counted(plan.bad.count, "bad row"), counted(plan.entries.len(), "good row"));
+    let bad = counted(plan.bad.count, "bad row");
+    let good = counted(plan.entries.len(), "good row");
     let fix =
         if has_good_rows { "; mend the file, or add --skip-invalid to import the good ones" } else { "" };
     Err(Failure::Failed(format!("{name} has {bad} and {good}, so nothing was written{fix}")))
@@ -126,7 +127,8 @@ async fn write(client: &mut StoreClient, plan: &mut Plan, options: &Import) -> O
     };
     let count = plan.entries.len();
     let bar = progress_bar(Some(count as u64), "Storing {wide_bar} {human_pos} of {human_len}, {eta} left");
-    let (mut total, mut last_report) = (Imported::default(), Instant::now());
+    let mut total = Imported::default();
+    let mut last_report = Instant::now();
     for done in (0..count).step_by(BATCH_SIZE) {
         bar.set_position(done as u64);
         if bar.is_hidden() && last_report.elapsed() > Duration::from_secs(1) {

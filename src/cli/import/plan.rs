@@ -64,7 +64,9 @@ pub(crate) struct BadRow {
 
 impl Plan {
     pub(crate) fn new(app_id: &str) -> io::Result<Self> {
-        let (spool, app_id, now) = (Spool::new()?, app_id.to_owned(), Clock::default().now());
+        let spool = Spool::new()?;
+        let app_id = app_id.to_owned();
+        let now = Clock::default().now();
         Ok(Self { entries: Vec::new(), bad: BadRows::default(), repeated: 0, spool, app_id, now })
     }
 

@@ -56,8 +56,8 @@ pub(super) async fn restore(config: Config, name: &str, mut input: impl Read, op
 
 /// Says what the backup holds, and fails if its damage stops the import.
 fn report_contents(contents: &Contents, name: &str, skip_invalid: bool) -> Outcome {
-    let (installations, others) =
-        (counted(contents.installations, "installation"), counted(contents.other_records, "other record"));
+    let installations = counted(contents.installations, "installation");
+    let others = counted(contents.other_records, "other record");
     match &contents.damage {
         None => note!("Read {name}: a backup of {installations} and {others}."),
         Some(damage) if skip_invalid => {
@@ -83,7 +83,8 @@ struct Restore<'o> {
 
 impl Restore<'_> {
     async fn write_all(&mut self, mut reader: Reader<&File>, client: &mut StoreClient) -> Outcome {
-        let (mut lines, mut named) = (Vec::new(), Vec::new());
+        let mut lines = Vec::new();
+        let mut named = Vec::new();
         while let Some(records) = reader.next_records().map_err(Failure::of)? {
             for record in records {
                 match record {

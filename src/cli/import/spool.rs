@@ -35,7 +35,8 @@ impl Spool {
 
     /// Every text must be pushed before the first is read back.
     pub(super) fn push(&mut self, text: &str) -> io::Result<Location> {
-        let (offset, mut bytes) = (self.length, text.as_bytes().to_vec());
+        let offset = self.length;
+        let mut bytes = text.as_bytes().to_vec();
         self.key
             .seal_in_place_append_tag(nonce(offset), Aad::empty(), &mut bytes)
             .map_err(io::Error::other)?;

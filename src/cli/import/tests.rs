@@ -35,7 +35,8 @@ impl std::fmt::Debug for Parsed {
 }
 
 fn read(bytes: &[u8], columns: &Columns) -> Result<Parsed, ReadError> {
-    let (mut plan, mut exported) = (Plan::new("")?, Vec::new());
+    let mut plan = Plan::new("")?;
+    let mut exported = Vec::new();
     let summary = super::read::read(bytes, columns, &mut |line, record| {
         let Record::Exported(json) = record else { return plan.add(line, record) };
         exported.push((line, json.to_owned()));
@@ -48,7 +49,8 @@ fn read(bytes: &[u8], columns: &Columns) -> Result<Parsed, ReadError> {
         rows.push(Row { line: entry.line, id: entry.id.unwrap().to_string(), refresh_token });
     }
     rows.sort_by_key(|row| row.line);
-    let (description, warnings) = (summary.description, summary.warnings);
+    let description = summary.description;
+    let warnings = summary.warnings;
     Ok(Parsed { rows, exported, bad: plan.bad.listed, repeated: plan.repeated, description, warnings })
 }
 

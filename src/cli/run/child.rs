@@ -161,7 +161,8 @@ impl Drop for Child {
 
 /// A store key is recognised by its value, because the config can take it from a variable of any name.
 fn is_secret(name: &OsStr, value: &OsStr, store_keys: &[StoreKey]) -> bool {
-    let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+    let name = name.to_string_lossy();
+    let value = value.to_string_lossy();
     let mut spellings =
         store_keys.iter().flat_map(|key| [STANDARD_NO_PAD.encode(key.0), URL_SAFE_NO_PAD.encode(key.0)]);
     GATEWAY_SECRETS.iter().any(|prefix| name.starts_with(prefix)) || spellings.any(|key| value.contains(&key))

@@ -30,11 +30,14 @@ pub(super) async fn export(config: Config, file: Option<&Path>, force: bool) -> 
 }
 
 async fn write_all(config: Config, out: impl Write) -> Outcome<Missing> {
-    let (app_id, mut out) = (config.app.id.clone(), BufWriter::new(out));
+    let app_id = config.app.id.clone();
+    let mut out = BufWriter::new(out);
     let incomplete = |error: io::Error| Failure::Failed(format!("the export is incomplete: {error}"));
     let work = async |client: &mut StoreClient| {
-        let (mut next, mut missing, mut installs, mut jobs) =
-            (Some(Cursor::default()), Missing::default(), 0, 0);
+        let mut next = Some(Cursor::default());
+        let mut missing = Missing::default();
+        let mut installs = 0;
+        let mut jobs = 0;
         while let Some(cursor) = next {
             let page: Exported = client.ask_for(Command::Export(cursor)).await?;
             for line in page.lines {

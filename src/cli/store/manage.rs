@@ -109,7 +109,8 @@ pub(super) async fn webhooks(config: Config, action: Webhooks, json: bool) -> Ou
 }
 
 pub(super) async fn rekey(config: Config) -> Outcome {
-    let (first_key, keys) = (config.store.keys.first().map(Store::key_id), config.store.keys.len());
+    let first_key = config.store.keys.first().map(Store::key_id);
+    let keys = config.store.keys.len();
     let rekeyed = ask(config, Command::Rekey(first_key)).await?;
     let count = |name: &str| rekeyed[name].as_u64().unwrap_or_default();
     let advice = if keys > 1 { " The other keys can be dropped from store.keys." } else { "" };
@@ -139,7 +140,8 @@ async fn list(
     json: bool,
 ) -> Outcome {
     let print_all = async |client: &mut StoreClient| {
-        let (mut next, mut count) = (page(Value::Null), 0);
+        let mut next = page(Value::Null);
+        let mut count = 0;
         let headings: Vec<String> = columns.iter().map(|(heading, _)| (*heading).to_owned()).collect();
         // In JSON a row is held back until it is known whether a comma follows.
         let mut held = format!("{{{}:[", json!(name));

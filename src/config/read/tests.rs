@@ -58,7 +58,8 @@ fn the_example_is_valid_and_shows_every_key() {
 
 #[test]
 fn the_example_sets_only_defaults() {
-    let (mut example, minimal) = (parse(EXAMPLE).0.unwrap(), sample(""));
+    let mut example = parse(EXAMPLE).0.unwrap();
+    let minimal = sample("");
     example.app.id = minimal.app.id.clone();
     assert_eq!(format!("{example:#?}"), format!("{minimal:#?}"));
 }

@@ -180,7 +180,9 @@ enum Step {
 /// The page, cut into pieces of `size` bytes, with `tag` inserted.
 #[cfg(any(test, feature = "demo"))]
 fn inserted(page: &[u8], mut size: impl FnMut() -> usize, tag: &'static [u8]) -> Vec<u8> {
-    let (mut inserter, mut rest, mut pieces) = (Inserter::new(Bytes::from_static(tag)), page, Vec::new());
+    let mut inserter = Inserter::new(Bytes::from_static(tag));
+    let mut rest = page;
+    let mut pieces = Vec::new();
     while !rest.is_empty() {
         let piece;
         (piece, rest) = rest.split_at(size().min(rest.len()));
@@ -218,18 +220,19 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(14), cases: 2000, ..Default::default() })]
+            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(14), cases: 2000, ..Default::default() })]
 
-        #[test]
-        fn the_script_follows_the_prologue_however_the_bytes_are_split(
-            bom in "\u{feff}?",
-            prologue in "([ \t\r\n]|<!--[ a!]([a<>!]-?){0,4} -->|<!-->|<!--->|<!-- a --!>|<!(doctype|DOCTYPE) html>|<\\?xml a\\?>){0,5}",
-            content in "(<html>|<!d>|<!-a|text|é|<script>)[a<!> -]{0,12}",
-            sizes in prop::collection::vec(0..9_usize, 0..40),
-        ) {
-            let (page, mut sizes) = (format!("{bom}{prologue}{content}"), sizes.into_iter());
-            let served = inserted(page.as_bytes(), || sizes.next().unwrap_or(usize::MAX), b"@");
-            prop_assert_eq!(String::from_utf8(served).unwrap(), format!("{bom}{prologue}@{content}"));
+            #[test]
+            fn the_script_follows_the_prologue_however_the_bytes_are_split(
+                bom in "\u{feff}?",
+                prologue in "([ \t\r\n]|<!--[ a!]([a<>!]-?){0,4} -->|<!-->|<!--->|<!-- a --!>|<!(doctype|DOCTYPE) html>|<\\?xml a\\?>){0,5}",
+                content in "(<html>|<!d>|<!-a|text|é|<script>)[a<!> -]{0,12}",
+                sizes in prop::collection::vec(0..9_usize, 0..40),
+            ) {
+                let page = format!("{bom}{prologue}{content}");
+    let mut sizes = sizes.into_iter();
+                let served = inserted(page.as_bytes(), || sizes.next().unwrap_or(usize::MAX), b"@");
+                prop_assert_eq!(String::from_utf8(served).unwrap(), format!("{bom}{prologue}@{content}"));
+            }
         }
-    }
 }

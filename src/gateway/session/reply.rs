@@ -35,7 +35,8 @@ pub(super) fn set_referrer_policy(headers: &mut HeaderMap) {
 /// Adds the session to a redirect that stays on the origin of `request_url`.
 pub(super) fn add_to_location(headers: &mut HeaderMap, request_url: &str, session: &str) -> Option<()> {
     let location = headers.get_mut(header::LOCATION)?;
-    let (base, written) = (Url::parse(request_url).ok()?, str::from_utf8(location.as_bytes()).ok()?);
+    let base = Url::parse(request_url).ok()?;
+    let written = str::from_utf8(location.as_bytes()).ok()?;
     let resolved = base.join(written).ok().filter(|resolved| resolved.origin() == base.origin())?;
     // With neither a path nor a query it keeps the request's query, which one of ours would replace.
     let url = if written.is_empty() || written.starts_with('#') { resolved.as_str() } else { written };
@@ -49,7 +50,8 @@ pub(super) fn can_take_script(response: &Response<Download>) -> bool {
     let header = |name| {
         response.headers().get(name).map(|value| value.as_bytes().to_ascii_lowercase()).unwrap_or_default()
     };
-    let (status, kind) = (response.status(), header(header::CONTENT_TYPE));
+    let status = response.status();
+    let kind = header(header::CONTENT_TYPE);
     let is_page = kind.starts_with(b"text/html")
         && memchr::memmem::find(&kind, b"utf-16").is_none()
         && !header(header::CONTENT_DISPOSITION).starts_with(b"attachment")

@@ -47,7 +47,8 @@ impl Stored {
 
     /// Returns false, and writes nothing, if the stored record is no longer at `version`.
     pub(super) async fn replace(&self, record: &Record, version: &Version) -> Result<bool, StoreError> {
-        let (name, mut change) = (self.name.as_bytes(), self.store.change());
+        let name = self.name.as_bytes();
+        let mut change = self.store.change();
         change.expect(SETTINGS, name, version).put(SETTINGS, name, &serde_json::json!(record));
         change.commit(Durability::Synced).await
     }

@@ -56,7 +56,8 @@ impl Renewal {
     }
 
     pub(in crate::server) async fn run(self: Rc<Self>) {
-        let (mut failures, mut retry_at) = (0_u32, None);
+        let mut failures = 0_u32;
+        let mut retry_at = None;
         loop {
             self.follow_store().await;
             if retry_at.is_none_or(|at| self.services.clock.now() >= at)

@@ -125,7 +125,8 @@ fn exchange_code(sim: &Sim, body: &Value) -> Option<Value> {
     if sim.now() >= code.expires_at {
         return None;
     }
-    let (id, serial) = (&code.instance_id, sim.next_serial());
+    let id = &code.instance_id;
+    let serial = sim.next_serial();
     sim.change_site(id, |site| site.refresh = Some(serial));
     Some(legacy_tokens(sim, id, &sim.refresh_token(id, serial)))
 }

@@ -91,7 +91,8 @@ impl Connector {
     /// Tries each server in turn, until one takes writes. All callers share one place in the list, so
     /// one whose time runs out has still moved the next caller on.
     pub(super) async fn connect_unconfigured(&self) -> Result<Connection, StoreError> {
-        let (count, mut error) = (self.url.servers.len(), timed_out());
+        let count = self.url.servers.len();
+        let mut error = timed_out();
         for _ in 0..count {
             let index = self.next_server.load(Relaxed);
             match self.connect_to_server(index).await {
@@ -126,7 +127,8 @@ impl Connector {
         if config.get_tcp_user_timeout().is_none() {
             config.tcp_user_timeout(2 * TIMEOUT);
         }
-        let (addresses, mut error) = (self.look_up(server).await?, timed_out());
+        let addresses = self.look_up(server).await?;
+        let mut error = timed_out();
         for address in &addresses {
             match self.handshake(config.clone().hostaddr(*address), index, addresses.len()).await {
                 Err(failure) => error = failure,

@@ -90,7 +90,8 @@ impl Engine for Postgres {
             batch.expected.iter().map(|(key, version)| (&key.0[..], version.0.as_deref())).unzip();
         let (written, values): (Vec<_>, Vec<_>) =
             batch.writes.iter().map(|(key, value)| (&key.0[..], value.as_deref())).unzip();
-        let (key, synced) = (batch.sealed_with.to_hex(), batch.durability == Durability::Synced);
+        let key = batch.sealed_with.to_hex();
+        let synced = batch.durability == Durability::Synced;
         let payloads = listen::payloads(&self.pool.origin(), &batch.changed_installations());
         let sql = "SELECT wixgate_commit($1, $2, $3, $4, $5, $6, $7, $8)";
         self.value(sql, &[&locks, &expected, &versions, &written, &values, &key, &synced, &payloads]).await
@@ -164,7 +165,8 @@ pub(super) async fn read_for_backup(url: &Secret) -> Result<(Manifest, Snapshot)
 impl Snapshot {
     /// `None` after the last row.
     pub(super) async fn next_page(&mut self) -> Result<Option<Vec<(Key, Vec<u8>)>>, StoreError> {
-        let (end, limit) = (vec![u8::MAX], 500i64);
+        let end = vec![u8::MAX];
+        let limit = 500i64;
         let page =
             records(&in_time(self.connection.client.query(SCAN, &[&self.after, &end, &limit])).await?)?;
         let Some((last, _)) = page.last() else { return Ok(None) };

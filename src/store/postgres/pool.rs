@@ -55,7 +55,8 @@ impl Pool {
         sql: &'static str,
         parameters: &[&(dyn ToSql + Sync)],
     ) -> Result<Vec<Row>, StoreError> {
-        let (generation, deadline) = (self.current.load_full(), Instant::now() + TIMEOUT);
+        let generation = self.current.load_full();
+        let deadline = Instant::now() + TIMEOUT;
         let check_out = async {
             let permit = generation.permits.acquire().await.map_err(|_| timed_out())?;
             Ok::<_, StoreError>((permit, self.idle_or_new(&generation).await?))

@@ -70,7 +70,8 @@ pub(super) fn manifest(row: &Row) -> Result<Manifest, StoreError> {
     if format > FORMAT {
         return Err(StoreError::TooNew { found: format, known: FORMAT });
     }
-    let (app_id, keys) = (row.try_get("app_id").map_err(failed)?, row.try_get("keys").map_err(failed)?);
+    let app_id = row.try_get("app_id").map_err(failed)?;
+    let keys = row.try_get("keys").map_err(failed)?;
     Ok(Manifest { format, app_id, keys, losses: Vec::new() })
 }
 

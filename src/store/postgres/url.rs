@@ -135,7 +135,8 @@ impl DatabaseUrl {
         let mut unresolved = Unresolved::default();
         (unresolved.hosts, unresolved.ports) = parse_hosts(hosts).ok_or(BAD_HOST)?;
 
-        let (mut unknown, mut misplaced_mode) = (Vec::new(), location.contains("sslmode="));
+        let mut unknown = Vec::new();
+        let mut misplaced_mode = location.contains("sslmode=");
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').ok_or(BAD_PARAMETER)?;
             misplaced_mode |= value.contains("sslmode=") || value.contains("?ssl");

@@ -36,8 +36,11 @@ impl Compaction {
     }
 
     pub(super) fn start(directory: &Directory, journal: &Journal, summary: Summary) -> io::Result<Self> {
-        let (covered, cancelled) = (journal.length, Arc::new(AtomicBool::new(false)));
-        let (old, place, stop) = (File::open(directory.path(JOURNAL))?, directory.clone(), cancelled.clone());
+        let covered = journal.length;
+        let cancelled = Arc::new(AtomicBool::new(false));
+        let old = File::open(directory.path(JOURNAL))?;
+        let place = directory.clone();
+        let stop = cancelled.clone();
         let write_snapshot = move || {
             let records = LiveRecords::read(old, covered, Some(summary))?;
             journal::write_draft(&place, summary, |snapshot| {
@@ -63,7 +66,8 @@ impl Compaction {
     pub(super) fn complete_draft(&mut self, journal: &Journal) -> io::Result<u64> {
         let snapshot = self.thread.take().and_then(|thread| thread.join().ok());
         let mut draft = snapshot.ok_or_else(|| io::Error::other("its thread ended abruptly"))??;
-        let (mut old, added) = (File::open(self.directory.path(JOURNAL))?, journal.length - self.covered);
+        let mut old = File::open(self.directory.path(JOURNAL))?;
+        let added = journal.length - self.covered;
         old.seek(SeekFrom::Start(self.covered))?;
         if io::copy(&mut old.take(added), &mut draft)? != added {
             return Err(io::ErrorKind::InvalidData.into());

@@ -63,7 +63,8 @@ impl Database {
 
     /// A blob's name is its position in the log.
     fn sync_blobs(&mut self) -> io::Result<()> {
-        let (blobs, before) = (self.path.join("blobs"), self.synced_blobs);
+        let blobs = self.path.join("blobs");
+        let before = self.synced_blobs;
         for entry in fs::read_dir(&blobs)? {
             let entry = entry?;
             let position = entry.file_name().to_str().and_then(|name| name.parse().ok());
@@ -85,7 +86,8 @@ pub(super) fn for_each_row(
     db: &sled::Db,
     mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
 ) -> io::Result<Option<sled::Error>> {
-    let (mut first_error, mut start) = (None, Some(0u16));
+    let mut first_error = None;
+    let mut start = Some(0u16);
     while let Some(mut prefix) = start {
         let mut rows = db.range(prefix.to_be_bytes()..);
         start = loop {

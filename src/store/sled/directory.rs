@@ -105,7 +105,8 @@ impl Directory {
     /// Keeps a damaged file or folder in `damaged/`, and returns a few words that say where. A folder
     /// is moved. A file also keeps its name until it is replaced, so that a crash never leaves neither.
     pub(super) fn set_aside(&self, name: &str) -> Result<String, StoreError> {
-        let (path, damaged) = (self.path(name), self.path(DAMAGED));
+        let path = self.path(name);
+        let damaged = self.path(DAMAGED);
         if !path.exists() {
             return Ok(String::new());
         }

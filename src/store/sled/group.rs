@@ -73,12 +73,13 @@ mod tests {
         let mut group = Group::default();
         let mut commit = |name: &str, was: Option<&[u8]>, value: Option<&[u8]>| {
             let key = INSTALLS.key(name.as_bytes());
-            let (expected, writes) =
-                (vec![(key.clone(), Version::of(was))], [(key, value.map(Vec::from))].into());
+            let expected = vec![(key.clone(), Version::of(was))];
+            let writes = [(key, value.map(Vec::from))].into();
             let batch = Batch { expected, writes, sealed_with, durability: Durability::Lazy, is_bulk: false };
             group.add(batch, |_| Ok(Version::ABSENT)).unwrap()
         };
-        let (first, second) = (Some(&[1; 64][..]), Some(&[2; 64][..]));
+        let first = Some(&[1; 64][..]);
+        let second = Some(&[2; 64][..]);
         assert!(commit("a", None, first));
         assert!(!commit("a", None, second), "it is no longer absent");
         assert!(commit("b", None, first) && commit("b", first, None) && commit("c", None, second));

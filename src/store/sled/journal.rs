@@ -92,8 +92,8 @@ impl Inspection {
         length: u64,
         mut visit: impl FnMut(&Entry) -> io::Result<()>,
     ) -> io::Result<Self> {
-        let (mut entries, mut found) =
-            (EntryReader::new(file, 0, length)?, Self { exists: true, ..Self::default() });
+        let mut entries = EntryReader::new(file, 0, length)?;
+        let mut found = Self { exists: true, ..Self::default() };
         loop {
             let start = found.length();
             let entry = match entries.next_entry() {
@@ -173,7 +173,8 @@ impl LiveRecords {
         &self,
         mut visit: impl FnMut(&Key, &[u8]) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut value, mut totals) = (Vec::new(), Totals::default());
+        let mut value = Vec::new();
+        let mut totals = Totals::default();
         for (key, (end, length)) in &self.index {
             value.resize(*length as usize, 0);
             self.file.read_exact_at(&mut value, end - u64::from(*length))?;
@@ -203,7 +204,8 @@ pub(crate) fn fuzz(bytes: &[u8]) {
     use crate::store::entries::{self, EntryBuilder};
 
     entries::fuzz(bytes);
-    let (mut whole, mut summary) = (Vec::new(), Summary::default());
+    let mut whole = Vec::new();
+    let mut summary = Summary::default();
     SnapshotWriter::new(&mut whole, summary).finish().unwrap();
     for key in [b"first", b"other"] {
         let mut entry = EntryBuilder::default();

@@ -37,7 +37,8 @@ pub(super) struct ManifestFiles {
 impl ManifestFiles {
     /// Fails if either file is of a newer format.
     pub(super) fn read(directory: &Directory) -> Result<Self, StoreError> {
-        let (mut main, copy) = (read_one(directory, MANIFEST)?, read_one(directory, MANIFEST_COPY)?);
+        let mut main = read_one(directory, MANIFEST)?;
+        let copy = read_one(directory, MANIFEST_COPY)?;
         // A checkpoint is first written after the migration, so this manifest is an outdated one.
         if matches!(&main, ManifestFile::Whole(manifest) if manifest.format < FORMAT)
             && directory.has(CHECKPOINT)

@@ -76,7 +76,8 @@ impl Sled {
         keys: Vec<StoreKey>,
         metrics: Arc<Metrics>,
     ) -> Result<(Self, Keyring), StoreError> {
-        let (directory, mut repairs) = (Directory::new(path), Repairs::default());
+        let directory = Directory::new(path);
+        let mut repairs = Repairs::default();
         let lock = directory.lock()?;
         let (manifest, keyring) = identity::check_or_create(&directory, app_id, &keys, &mut repairs)?;
         let shared = Arc::new(Shared {
@@ -136,7 +137,8 @@ impl Engine for Sled {
     async fn get(&self, keys: Vec<Key>) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
         let (durable, cached): (Vec<_>, Vec<_>) =
             keys.iter().cloned().partition(|key| is_durable(key.table()));
-        let (mut records, mut tokens) = (Vec::new().into_iter(), Vec::new().into_iter());
+        let mut records = Vec::new().into_iter();
+        let mut tokens = Vec::new().into_iter();
         if !durable.is_empty() {
             records = self.read_records(move |db| get_all(db, &durable)).await?.into_iter();
         }
@@ -198,7 +200,8 @@ impl Engine for Sled {
     }
 
     async fn verify(&self) -> Result<Vec<Damage>, StoreError> {
-        let (verification, shared) = (self.ask(Request::BeginVerification).await?, self.shared.clone());
+        let verification = self.ask(Request::BeginVerification).await?;
+        let shared = self.shared.clone();
         threads::on_new_thread(move || verification.finish(&shared)).await
     }
 

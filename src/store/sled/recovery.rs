@@ -167,7 +167,8 @@ impl Recovery<'_> {
         journal: &Inspection,
         problem: Option<String>,
     ) -> Result<Database, StoreError> {
-        let (directory, path) = (self.directory, self.directory.path(RECORDS));
+        let directory = self.directory;
+        let path = self.directory.path(RECORDS);
         let failed = |error: io::Error| directory.error(RECORDS, format!("it could not be made: {error}"));
         self.draft_sled(journal).map_err(failed)?;
         let kept = if problem.is_some() { directory.set_aside(RECORDS)? } else { String::new() };

@@ -49,7 +49,10 @@ impl Storage {
         cache_size: u64,
         uses_own_key: bool,
     ) -> Self {
-        let (files, tokens, compaction, verifications) = (None, None, None, Vec::new());
+        let files = None;
+        let tokens = None;
+        let compaction = None;
+        let verifications = Vec::new();
         Self {
             shared,
             directory,
@@ -117,7 +120,8 @@ impl Storage {
     /// Writes a group to the journal, which is synced, and then to sled, which is not yet. Returns
     /// whether [`Self::sync`] must follow.
     pub(super) fn write(&mut self, group: Group) -> Result<bool, StoreError> {
-        let (files, records) = (self.files.as_mut().ok_or_else(closed)?, &self.shared.records);
+        let files = self.files.as_mut().ok_or_else(closed)?;
+        let records = &self.shared.records;
         let mut summary = None;
         if !group.durable.is_empty() {
             let next = working_copy::summary_after(&files.records.db, files.summary, &group.durable);

@@ -41,7 +41,8 @@ impl Verification {
     ) -> Result<Self, StoreError> {
         let mut damage = ManifestFiles::read(directory)?.damage();
         if uses_own_key {
-            let (files, manifest) = (KeyFiles::read(directory)?, shared.manifest.lock().clone());
+            let files = KeyFiles::read(directory)?;
+            let manifest = shared.manifest.lock().clone();
             damage.extend(files.damage(&files.key(directory, Some(&manifest))?));
         }
         if Checkpoint::read(directory)? != Some(summary) {

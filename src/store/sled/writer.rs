@@ -103,7 +103,8 @@ impl Writer {
     }
 
     fn add_commit(&mut self, batch: Batch, reply: Reply<bool>) {
-        let (durability, installations) = (batch.durability, batch.changed_installations());
+        let durability = batch.durability;
+        let installations = batch.changed_installations();
         match self
             .prepare_for(&batch)
             .and_then(|()| self.group.add(batch, |key| self.storage.stored_version(key)))

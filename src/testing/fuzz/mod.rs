@@ -104,7 +104,9 @@ fn instance(bytes: &[u8]) {
 
 /// Nothing unsigned opens, and an app's state comes back as it went.
 fn state(bytes: &[u8]) {
-    let (signer, now, text) = (Signer::new(&CONFIG.app), Time::default(), String::from_utf8_lossy(bytes));
+    let signer = Signer::new(&CONFIG.app);
+    let now = Time::default();
+    let text = String::from_utf8_lossy(bytes);
     assert!(signer.read_state(&text, now).is_err() && !signer.names_a_caller(&text));
     let state = signer.state(&text, now);
     assert_eq!(signer.read_state(&state, now).unwrap(), text);
@@ -178,7 +180,8 @@ fn variables(bytes: &[u8]) {
 fn location(bytes: &[u8]) {
     let Ok(sent) = HeaderValue::from_bytes(bytes) else { return };
     let mut headers = HeaderMap::from_iter([(LOCATION, sent.clone())]);
-    let (backend, public_url) = ("backend:3000".parse().unwrap(), CONFIG.server.public_url.clone());
+    let backend = "backend:3000".parse().unwrap();
+    let public_url = CONFIG.server.public_url.clone();
     LocationRewrite { backend, public_url }.apply(&mut headers);
     if headers[LOCATION] != sent {
         let url = url::Url::parse(str::from_utf8(headers[LOCATION].as_bytes()).unwrap()).unwrap();

@@ -89,7 +89,8 @@ async fn only_the_callers_own_copy_gets_a_304() {
 #[tokio::test]
 #[ignore = "needs nginx"]
 async fn a_caching_nginx_gives_one_sites_reply_to_nobody_else() {
-    let ((rig, site, other), port) = (careless().await, free_port());
+    let (rig, site, other) = careless().await;
+    let port = free_port();
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path .;"))
         .concat();

@@ -8,9 +8,10 @@ use crate::harness::*;
 #[tokio::test]
 async fn credentials_for_different_installations_conflict() {
     let rig = Rig::start(&every_route()).await;
-    let (site, other) = (rig.install().await, rig.install().await);
-    let (mine, theirs) =
-        (rig.signed("/admin", &site, Role::Owner), rig.sim.signed_instance(&other, Role::Owner));
+    let site = rig.install().await;
+    let other = rig.install().await;
+    let mine = rig.signed("/admin", &site, Role::Owner);
+    let theirs = rig.sim.signed_instance(&other, Role::Owner);
     let get = |target: &str| rig.request("GET", target);
     for request in [
         get(&mine).header("authorization", &theirs),

@@ -173,7 +173,8 @@ async fn a_clients_own_forwarding_header_vouches_for_no_tag() {
         let request = rig.request("GET", "/").header("x-wix-instance-id", &site);
         headers.iter().fold(request, |request, (name, value)| request.header(*name, *value)).fetch().await
     };
-    let (forged, inside) = (("x-forwarded-for", "10.0.0.1"), ("forwarded", "for=10.0.0.1"));
+    let forged = ("x-forwarded-for", "10.0.0.1");
+    let inside = ("forwarded", "for=10.0.0.1");
     let outside = ("forwarded", "for=203.0.113.9");
     for of_proxy in [outside, ("x-real-ip", "203.0.113.9"), ("cf-connecting-ip", "203.0.113.9")] {
         tagged(&rig, &[forged, of_proxy]).await.refused(401, "untrusted_tag");
@@ -245,8 +246,8 @@ async fn a_forward_auth_key_opens_nothing_else() {
 async fn further_headers_and_parameters_are_read_only_when_named_and_stay_out_of_the_log() {
     let mut rig = Rig::start("").await;
     let site = rig.install().await;
-    let (signed, token) =
-        (rig.sim.signed_instance(&site, Role::Owner), rig.sim.frontend_token(&site, Subject::User));
+    let signed = rig.sim.signed_instance(&site, Role::Owner);
+    let token = rig.sim.frontend_token(&site, Subject::User);
     let requests = |rig: &Rig| {
         let by = |value: &str| {
             [

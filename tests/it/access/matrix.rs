@@ -96,8 +96,8 @@ fn request(
     let instance = |value: &str| post(&format!("?instance={value}"));
     let authorized = |value: String| post("").header("authorization", value);
     let tagged = |key: &str| post("").header("x-wix-instance-id", site).header("x-wixgate-key", key);
-    let (owner, mut claims) =
-        (sim.signed_instance(site, Role::Owner), sim.instance_claims(site, Role::Owner));
+    let owner = sim.signed_instance(site, Role::Owner);
+    let mut claims = sim.instance_claims(site, Role::Owner);
     match credential {
         "none" => post(""),
         "apps-own-bearer" => authorized("Bearer eyJhbGciOiJIUzI1NiJ9.eyJzdWIiOiI3In0.c2ln".into()),

@@ -26,7 +26,8 @@ async fn a_client_over_its_limit_gets_429_and_others_do_not() {
 #[tokio::test]
 async fn only_admitted_callers_spend_an_installations_limit() {
     let rig = Rig::start(&format!("[limits]\nper_instance = '1/m'\n{}", every_route())).await;
-    let (site, other) = (rig.install().await, rig.install().await);
+    let site = rig.install().await;
+    let other = rig.install().await;
     rig.get(&rig.signed("/admin", &site, Role::Visitor)).await.expect(403);
     rig.request("GET", "/").header("x-wix-instance-id", &site).fetch().await.expect(401);
     rig.open(&site).await.expect(200);

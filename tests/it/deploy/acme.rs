@@ -129,7 +129,8 @@ async fn replicas_share_one_certificate_and_plain_http_answers_the_challenge() {
 
 #[tokio::test]
 async fn without_an_authority_the_failure_is_logged_and_plain_http_is_still_redirected() {
-    let (port, nobody) = (free_port(), free_port());
+    let port = free_port();
+    let nobody = free_port();
     let toml = format!(
         "[server.acme]\ndirectory = 'https://127.0.0.1:{nobody}/dir'\nhttp_listen = '127.0.0.1:{port}'"
     );

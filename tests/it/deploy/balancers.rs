@@ -99,7 +99,8 @@ async fn only_a_trusted_proxy_may_send_the_header_and_it_must() {
 #[ignore = "needs HAProxy"]
 async fn haproxy_gives_the_clients_address_in_either_version_and_in_front_of_tls() {
     for (option, tls) in [("send-proxy", ""), ("send-proxy-v2", ""), ("send-proxy-v2 ssl verify none", TLS)] {
-        let (scene, port) = (Scene::start(&format!("{PROXY_PROTOCOL}{tls}")).await, free_port());
+        let scene = Scene::start(&format!("{PROXY_PROTOCOL}{tls}")).await;
+        let port = free_port();
         let config = format!(
             "global\n maxconn 50\nlisten app\n mode tcp\n timeout connect 1m\n timeout client 1m\n timeout server 1m\n \
              bind 127.0.0.1:{port}\n server gateway {} {option}\n",

@@ -161,7 +161,9 @@ async fn assert_no_request_fails_across_sigterm(directory: &str, app: &[&str]) {
     let mut process = Process::serve_by(&mut command).await;
     let site = rig.import(1).await.remove(0);
 
-    let (gateway, served, is_withdrawn) = (process.public, Cell::new(0), Cell::new(false));
+    let gateway = process.public;
+    let served = Cell::new(0);
+    let is_withdrawn = Cell::new(false);
     let client = async || {
         while !is_withdrawn.get() {
             assert_eq!(rig.open_at(gateway, &site).await.expect(200).json()["instance"], site);

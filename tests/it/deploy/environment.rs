@@ -9,7 +9,8 @@ use crate::harness::*;
 async fn the_gateway_runs_and_reloads_with_no_file_on_the_platforms_port() {
     let mut rig = Rig::stopped(Store::Sled, "").await;
     std::fs::remove_file(rig.config_file()).unwrap();
-    let (mut command, port) = (run_command(&rig), free_port());
+    let mut command = run_command(&rig);
+    let port = free_port();
     command.env("PORT", port.to_string()).env("WIXGATE_LOG_LEVEL", "").envs([
         ("WIXGATE_APP_ID", rig.sim.app_id()),
         ("WIXGATE_APP_SECRET", rig.sim.app_secret()),
@@ -99,7 +100,8 @@ async fn check_and_run_warn_of_a_wrongly_pasted_secret_without_showing_it() {
 #[tokio::test]
 async fn an_app_id_in_any_spelling_is_the_same_app() {
     let mut rig = Rig::stopped(Store::Sled, "").await;
-    let (id, mut sites) = (rig.sim.app_id().to_owned(), Vec::new());
+    let id = rig.sim.app_id().to_owned();
+    let mut sites = Vec::new();
     for spelling in [format!("{{{id}}}"), id.to_uppercase(), id.replace('-', ""), id] {
         rig.configure(&format!("[app]\nid = '{spelling}'"));
         rig.run().await;

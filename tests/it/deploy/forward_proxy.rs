@@ -12,7 +12,8 @@ const DISTANT_WIX: &str = "[wix]\napi_url = 'https://wix.invalid'";
 
 #[tokio::test]
 async fn https_proxy_is_obeyed_with_its_password_which_is_never_logged() {
-    let (proxy, mut rig) = (RawBackend::start().await, Rig::stopped(Store::Sled, DISTANT_WIX).await);
+    let proxy = RawBackend::start().await;
+    let mut rig = Rig::stopped(Store::Sled, DISTANT_WIX).await;
     let site = rig.import(1).await.remove(0);
     let mut command = run_command(&rig);
     command
@@ -57,12 +58,15 @@ async fn check_says_which_proxy_applies() {
 
 /// Puts TLS in front of the simulator, and returns its URL.
 async fn wix_with_tls(rig: &Rig) -> String {
-    let (identity, listener) = (Identity::new(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let identity = Identity::new();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     identity.write(rig.directory.path());
-    let (port, wix) = (listener.local_addr().unwrap().port(), rig.sim.url()["http://".len()..].to_owned());
+    let port = listener.local_addr().unwrap().port();
+    let wix = rig.sim.url()["http://".len()..].to_owned();
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
-            let (handshake, wix) = (identity.acceptor().accept(stream), wix.clone());
+            let handshake = identity.acceptor().accept(stream);
+            let wix = wix.clone();
             tokio::spawn(async move {
                 tokio::io::copy_bidirectional(&mut handshake.await?, &mut TcpStream::connect(wix).await?)
                     .await
@@ -76,7 +80,8 @@ async fn wix_with_tls(rig: &Rig) -> String {
 #[ignore = "needs tinyproxy"]
 async fn both_kinds_of_call_pass_through_tinyproxy_with_and_without_tls() {
     for tls in [false, true] {
-        let (mut rig, port) = (Rig::stopped(Store::Sled, "[install]\nfinish = 'manual'").await, free_port());
+        let mut rig = Rig::stopped(Store::Sled, "[install]\nfinish = 'manual'").await;
+        let port = free_port();
         write(
             &rig,
             "proxy.conf",

@@ -27,7 +27,8 @@ fn not_on_loopback(project: &Project) -> String {
 
 #[tokio::test]
 async fn a_production_config_runs_without_its_secrets_and_reaches_nothing_of_production() {
-    let (project, production) = (Project::new("").await, std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let project = Project::new("").await;
+    let production = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", production.local_addr().unwrap());
     project.write("config.toml", production_config(&project.backend.url, &url));
     let mut command = dev_command(project.folder.path());
@@ -49,7 +50,8 @@ async fn a_production_config_runs_without_its_secrets_and_reaches_nothing_of_pro
     // The app is told what the gateway runs with, under the config's own names too.
     assert_eq!(seen.header("x-shared").unwrap(), dev.printed("SHARED_SECRET").await);
     assert_eq!(dev.printed("MY_APP_ID").await, dev.text("app", json!({}), "app_id").await);
-    let (internal, key) = (dev.printed("WIXGATE_INTERNAL_URL").await, dev.printed("JOB_KEY").await);
+    let internal = dev.printed("WIXGATE_INTERNAL_URL").await;
+    let key = dev.printed("JOB_KEY").await;
     assert!(internal.starts_with("http://127.0.0.1:"));
     let record = dev.http.get(format!("{internal}/v1/installs/{site}")).header("x-wixgate-key", key);
     assert_eq!(record.fetch().await.json()["status"], "active");
@@ -67,7 +69,8 @@ async fn a_production_config_runs_without_its_secrets_and_reaches_nothing_of_pro
 async fn sites_ids_and_keys_last_across_a_restart() {
     let project = Project::new(ROUTES).await;
     let dev = project.start().await;
-    let (site, app) = (dev.install().await, dev.control("app", json!({})).await);
+    let site = dev.install().await;
+    let app = dev.control("app", json!({})).await;
     dev.control("set-plan", json!({"instance_id": site, "plan": "gold"})).await;
     let before = dev.open(&site, "owner", "/").await.seen();
     let revoked_site = dev.text("new-site", json!({}), "instance_id").await;
@@ -111,7 +114,8 @@ async fn an_import_can_be_rehearsed_on_the_local_store() {
 async fn saving_the_config_reloads_it_and_a_mistake_keeps_the_old_one() {
     let project = Project::new("").await;
     let mut dev = project.start().await;
-    let (site, admin) = (dev.install().await, format!("{}/admin", dev.gateway));
+    let site = dev.install().await;
+    let admin = format!("{}/admin", dev.gateway);
     dev.get(&admin).await.expect(200);
     project.save_config(&format!("[install]\ncallback_path = '/moved'\n{ROUTES}"));
     dev.program.said("reloaded the config").await;

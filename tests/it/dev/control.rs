@@ -12,7 +12,8 @@ fn seen_in(answer: &Value) -> Seen {
 async fn webhooks_and_plugin_calls_pass_the_gateway_with_the_given_body() {
     let project = Project::new(ROUTES).await;
     let dev = project.start().await;
-    let (site, data) = (dev.install().await, json!({"note": "é <b> \"quoted\""}));
+    let site = dev.install().await;
+    let data = json!({"note": "é <b> \"quoted\""});
     let body_of = |seen: &Seen| serde_json::from_str::<Value>(&seen.body).unwrap();
 
     let event = json!({"instance_id": site, "event_type": "my.event", "data": data, "path": "/hooks/a?b=1"});

@@ -6,7 +6,8 @@ use super::*;
 async fn other_origins_and_foreign_hosts_get_nothing() {
     let project = Project::new("").await;
     let dev = project.start().await;
-    let (site, app) = (dev.install().await, dev.text("app", json!({}), "app_id").await);
+    let site = dev.install().await;
+    let app = dev.text("app", json!({}), "app_id").await;
     let send = async |method: &str, path: &str, headers: &[(&str, &str)]| {
         let mut request = dev.http.request(method.parse().unwrap(), format!("{}{path}", dev.simulator));
         for (name, value) in headers {
@@ -14,7 +15,8 @@ async fn other_origins_and_foreign_hosts_get_nothing() {
         }
         request.json(&json!({})).fetch().await
     };
-    let (dashboard, market) = (format!("/my-account/app/{app}/{site}"), format!("/market/{site}"));
+    let dashboard = format!("/my-account/app/{app}/{site}");
+    let market = format!("/market/{site}");
     let chosen_path = format!("{dashboard}?path=/delete-everything");
     let link = [("sec-fetch-site", "cross-site"), ("sec-fetch-mode", "navigate")];
     let targets = [

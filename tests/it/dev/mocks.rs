@@ -24,8 +24,8 @@ async fn creating_the_file_that_a_404_names_answers_the_call() {
         ("DELETE", "/data/caf%C3%A9/".into(), "data/café/DELETE.json"),
         ("GET", "/files/..%2F..%2F.wixgate-dev".into(), "files/[id]/GET.json"),
     ] {
-        let (missing, file) =
-            (dev.call_wix(method, &path, &token).await.expect(404), format!("wix-mocks/{file}"));
+        let missing = dev.call_wix(method, &path, &token).await.expect(404);
+        let file = format!("wix-mocks/{file}");
         assert!(message(&missing).ends_with(&format!(" {file}")), "{missing:?}");
         project.write(&file, json!({"from": file}).to_string());
         assert_eq!(dev.call_wix(method, &path, &token).await.expect(200).json()["from"], file);
@@ -95,8 +95,10 @@ async fn a_mock_needs_a_token_that_wix_would_honour() {
     let project = Project::new("").await;
     project.write("wix-mocks/a/GET.json", "{}");
     let dev = project.start().await;
-    let (site, removed) = (dev.install().await, dev.install().await);
-    let (token, revoked) = (dev.token(&site).await, dev.token(&removed).await);
+    let site = dev.install().await;
+    let removed = dev.install().await;
+    let token = dev.token(&site).await;
+    let revoked = dev.token(&removed).await;
     dev.control("uninstall", json!({"instance_id": removed})).await;
     let foreign = json!({"instance_id": site, "subject": "APP", "foreign": true});
     let foreign = dev.text("frontend-token", foreign, "token").await;

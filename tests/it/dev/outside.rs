@@ -38,7 +38,8 @@ fn shell(folder: &Path, script: &str) -> Command {
 /// Runs a command that must succeed, and returns what it printed.
 async fn run(command: Command) -> String {
     let output = tokio::process::Command::from(command).output().await.unwrap();
-    let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{stdout}{stderr}");
     stdout.into_owned()
 }
@@ -92,7 +93,8 @@ async fn the_manuals_own_test_passes() {
 #[tokio::test]
 #[ignore = "needs Node.js, npm, openssl and Chromium"]
 async fn the_getting_started_page_leads_to_a_dashboard_and_to_production() {
-    let (home, wix) = (tempfile::tempdir().unwrap(), Sim::start(sim::Options::default()).await.unwrap());
+    let home = tempfile::tempdir().unwrap();
+    let wix = Sim::start(sim::Options::default()).await.unwrap();
     let production = [
         ("WIX_APP_ID", wix.app_id()),
         ("WIX_APP_SECRET", wix.app_secret()),
@@ -104,7 +106,9 @@ async fn the_getting_started_page_leads_to_a_dashboard_and_to_production() {
         ("WIXGATE_WIX_SITE_URL", wix.url()),
         ("WIX_API", wix.url()),
     ];
-    let (mut folder, mut dev, mut server) = (home.path().to_owned(), None, None);
+    let mut folder = home.path().to_owned();
+    let mut dev = None;
+    let mut server = None;
     for Block { language, text, file } in blocks_of("getting-started.md") {
         match (language.as_str(), file) {
             (_, Some(file)) => std::fs::write(folder.join(file), text).unwrap(),

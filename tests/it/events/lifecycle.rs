@@ -210,7 +210,8 @@ async fn a_late_app_installed_leaves_a_removed_site_removed_and_purged_in_time()
 
 async fn an_event_in_an_outage_costs_no_token_and_its_duplicate_changes_nothing(store: Store) {
     let (rig, site) = installed(store).await;
-    let (old, jwt) = (rig.token(&site).await, rig.sim.webhook_jwt(&site, "AppInstalled", &json!({})));
+    let old = rig.token(&site).await;
+    let jwt = rig.sim.webhook_jwt(&site, "AppInstalled", &json!({}));
     rig.sim.set_outage(true);
     rig.request("POST", "/hook").body(jwt.clone()).fetch().await.expect(200);
     assert_eq!(rig.token(&site).await, old);
@@ -219,7 +220,8 @@ async fn an_event_in_an_outage_costs_no_token_and_its_duplicate_changes_nothing(
     rig.advance(MINUTE);
     jobs_run(&rig, "finish", "done", 2).await;
     eventually(async || rig.token(&site).await != old).await;
-    let (new, calls) = (rig.token(&site).await, rig.sim.calls(Endpoint::Any));
+    let new = rig.token(&site).await;
+    let calls = rig.sim.calls(Endpoint::Any);
     rig.request("POST", "/hook").body(jwt).fetch().await.expect(200);
     assert_eq!((rig.token(&site).await, rig.sim.calls(Endpoint::Any)), (new, calls));
 }

@@ -121,7 +121,8 @@ async fn every_acknowledged_event_survives_a_kill_with_the_backend_down(store: S
     const EVENTS: usize = 1000;
     let mut rig = Rig::start_binary(store, &queued("[backend]\nurl = 'unix:nobody-listens'")).await;
     let sites = [rig.install().await, rig.install().await, rig.install().await];
-    let (mut acknowledged, mut killed) = (HashSet::new(), false);
+    let mut acknowledged = HashSet::new();
+    let mut killed = false;
     let mut under_way = JoinSet::new();
     let mut ids = 0..EVENTS;
     loop {
@@ -161,7 +162,8 @@ async fn every_acknowledged_event_survives_a_kill_with_the_backend_down(store: S
 #[tokio::test]
 async fn one_installation_whose_deliveries_hang_holds_up_no_other() {
     let rig = Rig::start(&queued("[backend]\ntimeout = '1h'")).await;
-    let (stuck, other) = (rig.install().await, rig.install().await);
+    let stuck = rig.install().await;
+    let other = rig.install().await;
     let hanging = stuck.clone();
     rig.backend
         .set_rule(move |seen| (seen.header("x-wix-instance-id") != Some(&hanging)).then(Response::builder));
@@ -191,7 +193,8 @@ async fn events_without_an_id_are_duplicates_only_if_they_are_the_same_jwt() {
 #[tokio::test]
 async fn an_event_waits_out_a_short_outage_for_its_token_but_not_a_refusal_or_a_long_one() {
     let rig = Rig::start(&queued("")).await;
-    let (site, never_installed) = (rig.install().await, rig.sim.new_site());
+    let site = rig.install().await;
+    let never_installed = rig.sim.new_site();
     send(&rig, &never_installed, "refused").await.expect(200);
     emptied(&rig).await;
 
@@ -213,7 +216,8 @@ async fn one_sites_failed_events_leave_room_for_others_and_can_expire(store: Sto
         Rig::start_on(store, &queued("[webhooks]\nmax_attempts = 1\nqueue_size = 8\nkeep_failed = '2d'"))
             .await;
     rig.backend.set_status(500);
-    let (mut sites, mut taken) = (Vec::new(), 0.0);
+    let mut sites = Vec::new();
+    let mut taken = 0.0;
     for share in [4, 2, 1, 1, 0] {
         let site = rig.install().await;
         for id in 0..share {

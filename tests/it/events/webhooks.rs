@@ -51,7 +51,8 @@ async fn decode_sends_plain_json_with_the_nested_strings_unpacked() {
 #[tokio::test]
 async fn the_key_works_in_each_form_that_people_paste() {
     let mut rig = Rig::start(&hook("")).await;
-    let (site, pem) = (rig.install().await, rig.sim.public_key_pem());
+    let site = rig.install().await;
+    let pem = rig.sim.public_key_pem();
     for form in [
         pem.to_owned(),
         pem.replace('\n', "\\n"),
@@ -67,9 +68,10 @@ async fn the_key_works_in_each_form_that_people_paste() {
 #[tokio::test]
 async fn only_rs256_by_the_apps_key_is_taken() {
     let rig = Rig::start(&hook("")).await;
-    let (site, other) = (rig.install().await, rig.sim.new_site());
-    let (jwt, other_jwt) =
-        (rig.sim.webhook_jwt(&site, "x", &json!({})), rig.sim.webhook_jwt(&other, "x", &json!({})));
+    let site = rig.install().await;
+    let other = rig.sim.new_site();
+    let jwt = rig.sim.webhook_jwt(&site, "x", &json!({}));
+    let other_jwt = rig.sim.webhook_jwt(&other, "x", &json!({}));
     let [head, claims, signature] = jwt.split('.').collect::<Vec<_>>()[..] else { panic!() };
     let with_algorithm =
         |name: &str| format!("{}.{claims}", URL_SAFE_NO_PAD.encode(json!({"alg": name}).to_string()));
@@ -109,7 +111,8 @@ async fn a_delivery_is_taken_for_as_long_as_wix_may_retry_it() {
 #[tokio::test]
 async fn an_event_is_delivered_without_a_token_if_there_is_none() {
     let rig = Rig::start(&hook("")).await;
-    let (never_installed, site) = (rig.sim.new_site(), rig.install().await);
+    let never_installed = rig.sim.new_site();
+    let site = rig.install().await;
     let jwt = rig.sim.webhook_jwt(&never_installed, "x", &json!({}));
     let refused =
         rig.request("POST", "/hook").header("authorization", "forged").body(jwt).fetch().await.seen();

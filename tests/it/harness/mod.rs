@@ -115,7 +115,8 @@ impl Rig {
     }
 
     pub async fn around(sim: Sim, store: Store, toml: &str) -> Self {
-        let (backend, directory) = (Backend::start().await, tempfile::tempdir().unwrap());
+        let backend = Backend::start().await;
+        let directory = tempfile::tempdir().unwrap();
         let cluster = (store == Store::Postgres).then(Cluster::start);
         let mut settings = Settings::default();
         settings.merge(&format!(

@@ -32,8 +32,8 @@ impl Process {
     /// Returns once the log says where it listens.
     pub async fn serve_by(command: &mut Command) -> Self {
         let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, (writer, log)) =
-            (BufReader::new(child.stderr.take().unwrap()), watch::channel(String::new()));
+        let stderr = BufReader::new(child.stderr.take().unwrap());
+        let (writer, log) = watch::channel(String::new());
         std::thread::spawn(move || {
             stderr
                 .lines()

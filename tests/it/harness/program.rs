@@ -18,7 +18,8 @@ pub struct Program {
 
 impl Program {
     pub fn start(command: &mut Command) -> Self {
-        let ((pipe, inlet), (writer, output)) = (std::io::pipe().unwrap(), watch::channel(String::new()));
+        let (pipe, inlet) = std::io::pipe().unwrap();
+        let (writer, output) = watch::channel(String::new());
         command.stdin(Stdio::null()).stdout(inlet.try_clone().unwrap()).stderr(inlet);
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         // The command's own ends of the pipe would hide the program's exit.

@@ -28,7 +28,8 @@ impl RawBackend {
     }
 
     pub async fn next(&self) -> RawExchange {
-        let (mut socket, mut head) = (BufReader::new(soon(self.0.accept()).await.unwrap().0), String::new());
+        let mut socket = BufReader::new(soon(self.0.accept()).await.unwrap().0);
+        let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             assert_ne!(socket.read_line(&mut head).await.unwrap(), 0);
         }

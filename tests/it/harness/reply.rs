@@ -23,7 +23,8 @@ pub trait Fetch {
 impl Fetch for reqwest::RequestBuilder {
     async fn fetch(self) -> Reply {
         let response = self.send().await.unwrap();
-        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
         Reply { status, headers, body: response.bytes().await.unwrap() }
     }
 }

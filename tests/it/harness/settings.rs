@@ -13,7 +13,8 @@ impl Settings {
     /// Takes TOML with one `key = value` to a line. A key replaces its earlier value, an empty
     /// value removes it, and routes replace all earlier routes.
     pub fn merge(&mut self, toml: &str) {
-        let (mut table, mut routes) = ("", String::new());
+        let mut table = "";
+        let mut routes = String::new();
         for line in toml.lines().map(str::trim).filter(|line| !line.is_empty()) {
             if line.starts_with('[') {
                 table = line.trim_matches(['[', ']']);

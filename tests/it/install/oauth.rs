@@ -54,8 +54,8 @@ async fn a_pass_needs_a_recent_signed_instance_of_an_admin_of_that_site() {
     let with =
         async |signed: Option<&str>| rig.get(&with_parameter(&callback, "signedInstance", signed)).await;
 
-    let (visitor, member) =
-        (rig.sim.signed_instance(&site, Role::Visitor), rig.sim.signed_instance(&site, Role::Member));
+    let visitor = rig.sim.signed_instance(&site, Role::Visitor);
+    let member = rig.sim.signed_instance(&site, Role::Member);
     for signed in [None, Some(stale.as_str()), Some(&visitor), Some(&member)] {
         assert_eq!(with(signed).await.location(), dashboard(&rig, &site));
     }

@@ -14,7 +14,8 @@ async fn installations_are_listed_in_pages_shown_and_removed(store: Store) {
         sites.push(rig.install().await);
     }
     sites.sort();
-    let (mut listed, mut query) = (Vec::new(), String::new());
+    let mut listed = Vec::new();
+    let mut query = String::new();
     for size in [2, 2, 1] {
         let page =
             rig.internal("GET", &format!("/v1/installs?limit=2{query}")).fetch().await.expect(200).json();
@@ -69,7 +70,8 @@ async fn background_work_gets_the_same_bare_token_as_requests() {
     let rig = Rig::start("[tokens]\nprefix = 'Bearer '").await;
     let site = rig.install().await;
     let reply = rig.internal("GET", &format!("/v1/installs/{site}/token")).fetch().await.expect(200);
-    let (token, seen) = (reply.json(), rig.open(&site).await.seen());
+    let token = reply.json();
+    let seen = rig.open(&site).await.seen();
     assert_eq!(
         seen.header("authorization"),
         Some(format!("Bearer {}", token["access_token"].as_str().unwrap()).as_str())

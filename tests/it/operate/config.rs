@@ -9,7 +9,9 @@ use crate::harness::*;
 #[tokio::test]
 async fn init_writes_a_private_working_config_once_and_prints_wixs_urls() {
     let mut rig = Rig::stopped(Store::Sled, "").await;
-    let (file, app_id, backend) = (rig.config_file(), rig.sim.app_id().to_owned(), rig.backend.url.clone());
+    let file = rig.config_file();
+    let app_id = rig.sim.app_id().to_owned();
+    let backend = rig.backend.url.clone();
     let init = ["init", "--app-id", &app_id, "--public-url", PUBLIC_URL, "--backend", &backend];
     let before = std::fs::read(&file).unwrap();
     rig.command(&init).await.expect(1).says("exists");

@@ -16,7 +16,8 @@ const CONFIG: &str = "[access]\nheaders = ['X-Wix-Instance']\ntag_keys = ['a-key
 #[tokio::test]
 async fn it_agrees_with_the_running_gateway_and_prints_no_secret() {
     let rig = Rig::start(CONFIG).await;
-    let (site, other) = (rig.install().await, rig.install().await);
+    let site = rig.install().await;
+    let other = rig.install().await;
     let [owner, member] = [Role::Owner, Role::Member].map(|role| rig.sim.signed_instance(&site, role));
     let foreign = rig.sim.signed_instance(&other, Role::Owner);
     let forged = rig.sim.sign_instance(&rig.sim.instance_claims(&site, Role::Owner), "another secret");
@@ -45,13 +46,15 @@ async fn it_agrees_with_the_running_gateway_and_prints_no_secret() {
         ("/hook".into(), vec![], "Credential  none"),
     ] {
         let url = format!("{PUBLIC_URL}{target}");
-        let (mut arguments, mut request) = (vec!["explain", "--online", &url], rig.request("GET", &target));
+        let mut arguments = vec!["explain", "--online", &url];
+        let mut request = rig.request("GET", &target);
         for header in &headers {
             let (name, value) = header.split_once(": ").unwrap();
             arguments.extend(["-H", header]);
             request = request.header(name, value);
         }
-        let (output, reply) = (rig.command(&arguments).await.says(words), request.fetch().await);
+        let output = rig.command(&arguments).await.says(words);
+        let reply = request.fetch().await;
         let output = match reply.header("x-wixgate-error") {
             Some(code) => output.expect(1).says(&format!("refused with {} {code}", reply.status)),
             None => {

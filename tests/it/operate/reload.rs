@@ -72,7 +72,8 @@ async fn keys_change_at_once_but_not_to_ones_that_would_not_open_the_store() {
 #[tokio::test]
 async fn correcting_a_wrong_secret_ends_the_cooldown() {
     let mut rig = Rig::start("[install]\nfinish = 'manual'").await;
-    let (site, right) = (rig.install().await, rig.sim.app_secret().to_owned());
+    let site = rig.install().await;
+    let right = rig.sim.app_secret().to_owned();
     rig.reload(&format!("[app]\nsecret = 'wrong'\nprevious_secrets = ['{right}']")).await.unwrap();
     rig.advance(HOUR);
     rig.open(&site).await.refused(403, "token_refused");

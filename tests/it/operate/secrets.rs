@@ -48,7 +48,8 @@ async fn no_secret_is_in_the_log_a_reply_of_ours_or_the_stores_files() {
 /// Sends every kind of secret down good and bad paths. Returns those that Wix did not issue, and
 /// the gateway's own error replies.
 async fn exercise(rig: &Rig) -> (Vec<String>, Vec<String>) {
-    let (site, sim) = (rig.sim.new_site(), &rig.sim);
+    let site = rig.sim.new_site();
+    let sim = &rig.sim;
     let mut replies = Vec::new();
     let mut visit = async |request: reqwest::RequestBuilder| {
         let reply = request.fetch().await;
@@ -71,8 +72,8 @@ async fn exercise(rig: &Rig) -> (Vec<String>, Vec<String>) {
     visit(get(&page.replace("/signup", "/_wix/done"))).await.expect(302);
     visit(get(&callback.replace("state=", "state=x"))).await.expect(400);
 
-    let (signed, stranger) =
-        (sim.signed_instance(&site, Role::Admin), sim.signed_instance(&sim.new_site(), Role::Owner));
+    let signed = sim.signed_instance(&site, Role::Admin);
+    let stranger = sim.signed_instance(&sim.new_site(), Role::Owner);
     visit(get(&format!("/a;instance={signed}?instance={signed}&next=%2F%3Finstance%3D{signed}")))
         .await
         .expect(200);

@@ -91,7 +91,8 @@ async fn rig_and_example(file: &str) -> (Rig, String) {
 #[tokio::test]
 #[ignore = "needs nginx"]
 async fn nginx_gives_the_token_to_the_backend_alone() {
-    let ((rig, example), port) = (rig_and_example("nginx.conf").await, free_port());
+    let (rig, example) = rig_and_example("nginx.conf").await;
+    let port = free_port();
     let paths =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path .;"));
     let example = example.replace("listen 80;", &format!("listen 127.0.0.1:{port};"));
@@ -110,7 +111,8 @@ async fn nginx_gives_the_token_to_the_backend_alone() {
 #[tokio::test]
 #[ignore = "needs Caddy"]
 async fn caddy_gives_the_token_to_the_backend_alone() {
-    let ((rig, example), port) = (rig_and_example("Caddyfile").await, free_port());
+    let (rig, example) = rig_and_example("Caddyfile").await;
+    let port = free_port();
     let example = example.replace("app.example.com {", &format!("http://:{port} {{\nbind 127.0.0.1"));
     let home = rig.directory.path();
     std::fs::write(home.join("Caddyfile"), format!("{{\nadmin off\n}}\n{example}")).unwrap();

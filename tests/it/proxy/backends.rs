@@ -150,7 +150,8 @@ async fn later_in_an_outage_a_request_makes_one_attempt_and_fails() {
     );
     scene.rig.reload(&toml).await.unwrap();
     let attempts = async || {
-        let (mut client, mut count) = (scene.client(GET).await, 0);
+        let mut client = scene.client(GET).await;
+        let mut count = 0;
         let hang_up = async {
             loop {
                 drop(scene.accept().await);
@@ -200,12 +201,13 @@ async fn a_routes_timeout_replaces_the_backends_for_the_head_and_for_silence_in_
     .await;
     let let_the_usual_limits_pass = async || {
         for _ in 0..2 {
-            let (mut other, _silent) = (scene.client(GET).await, scene.backend().await);
+            let mut other = scene.client(GET).await;
+            let _silent = scene.backend().await;
             assert_eq!(other.status().await, 504);
         }
     };
-    let (mut client, (mut backend, _)) =
-        (scene.client("GET /poll HTTP/1.1\nHost: a\n\n").await, scene.answer("").await);
+    let mut client = scene.client("GET /poll HTTP/1.1\nHost: a\n\n").await;
+    let (mut backend, _) = scene.answer("").await;
     let_the_usual_limits_pass().await;
     backend.send("HTTP/1.1 200 OK\nContent-Length: 2\n\no").await;
     let_the_usual_limits_pass().await;
@@ -217,7 +219,8 @@ async fn a_routes_timeout_replaces_the_backends_for_the_head_and_for_silence_in_
 #[ignore = "needs unshare, for a hosts file of its own"]
 async fn a_backend_whose_name_moves_to_another_address_is_followed() {
     let mut scene = Scene::stopped("").await;
-    let (port, hosts) = (scene.backend_port(), scene.rig.directory.path().join("hosts"));
+    let port = scene.backend_port();
+    let hosts = scene.rig.directory.path().join("hosts");
     let old = tokio::net::TcpListener::bind(("127.0.0.2", port)).await.unwrap();
     std::fs::write(&hosts, "127.0.0.2 localhost\n").unwrap();
     scene.rig.configure(&format!("[backend]\nurl = 'http://localhost:{port}'\nconnect_timeout = '5m'"));

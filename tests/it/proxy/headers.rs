@@ -39,7 +39,8 @@ async fn no_spelling_of_a_protected_header_or_trailer_passes_and_connection_remo
         };
         let names = PROTECTED.map(|name| name.chars().map(&mut respell).collect::<String>());
         let line = |name: &String| format!("{name}: forged\n");
-        let (target, signed) = (&targets[round % 3], round % 3 == 2);
+        let target = &targets[round % 3];
+        let signed = round % 3 == 2;
         // Rightly spelled, the first is a tag, which is refused, and the second is passed on by design.
         let has_a_meaning = |name: &&String| {
             (target != "/public" && name.eq_ignore_ascii_case("x-wix-instance-id"))

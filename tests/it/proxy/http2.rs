@@ -126,7 +126,8 @@ async fn sizes_are_limited_as_on_http_1() {
 async fn a_stalled_stream_ends_alone() {
     let scene = Scene::start(&format!("{TLS}[limits]\nstall_timeout = '1s'")).await;
     let mut client = Client::connect(&scene).await;
-    let ((response, _body), _backend) = (client.post(to("/")), scene.backend().await);
+    let (response, _body) = client.post(to("/"));
+    let _backend = scene.backend().await;
     assert_eq!(status(response).await, 408);
 
     let unread = client.get(to("/"));

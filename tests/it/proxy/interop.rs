@@ -45,8 +45,10 @@ impl App {
     }
 
     async fn assert_unchanged_by_the_gateway(&self) {
-        let (plain, secure) = (self.gateway("").await, self.gateway(TLS).await);
-        let (http, https) = (format!("http://{}", plain.address()), format!("https://{}", secure.address()));
+        let plain = self.gateway("").await;
+        let secure = self.gateway(TLS).await;
+        let http = format!("http://{}", plain.address());
+        let https = format!("https://{}", secure.address());
         let curl = |base: &str, version, path, options: &[&str]| {
             let common = ["-qsSik", "--noproxy", "*", "-m", "100", "-H", "Host: app.test", version];
             run(&plain, "curl", &[&common, options, &[&format!("{base}{path}")]].concat())

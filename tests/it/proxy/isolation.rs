@@ -37,12 +37,15 @@ async fn bytes_behind_a_response_reach_no_other_request() {
 
 #[tokio::test]
 async fn replies_that_come_in_pieces_and_in_any_order_reach_their_own_clients() {
-    let (scene, mut random) = (Scene::start("").await, fastrand::Rng::with_seed(11));
+    let scene = Scene::start("").await;
+    let mut random = fastrand::Rng::with_seed(11);
     for round in 0..20 {
-        let (mut clients, mut sending) = (Vec::new(), Vec::new());
+        let mut clients = Vec::new();
+        let mut sending = Vec::new();
         for number in 0..6 {
             let body = format!("{round}-{number},").repeat(random.usize(1..9));
-            let (size, name) = (body.len(), format!("{round}-{number}"));
+            let size = body.len();
+            let name = format!("{round}-{number}");
             let (request, rest, body) = match random.u8(..3) {
                 0 => (HEAD, format!("Content-Length: {size}\n\n"), None),
                 1 => (GET, format!("Content-Length: {size}\n\n{body}"), Some(body)),

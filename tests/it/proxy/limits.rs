@@ -56,7 +56,8 @@ async fn a_late_head_gets_408_and_silence_gets_a_close() {
     let scene = Scene::start("[limits]\nheader_timeout = '2s'").await;
     let (mut pipelined, _) = scene.begin(&format!("{GET}GET /"), OK).await;
     pipelined.until("ok").await;
-    let (mut silent, begun) = (scene.client("").await, scene.client("GET /").await);
+    let mut silent = scene.client("").await;
+    let begun = scene.client("GET /").await;
     for mut client in [begun, pipelined] {
         assert_eq!((client.status().await, client.rest().await), (408, String::new()));
     }
@@ -104,7 +105,8 @@ async fn a_backend_that_does_not_read_holds_the_client_back_and_times_out() {
     let mut client = scene.client("PUT / HTTP/1.1\nHost: a\nContent-Length: 9999999999\n\n").await;
     // The gateway drops what comes after its answer, so only the backend can count what was taken.
     let mut backend = scene.backend().await;
-    let ((read, mut write), mut source) = (tokio::io::split(&mut client.0), tokio::io::repeat(b'x'));
+    let (read, mut write) = tokio::io::split(&mut client.0);
+    let mut source = tokio::io::repeat(b'x');
     let mut lines = tokio::io::AsyncBufReadExt::lines(tokio::io::BufReader::new(read));
     tokio::select! {
         biased;
@@ -117,7 +119,8 @@ async fn a_backend_that_does_not_read_holds_the_client_back_and_times_out() {
 #[tokio::test]
 async fn at_the_connection_limit_new_clients_wait_and_idle_ones_make_room() {
     let scene = Scene::start("[limits]\nconnections = 2").await;
-    let (_busy, (mut first, mut backend)) = (scene.begin(GET, EVENTS).await, scene.begin(GET, EVENTS).await);
+    let _busy = scene.begin(GET, EVENTS).await;
+    let (mut first, mut backend) = scene.begin(GET, EVENTS).await;
     let mut waiting = scene.client("GET /_wix/health HTTP/1.1\nHost: a\n\n").await;
     scene.rig.internal("GET", "/healthz").fetch().await.expect(200);
     backend.send("0\n\n").await;

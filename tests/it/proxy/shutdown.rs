@@ -12,9 +12,11 @@ async fn sigterm_stops_accepting_finishes_requests_and_exits_0() {
     scene.rig.run_binary().await;
     let (mut idle, _) = scene.begin(GET, OK).await;
     let (mut streaming, mut stream) = scene.begin(GET, EVENTS).await;
-    let (mut waiting, (mut first, _)) = (scene.client(GET).await, scene.answer("").await);
+    let mut waiting = scene.client(GET).await;
+    let (mut first, _) = scene.answer("").await;
     let mut http2 = Client::connect(&scene).await;
-    let (response, (mut second, _)) = (http2.get(to("/")), scene.answer("").await);
+    let response = http2.get(to("/"));
+    let (mut second, _) = scene.answer("").await;
 
     scene.rig.process().signal(Signal::TERM);
     assert_eq!(idle.rest().await, "ok");

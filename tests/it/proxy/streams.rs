@@ -53,7 +53,8 @@ async fn a_slow_client_gets_all_of_a_reply_that_ended_its_upload() {
         let (mut backend, _) = scene.answer(&reply).await;
         backend.until("hi").await;
         client.head().await;
-        let (body, mut got) = (vec![b'x'; size], vec![0; size]);
+        let body = vec![b'x'; size];
+        let mut got = vec![0; size];
         let send = async move { backend.0.write_all(&body).await };
         let read = async {
             for _ in 0..10 {
@@ -183,7 +184,8 @@ async fn requests_sent_while_one_is_being_answered_wait_their_turn() {
 async fn event_streams_and_websockets_outlast_every_limit_but_their_own() {
     let mut scene = Scene::start("[backend]\ntimeout = '2s'\n[limits]\nstall_timeout = '1s'").await;
     let mut streams = [scene.begin(GET, EVENTS).await, scene.begin(UPGRADE, SWITCHED).await];
-    let (mut waiting, _silent) = (scene.client(GET).await, scene.backend().await);
+    let mut waiting = scene.client(GET).await;
+    let _silent = scene.backend().await;
     assert_eq!(waiting.status().await, 504);
     for (client, backend) in &mut streams {
         backend.send("2\nhi\n").await;

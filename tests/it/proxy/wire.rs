@@ -36,7 +36,8 @@ impl Wire {
     }
 
     pub async fn until(&mut self, end: &str) -> String {
-        let (end, mut read) = (end.replace('\n', "\r\n"), Vec::new());
+        let end = end.replace('\n', "\r\n");
+        let mut read = Vec::new();
         while !read.ends_with(end.as_bytes()) {
             let byte = soon(self.0.read_u8()).await;
             read.push(byte.unwrap_or_else(|_| panic!("no {end:?} in {:?}", String::from_utf8_lossy(&read))));

@@ -21,7 +21,8 @@ fn backup_of(rig: &Rig) -> String {
 
 async fn a_backup_taken_under_load_is_sealed_and_holds_every_install_before_it(store: Store) {
     let old = Rig::start_on(store, &format!("{NO_JOBS}{NO_LIMITS}")).await;
-    let (imported, site) = (old.import(1200).await, old.install().await);
+    let imported = old.import(1200).await;
+    let site = old.install().await;
     old.remove(&imported[0]).await;
     let install = async {
         loop {
@@ -62,7 +63,8 @@ async fn a_backup_taken_under_load_is_sealed_and_holds_every_install_before_it(s
 async fn a_move_by_backup_brings_back_no_removed_installation_and_repeats_no_webhook(store: Store) {
     let toml = format!("{NO_JOBS}{}", HOOK.replace("none", "queue"));
     let mut old = Rig::start(&toml).await;
-    let (site, removed) = (old.install().await, old.install().await);
+    let site = old.install().await;
+    let removed = old.install().await;
     old.remove(&removed).await;
     let [delivered, waiting] =
         ["1", "2"].map(|id| old.sim.webhook_jwt(&site, "OrderPaid", &json!({"id": id})));
@@ -95,10 +97,8 @@ async fn a_backup_that_is_damaged_or_not_ours_is_refused_before_anything_is_writ
     let old = Rig::stopped(Store::Sled, "[store]\nkeys =").await;
     old.import(1200).await;
     old.command(&["backup", "backup"]).await.expect(0).says("1200 installations");
-    let (whole, key) = (
-        std::fs::read(backup_of(&old)).unwrap(),
-        std::fs::read_to_string(old.store_path("store.key")).unwrap(),
-    );
+    let whole = std::fs::read(backup_of(&old)).unwrap();
+    let key = std::fs::read_to_string(old.store_path("store.key")).unwrap();
     let keys = format!("[store]\nkeys = ['{}']", key.trim());
     let mut flipped = whole.clone();
     flipped[whole.len() * 9 / 10] ^= 1;
@@ -120,7 +120,8 @@ async fn a_backup_that_is_damaged_or_not_ours_is_refused_before_anything_is_writ
     let new = Rig::around(old.sim.clone(), Store::Sled, &keys).await;
     new.command_with_input(&["import", "-", "--verify"], &whole).await.expect(2).says("is a backup");
     new.command_with_input(&["import", "-", "--skip-invalid"], &flipped).await.expect(0).says("damaged near");
-    let (saved, all) = (new.export().await, old.export().await);
+    let saved = new.export().await;
+    let all = old.export().await;
     let all: HashSet<_> = all.lines().collect();
     assert!((1100..1200).contains(&saved.lines().count()) && saved.lines().all(|line| all.contains(line)));
 

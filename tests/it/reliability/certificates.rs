@@ -55,7 +55,8 @@ async fn connects(rig: &mut Rig, url: &str) -> bool {
 #[ignore = "needs PostgreSQL and openssl"]
 async fn it_takes_the_server_certificates_that_psql_takes() {
     let mut rig = with_certificates().await;
-    let (directory, port) = (rig.directory.path().to_owned(), rig.cluster().port());
+    let directory = rig.directory.path().to_owned();
+    let port = rig.cluster().port();
     let root = |name: &str| format!("&sslrootcert={}", directory.join(name).join("cert.pem").display());
     // For each of the modes below: 1 if it connects.
     for (served, trusted, version, expected) in [

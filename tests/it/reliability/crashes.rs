@@ -18,16 +18,19 @@ on_both_stores!(no_confirmed_install_is_lost_to_a_kill_at_any_moment);
 const KILLS_PER_STORE: u64 = 200;
 
 async fn no_confirmed_install_is_lost_to_a_kill_at_any_moment(store: Store) {
-    let (kills, mut random) = (rounds("WIXGATE_KILL_ROUNDS", 8), fastrand::Rng::with_seed(9));
+    let kills = rounds("WIXGATE_KILL_ROUNDS", 8);
+    let mut random = fastrand::Rng::with_seed(9);
     for done in (0..kills).step_by(KILLS_PER_STORE as usize) {
         kill_during_installs(store, KILLS_PER_STORE.min(kills - done), &mut random).await;
     }
 }
 
 async fn kill_during_installs(store: Store, rounds: u64, random: &mut fastrand::Rng) {
-    let (mut rig, confirmed) = (Rig::stopped(store, NO_LIMITS).await, RefCell::new(Vec::new()));
+    let mut rig = Rig::stopped(store, NO_LIMITS).await;
+    let confirmed = RefCell::new(Vec::new());
     // A long run is much quicker with a release build.
-    let (binary, mut repairs) = (std::env::var("WIXGATE_BINARY").unwrap_or(Process::BINARY.into()), 0);
+    let binary = std::env::var("WIXGATE_BINARY").unwrap_or(Process::BINARY.into());
+    let mut repairs = 0;
     for _ in 0..rounds {
         let mut gateway =
             Process::serve_by(Command::new(&binary).arg("run").arg("--config").arg(rig.config_file())).await;
@@ -106,7 +109,8 @@ async fn a_stalled_write_holds_up_no_new_token_loses_none_and_costs_no_second_ca
     let mut rig = Rig::stopped(Store::Sled, &format!("{NO_JOBS}[tokens]\ncache_entries = 100")).await;
     let sites = rig.import(150).await;
     // Every write begins by asking for the disk's free space.
-    let (mut strace, trace) = (Command::new("strace"), rig.directory.path().join("trace"));
+    let mut strace = Command::new("strace");
+    let trace = rig.directory.path().join("trace");
     strace.args(["-Df", "-e", "trace=fstatfs", "-e", "inject=fstatfs:delay_enter=150s", "-o"]).arg(&trace);
     rig.adopt(
         Process::serve_by(strace.args([Process::BINARY, "run", "--config"]).arg(rig.config_file())).await,
@@ -149,7 +153,8 @@ async fn a_full_disk_keeps_serving_and_refreshing_spends_no_code_and_recovers() 
     let mut unshare = Command::new("unshare");
     unshare.args(["-rm", "sh", "-c", script, Process::BINARY]).current_dir(rig.directory.path());
     rig.adopt(Process::serve_by(&mut unshare).await);
-    let (site, idle) = (rig.install().await, rig.install().await);
+    let site = rig.install().await;
+    let idle = rig.install().await;
     let filler = format!("/proc/{}/cwd/disk/filler", rig.process().id());
     assert_eq!(
         std::fs::write(&filler, vec![1; 16 << 20]).unwrap_err().kind(),

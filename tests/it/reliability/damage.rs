@@ -10,9 +10,11 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn damage_to_any_one_file_loses_no_installation_and_brings_none_back() {
-    let (mut trials, mut repairs) = (0, 0);
+    let mut trials = 0;
+    let mut repairs = 0;
     for seed in 0..rounds("WIXGATE_DAMAGE_SEEDS", 1) {
-        let (rig, mut random) = (Rig::with_history(seed % 2 == 0).await, fastrand::Rng::with_seed(seed));
+        let rig = Rig::with_history(seed % 2 == 0).await;
+        let mut random = fastrand::Rng::with_seed(seed);
         let whole = Files::read(&rig.store_path(""));
         let expected = rig.export().await;
         assert_eq!(exported_sites(&expected).len(), 100);
@@ -44,13 +46,15 @@ async fn damage_to_any_one_file_loses_no_installation_and_brings_none_back() {
 #[tokio::test]
 async fn verify_names_the_damage_and_changes_nothing_and_a_start_keeps_the_damaged_file() {
     let mut rig = Rig::with_history(false).await;
-    let (whole, mut random) = (Files::read(&rig.store_path("")), fastrand::Rng::with_seed(1));
+    let whole = Files::read(&rig.store_path(""));
+    let mut random = fastrand::Rng::with_seed(1);
     rig.command(&["store", "verify"]).await.expect(0).says("100 installations").says("is whole");
     for name in ["journal", "manifest.json", "store.key", "checkpoint", "sled"] {
         whole.write(&rig.store_path(""));
         let file = rig.store_path(if name == "sled" { "sled/db" } else { name });
         Harm::Truncate.apply(&file, &mut random);
-        let (damaged, bytes) = (Files::read(&rig.store_path("")), fs::read(&file).unwrap());
+        let damaged = Files::read(&rig.store_path(""));
+        let bytes = fs::read(&file).unwrap();
         rig.command(&["store", "verify"])
             .await
             .expect(1)
@@ -96,7 +100,8 @@ async fn verify_finds_damage_under_a_running_server_and_none_in_its_writes() {
 async fn records_that_are_changed_in_sled_behind_its_checksums_are_put_right() {
     let rig = Rig::stopped(Store::Sled, "").await;
     let sites = rig.import(3).await;
-    let (expected, whole) = (rig.export().await, Files::read(&rig.store_path("")));
+    let expected = rig.export().await;
+    let whole = Files::read(&rig.store_path(""));
     let key = |site: &str| [&[1][..], uuid::Uuid::parse_str(site).unwrap().as_bytes()].concat();
     for (site, is_deleted) in
         [(sites[1].clone(), false), (sites[1].clone(), true), (rig.sim.new_site(), false)]
@@ -156,7 +161,8 @@ async fn when_both_copies_are_hit_the_loss_is_counted_and_reported_until_it_is_a
 #[tokio::test]
 async fn damage_to_both_copies_is_never_passed_off_as_a_whole_store() {
     let rig = Rig::with_history(false).await;
-    let (whole, expected) = (Files::read(&rig.store_path("")), rig.export().await);
+    let whole = Files::read(&rig.store_path(""));
+    let expected = rig.export().await;
     let mut outcomes = [0; 3];
     for seed in 0..15 * rounds("WIXGATE_DAMAGE_SEEDS", 1) {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -201,8 +207,10 @@ async fn it_never_starts_empty_where_a_store_has_been() {
 #[tokio::test]
 async fn an_outdated_token_cache_brings_back_no_token_that_was_replaced() {
     let mut rig = Rig::start(NO_JOBS).await;
-    let (site, other) = (rig.install().await, rig.install().await);
-    let (old, untouched) = (rig.token(&site).await, rig.token(&other).await);
+    let site = rig.install().await;
+    let other = rig.install().await;
+    let old = rig.token(&site).await;
+    let untouched = rig.token(&other).await;
     rig.stop().await;
     let outdated = Files::read(&rig.store_path("tokens"));
     rig.run().await;

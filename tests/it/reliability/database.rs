@@ -15,7 +15,9 @@ async fn until_store_is(rig: &Rig, state: &str) {
 #[ignore = "needs PostgreSQL"]
 async fn while_it_is_down_warm_tokens_are_served_and_refreshed_and_no_code_is_spent() {
     let rig = Rig::start_on(Store::Postgres, &format!("{NO_JOBS}{}", HOOK.replace("none", "queue"))).await;
-    let (warm, cold, late) = (rig.install().await, rig.import(1).await.remove(0), rig.sim.new_site());
+    let warm = rig.install().await;
+    let cold = rig.import(1).await.remove(0);
+    let late = rig.sim.new_site();
     rig.token(&warm).await;
     rig.cluster().stop();
     until_store_is(&rig, "down").await;
@@ -86,10 +88,12 @@ async fn refresh_tokens_that_rotate_while_it_is_down_are_stored_afterwards() {
 #[ignore = "needs PostgreSQL"]
 async fn sslmode_means_what_it_does_to_libpq() {
     let mut rig = Rig::stopped(Store::Postgres, "").await;
-    let (here, elsewhere) = (rig.directory.path().to_owned(), tempfile::tempdir().unwrap());
+    let here = rig.directory.path().to_owned();
+    let elsewhere = tempfile::tempdir().unwrap();
     Identity::new().write(&here);
     Identity::new().write(elsewhere.path());
-    let (ours, theirs) = (here.join("cert.pem"), elsewhere.path().join("cert.pem"));
+    let ours = here.join("cert.pem");
+    let theirs = elsewhere.path().join("cert.pem");
     let root = |mode: &str, file: &std::path::Path| format!("{mode}&sslrootcert={}", file.display());
     // Whether the connections are encrypted, or `None` if it refuses to start.
     let without_tls = vec![("localhost", "prefer".into(), Some("f")), ("localhost", "require".into(), None)];

@@ -11,7 +11,8 @@ use crate::harness::*;
 
 /// PgBouncer in front of the rig's database, and the URL that leads to it.
 async fn pgbouncer(rig: &Rig, mode: &str) -> (Program, String) {
-    let (directory, port) = (rig.directory.path(), free_port());
+    let directory = rig.directory.path();
+    let port = free_port();
     let settings = format!(
         "[databases]\npostgres = host=127.0.0.1 port={} user=wixgate\n\
          [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
@@ -41,7 +42,8 @@ async fn replicas_work_through_pgbouncer_in_session_mode() {
     let (_pgbouncer, url) = pgbouncer(&rig, "session").await;
     rig.configure(&format!("[store]\nurl = '{url}'"));
     rig.run().await;
-    let (other, site) = (rig.another().await.unwrap(), rig.install().await);
+    let other = rig.another().await.unwrap();
+    let site = rig.install().await;
     futures_util::future::join_all((0..20).map(|_| rig.install())).await;
     rig.assert_refreshes(&site).await;
     rig.open_at(other.address(), &site).await.expect(200);

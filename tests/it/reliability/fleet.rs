@@ -29,13 +29,15 @@ async fn a_kill_a_rolling_restart_and_a_database_restart_fail_no_request_to_a_li
     let sim = Sim::start(sim::Options { legacy_token_life: LIFE, ..sim::Options::default() }).await.unwrap();
     let toml = format!("[tokens]\nlifetime = '{LIFE:?}'\nmin_life = '{MIN_LIFE:?}'\n[log]\naccess = false");
     let rig = Rig::around(sim, Store::Postgres, &toml).await;
-    let (sites, config) = (rig.import(SITES).await, rig.config_file());
+    let sites = rig.import(SITES).await;
+    let config = rig.config_file();
     let mut replicas = join_all((0..3).map(|_| Process::serve(&config))).await;
     let in_service = std::array::from_fn(|n| RwLock::new(replicas[n].public));
     let fleet = Fleet { rig, sites, in_service, killed: RefCell::default(), served: Cell::new(0) };
 
     let trouble = async {
-        let (started, cluster) = (Instant::now(), fleet.rig.cluster());
+        let started = Instant::now();
+        let cluster = fleet.rig.cluster();
         fleet.pass_refreshes(2).await;
         fleet.killed.borrow_mut().push(replicas[0].public);
         replicas[0].kill();
@@ -89,7 +91,8 @@ impl Fleet {
     }
 
     async fn request(&self, replica: SocketAddr, site: &str) {
-        let (sim, asked_at) = (&self.rig.sim, self.rig.sim.now());
+        let sim = &self.rig.sim;
+        let asked_at = self.rig.sim.now();
         let url = format!("http://{replica}{}", self.rig.signed("/", site, Role::Owner));
         match async { self.rig.http.get(url).send().await?.error_for_status()?.json::<Seen>().await }.await {
             Ok(seen) => {

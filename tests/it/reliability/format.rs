@@ -32,8 +32,8 @@ async fn the_journal_of_format_2_is_enough_by_itself() {
 
 #[tokio::test]
 async fn a_backup_of_the_first_format_is_restored_whole() {
-    let (rig, fixture) =
-        (Rig::stopped(Store::Sled, FIXTURE_APP).await, format!("{ROOT}/tests/fixtures/format-2/sled"));
+    let rig = Rig::stopped(Store::Sled, FIXTURE_APP).await;
+    let fixture = format!("{ROOT}/tests/fixtures/format-2/sled");
     rig.command(&["import", &format!("{fixture}/backup")]).await.expect(0);
     rig.command(&["store", "verify"]).await.expect(0).says("6 installations and 15 other records");
     let restored = rig.export().await;

@@ -41,10 +41,9 @@ async fn the_promises_hold_through_any_history(store: Store) {
     for seed in 0..seeds {
         println!("seed {seed}");
         let rig = Rig::start_on(store, HOOK).await;
-        let (sites, calm_from) = (
-            (0..3).map(|_| Site { id: rig.sim.new_site(), confirmed: false, reported_at: None }).collect(),
-            rig.sim.now(),
-        );
+        let sites =
+            (0..3).map(|_| Site { id: rig.sim.new_site(), confirmed: false, reported_at: None }).collect();
+        let calm_from = rig.sim.now();
         let random = fastrand::Rng::with_seed(seed);
         let mut world = World { rig, random, sites, fault: None, calm_from, tokens_checked: 0 };
         world.set_fault(None);
@@ -109,7 +108,8 @@ impl World {
 
     /// Whether the owner's request was served.
     async fn open(&mut self, site: &str) -> bool {
-        let (asked_at, forwarded) = (self.rig.sim.now(), self.rig.backend.seen().len());
+        let asked_at = self.rig.sim.now();
+        let forwarded = self.rig.backend.seen().len();
         let reply = self.rig.open(site).await;
         if reply.status != 200 {
             assert!(

@@ -43,8 +43,10 @@ async fn a_power_cut_loses_no_confirmed_install_and_undoes_no_removal_even_if_on
     kill_process(Pid::from_raw(gateway).unwrap(), Signal::KILL).unwrap();
     rig.process().exit_code().await;
 
-    let (mut disk, mut random) = (Disk::new(rig.directory.path()), fastrand::Rng::with_seed(5));
-    let (mut confirmed, mut cuts) = (0, 0);
+    let mut disk = Disk::new(rig.directory.path());
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut confirmed = 0;
+    let mut cuts = 0;
     for call in std::fs::read_to_string(&trace).unwrap().lines().filter_map(Call::parse) {
         disk.apply(&call);
         let is_confirmation = call.confirms_a_change();
@@ -149,7 +151,8 @@ impl Disk {
                     // The gateway and sled use `write` only to fill a new file.
                     "write" => current.bytes.extend(call.texts.get(1)?),
                     "pwrite64" => {
-                        let (start, bytes) = (call.last_number(), call.texts.get(1)?);
+                        let start = call.last_number();
+                        let bytes = call.texts.get(1)?;
                         current.bytes.resize(current.bytes.len().max(start + bytes.len()), 0);
                         current.bytes[start..][..bytes.len()].copy_from_slice(bytes);
                     }
@@ -164,8 +167,8 @@ impl Disk {
 
     fn after_a_cut(&self) -> Files {
         let store = self.nodes[0].synced.entries.get(Path::new("wixgate-data"));
-        let (mut files, mut unvisited) =
-            (BTreeMap::new(), Vec::from_iter(store.map(|node| (PathBuf::new(), *node))));
+        let mut files = BTreeMap::new();
+        let mut unvisited = Vec::from_iter(store.map(|node| (PathBuf::new(), *node)));
         while let Some((path, node)) = unvisited.pop() {
             let Node { is_folder, synced, .. } = &self.nodes[node];
             unvisited.extend(synced.entries.iter().map(|(name, node)| (path.join(name), *node)));

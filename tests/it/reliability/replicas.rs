@@ -47,7 +47,8 @@ async fn an_install_begun_on_one_finishes_on_another_and_one_refresh_serves_both
 #[ignore = "needs PostgreSQL"]
 async fn the_lease_of_a_replica_that_died_runs_out() {
     let mut rig = Rig::start_binary(Store::Postgres, "").await;
-    let (other, site) = (rig.another().await.unwrap(), &rig.import(1).await[0]);
+    let other = rig.another().await.unwrap();
+    let site = &rig.import(1).await[0];
     let gate = rig.sim.on(Endpoint::Renewal).times(1).hold();
     let doomed = tokio::spawn(rig.request("GET", &rig.signed("/", site, Role::Owner)).send());
     soon(gate.wait_held(1)).await;
@@ -61,7 +62,9 @@ async fn the_lease_of_a_replica_that_died_runs_out() {
 #[ignore = "needs PostgreSQL"]
 async fn a_removal_reaches_every_replica_even_one_that_was_not_listening() {
     let (rig, other) = pair(HOOK).await;
-    let (heard, missed, kept) = (rig.install().await, rig.install().await, rig.install().await);
+    let heard = rig.install().await;
+    let missed = rig.install().await;
+    let kept = rig.install().await;
     let status = async |site| rig.open_at(other.address(), site).await.status;
     assert_eq!([status(&heard).await, status(&missed).await, status(&kept).await], [200; 3]);
     rig.sim.uninstall(&heard);

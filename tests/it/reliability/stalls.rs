@@ -41,7 +41,8 @@ impl Drop for Injection {
 #[ignore = "needs strace"]
 async fn a_commit_that_stalls_gets_503_and_takes_effect_when_the_disk_answers() {
     let mut rig = Rig::start_binary(Store::Sled, NO_JOBS).await;
-    let (site, other) = (rig.install().await, rig.install().await);
+    let site = rig.install().await;
+    let other = rig.install().await;
     rig.token(&site).await;
     let stall = stall(&mut rig, "fdatasync", "journal").await;
     rig.sim.uninstall(&site);
@@ -110,7 +111,8 @@ async fn an_installation_that_cannot_be_read_in_time_gets_503_and_those_in_memor
 async fn a_failed_fsync_of_either_copy_confirms_nothing_and_the_store_recovers_whole() {
     for (call, file) in [("fdatasync", "journal"), ("fsync", "sled/db")] {
         let mut rig = Rig::start_binary(Store::Sled, NO_JOBS).await;
-        let (site, other) = (rig.install().await, rig.install().await);
+        let site = rig.install().await;
+        let other = rig.install().await;
         let fault = inject(&mut rig, call, file, "error=EIO:when=1").await;
         let removal = rig.internal("DELETE", &format!("/v1/installs/{site}")).fetch().await;
         removal.refused(503, "store_unavailable");

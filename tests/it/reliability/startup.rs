@@ -35,7 +35,9 @@ fn open_and_kill(rig: &Rig, call: &str, nth: u64) -> bool {
 
 /// Kills one start after another from `files`, at seeded steps, or with `WIXGATE_KILL_STRIDE=1` at every step.
 async fn assert_survives_kills(rig: &Rig, files: &Files) {
-    let (mut random, stride, mut kills) = (fastrand::Rng::with_seed(3), rounds("WIXGATE_KILL_STRIDE", 12), 0);
+    let mut random = fastrand::Rng::with_seed(3);
+    let stride = rounds("WIXGATE_KILL_STRIDE", 12);
+    let mut kills = 0;
     files.write(&rig.store_path(""));
     let expected = rig.export().await;
     for call in STEPS {
@@ -96,8 +98,8 @@ async fn a_start_on_a_full_disk_says_so_and_the_store_opens_whole_once_there_is_
             let mut unshare = Command::new("unshare");
             unshare.args(["-rm", "sh", "-c", script, Process::BINARY, &room.to_string()]);
             let output = unshare.current_dir(rig.directory.path()).output().unwrap();
-            let (stdout, stderr) =
-                (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap());
+            let stdout = String::from_utf8(output.stdout).unwrap();
+            let stderr = String::from_utf8(output.stderr).unwrap();
             assert!(output.status.success() && stdout.lines().count() == expected, "{room} bytes: {stderr}");
             let when_full = stderr.split_once("with room:").unwrap().0;
             assert!(

@@ -28,7 +28,8 @@ async fn two_hundred_requests_make_one_call_and_delay_nobody_else(store: Store) 
     let (rig, site) = installed(store).await;
     let other = rig.install().await;
     rig.advance(10 * MINUTE);
-    let (gate, before) = (rig.sim.on(Endpoint::Renewal).instance(&site).hold(), rig.metric(MISSES).await);
+    let gate = rig.sim.on(Endpoint::Renewal).instance(&site).hold();
+    let before = rig.metric(MISSES).await;
     let (tokens, ()) = tokio::join!(join_all((0..200).map(|_| rig.token(&site))), async {
         eventually(async || rig.metric(MISSES).await == before + 200.0).await;
         rig.token(&other).await;
@@ -71,7 +72,8 @@ async fn a_restart_within_a_tokens_life_asks_wix_nothing(store: Store) {
 async fn a_token_in_use_is_renewed_in_the_background_and_an_idle_one_is_not() {
     let (rig, site) = installed(Store::Sled).await;
     let idle = rig.install().await;
-    let (first, _) = (rig.token(&site).await, rig.token(&idle).await);
+    let first = rig.token(&site).await;
+    let _ = rig.token(&idle).await;
     rig.advance(181 * SECOND);
     let gate = rig.sim.on(Endpoint::Renewal).hold();
     assert_eq!(rig.token(&site).await, first);
@@ -84,7 +86,8 @@ async fn a_token_in_use_is_renewed_in_the_background_and_an_idle_one_is_not() {
 
 async fn a_token_is_stored_though_its_record_changed_during_the_refresh(store: Store) {
     let (mut rig, site) = installed(store).await;
-    let (first, expiry) = (rig.token(&site).await, rig.record(&site).await["token_expires_at"].clone());
+    let first = rig.token(&site).await;
+    let expiry = rig.record(&site).await["token_expires_at"].clone();
     rig.advance(181 * SECOND);
     let gate = rig.sim.on(Endpoint::Renewal).hold();
     rig.token(&site).await;

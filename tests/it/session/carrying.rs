@@ -10,7 +10,8 @@ async fn a_session_says_what_its_credential_said_and_the_backend_never_sees_it()
     let rig = Rig::start(CONFIG).await;
     let site = rig.install().await;
     rig.sim.set_plan(&site, Some("gold"));
-    let (first, session) = (rig.open(&site).await.seen(), session_of(&rig, &site, Role::Owner).await);
+    let first = rig.open(&site).await.seen();
+    let session = session_of(&rig, &site, Role::Owner).await;
     let page = format!("/page?a=1+%2f&wixgate_session={session}&b");
     for (request, target) in [
         (from_page(&rig, "GET", &page, &page, "iframe"), "/page?a=1+%2f&b"),
@@ -74,7 +75,8 @@ async fn a_session_begins_from_a_wix_token_and_expires_with_it() {
         "[app]\nname = 'Tips & <Tricks>'\nsupport_url = 'https://help.example/?a=\"'\n{CONFIG}"
     ))
     .await;
-    let (site, other) = (rig.install().await, rig.install().await);
+    let site = rig.install().await;
+    let other = rig.install().await;
     let session =
         session_from(&rig, &format!("/?instance={}", rig.sim.frontend_token(&site, Subject::User))).await;
     let target = format!("/admin?wixgate_session={session}");
@@ -116,9 +118,10 @@ async fn a_session_begins_from_a_wix_token_and_expires_with_it() {
 #[tokio::test]
 async fn a_forged_session_another_sites_and_one_from_another_origin_are_refused() {
     let rig = Rig::start(CONFIG).await;
-    let (site, other) = (rig.install().await, rig.install().await);
-    let (session, theirs) =
-        (session_of(&rig, &site, Role::Owner).await, session_of(&rig, &other, Role::Owner).await);
+    let site = rig.install().await;
+    let other = rig.install().await;
+    let session = session_of(&rig, &site, Role::Owner).await;
+    let theirs = session_of(&rig, &other, Role::Owner).await;
     let page = format!("/admin?wixgate_session={session}");
     rig.get(&page).await.expect(200);
     // The gateway now remembers this session, which must not excuse its signature.

@@ -87,7 +87,8 @@ async fn a_large_page_streams() {
     };
     let (response, mut exchange) = tokio::join!(navigate(&rig, &first_page).send(), begin);
     assert_eq!(exchange.header("accept-encoding"), Some("identity"));
-    let (mut response, mut start) = (response.unwrap(), Vec::new());
+    let mut response = response.unwrap();
+    let mut start = Vec::new();
     while !start.ends_with(b"</script><p>first") {
         start.extend(response.chunk().await.unwrap().unwrap());
     }

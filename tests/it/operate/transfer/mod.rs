@@ -65,7 +65,9 @@ async fn imported_tokens_are_used_at_once_and_importing_again_changes_nothing(st
 async fn an_export_is_read_back_whole_with_its_unfinished_work(store: Store) {
     let queue = "[install]\nfinish = 'manual'\n[webhooks]\nmax_attempts = 1\n[[route]]\npath = '/hook'\naccess = 'webhook'\ndelivery = 'queue'";
     let mut old = Rig::start_on(store, queue).await;
-    let (site, removed, pending) = (old.install().await, old.install().await, old.sim.new_site());
+    let site = old.install().await;
+    let removed = old.install().await;
+    let pending = old.sim.new_site();
     old.backend.set_status(500);
     old.sim.uninstall(&removed);
     old.webhook("/hook", &removed, "AppRemoved", &json!({})).await.expect(200);
@@ -117,7 +119,8 @@ async fn a_different_token_replaces_the_stored_one_only_with_overwrite() {
     let rig = Rig::start("").await;
     let site = rig.sim.new_site();
     let row = |token: &str| json!([{"instanceId": site, "refreshToken": token}]).to_string();
-    let (old, new) = (rig.sim.install(&site), rig.sim.install(&site));
+    let old = rig.sim.install(&site);
+    let new = rig.sim.install(&site);
     let stored = async || lines(&rig.command(&["export"]).await.stdout)[0]["refresh_token"].take();
 
     import(&rig, &row(""), &[]).await.expect(0).says("1 added");
@@ -161,7 +164,8 @@ async fn an_export_file_is_private_never_replaced_unasked_and_only_for_its_own_a
 async fn a_second_export_brings_its_removals_with_overwrite() {
     let old = Rig::start("[install]\nfinish = 'manual'\n[[route]]\npath = '/hook'\naccess = 'webhook'").await;
     let new = Rig::around(old.sim.clone(), Store::Sled, "").await;
-    let (_, site) = (old.install().await, old.install().await);
+    let _ = old.install().await;
+    let site = old.install().await;
     import(&new, &old.command(&["export"]).await.stdout, &[]).await.expect(0).says("2 added");
     old.sim.uninstall(&site);
     old.webhook("/hook", &site, "AppRemoved", &json!({})).await.expect(200);

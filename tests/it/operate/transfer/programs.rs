@@ -59,7 +59,8 @@ async fn sqlite3_output_is_imported_whole_or_refused_with_the_fix() {
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn psql_output_is_imported_whole_or_refused_with_the_fix() {
-    let (rig, cluster) = (Rig::stopped(Store::Sled, "").await, Cluster::start());
+    let rig = Rig::stopped(Store::Sled, "").await;
+    let cluster = Cluster::start();
     let (tokens, sql) = installs(&rig);
     cluster.sql(&sql);
     let print = |settings: &str| {

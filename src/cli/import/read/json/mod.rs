@@ -182,7 +182,9 @@ impl PieceReader<'_> {
         if fields.get("wixgate").is_some() {
             return Ok((self.sink)(line, Record::Exported(record.get()))?);
         }
-        let (Fields { names, values }, selection, findings) = (fields, self.selection, &mut *self.findings);
+        let Fields { names, values } = fields;
+        let selection = self.selection;
+        let findings = &mut *self.findings;
         findings.has_rows |= !names.is_empty() || key.is_some();
         let id_index = selection.id.find(names)?.filter(|&index| index < values.len());
         let token_index = selection.find_token(names, id_index)?.filter(|&index| index < values.len());

@@ -92,7 +92,8 @@ fn split_documents(
     text: PositionedText<impl BufRead>,
     mut visit: impl FnMut(u64, Piece<'_>) -> Result<(), ReadError>,
 ) -> Result<&'static str, ReadError> {
-    let (text, mut count) = (RefCell::new(text), 0);
+    let text = RefCell::new(text);
+    let mut count = 0;
     // A value has just been read, so it starts as many lines up as it has line breaks.
     let line_of = |value: &RawValue| text.borrow().line - value.get().matches('\n').count() as u64;
     loop {

@@ -24,7 +24,8 @@ pub(super) struct Start {
 /// the one that gives the most cells. If none finds them, the error is that of the widest row.
 pub(super) fn find_start(preview: &str, selection: &Selection) -> Result<Start, ReadError> {
     let mut starts = Vec::new();
-    let (mut widest, mut error) = (0, selection.id.missing());
+    let mut widest = 0;
+    let mut error = selection.id.missing();
     for dialect in Dialect::candidates(preview) {
         for (line, record) in dialect.first_rows(preview)? {
             let Some(cells) = dialect.cells(&record) else { continue };
@@ -63,7 +64,8 @@ impl Dialect {
 
     /// The rows to search for the header, each with its line.
     fn first_rows(self, preview: &str) -> io::Result<Vec<(u64, csv::StringRecord)>> {
-        let (mut rows, mut found) = (Rows::new(preview.as_bytes(), self.delimiter), Vec::new());
+        let mut rows = Rows::new(preview.as_bytes(), self.delimiter);
+        let mut found = Vec::new();
         while let Some(row) = rows.next_row()?.filter(|_| found.len() < SEARCH_ROWS) {
             found.extend(
                 row.cells.ok().filter(|record| self.cells(record).is_some()).map(|record| (row.line, record)),

@@ -24,7 +24,8 @@ pub(super) fn read(
     let Start { dialect, line: start, mut layout } =
         find_start(preview, selection).map_err(|error| aligned_columns_error(preview).unwrap_or(error))?;
     let description = describe(dialect.name(), &layout.id_label, layout.token_label.as_deref());
-    let (mut rows, mut row_above) = (Rows::new(text, dialect.delimiter), None);
+    let mut rows = Rows::new(text, dialect.delimiter);
+    let mut row_above = None;
     while let Some(Row { line, cells }) = rows.next_row()? {
         let above_header = line < start && !by_number(selection);
         let record = match cells {

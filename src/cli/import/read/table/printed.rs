@@ -6,8 +6,10 @@ use crate::cli::import::read::value;
 
 /// Whether `row` holds the rest of an id or a token that was wrapped in the row `above`.
 pub(super) fn is_continuation(layout: &Layout, above: &[&str], row: &[&str]) -> bool {
-    let (id_above, id) = (cell(above, layout.id), cell(row, layout.id));
-    let (token_above, token) = (cell(above, layout.token), cell(row, layout.token));
+    let id_above = cell(above, layout.id);
+    let id = cell(row, layout.id);
+    let token_above = cell(above, layout.token);
+    let token = cell(row, layout.token);
     if value::id(id_above).is_err() {
         // psql marks both sides of a break with a dot, and sqlite3 marks neither.
         let marked = id_above.ends_with('.') && id.starts_with('.');
