@@ -4,14 +4,18 @@
 //! The product is the binary: its commands, config and HTTP interface. This library exposes only
 //! [`main`]. docs/architecture.md is the map of the source.
 
-// From the top layer down. A module uses only those in later groups; docs/architecture.md has the rule.
+// This comes first so that the others can use its macros.
+#[macro_use]
+mod command;
+
+// From the top layer down. A module uses only those after it; docs/architecture.md has the rule.
 mod cli;
+
 #[cfg(feature = "demo")]
-#[doc(hidden)]
-pub mod sim;
-#[cfg(feature = "demo")]
-#[doc(hidden)]
-pub mod testing;
+mod dev;
+
+mod child;
+mod import;
 
 mod server;
 
@@ -42,3 +46,6 @@ mod types;
 mod web;
 
 pub use cli::main;
+#[cfg(feature = "demo")]
+#[doc(hidden)]
+pub use dev::{sim, testing};

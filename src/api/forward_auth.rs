@@ -11,7 +11,7 @@ use super::bad;
 use crate::access::{Caching, is_reserved};
 use crate::config::Config;
 use crate::gateway::{Gateway, Reply};
-use crate::proxy::{ClientAddress, Download, Peer, Provenance, overrides_path};
+use crate::proxy::{ClientAddress, Peer, Provenance, ResponseBody, overrides_path};
 use crate::telemetry::Exchange;
 use crate::web::names;
 use crate::web::reply::{Code, Refusal};
@@ -51,7 +51,7 @@ pub(super) async fn answer(
     decision.fetch_token(&gateway.services.tokens).await?;
 
     // The proxy replaces the client's `Authorization` with the reply's, so the app's own must be in it.
-    let mut response = Response::new(Download::Own(Bytes::new()));
+    let mut response = Response::new(ResponseBody::Own(Bytes::new()));
     let theirs =
         request.headers().iter().filter(|(name, _)| *name == AUTHORIZATION || *name == config.tokens.header);
     response.headers_mut().extend(theirs.map(|(name, value)| (name.clone(), value.clone())));

@@ -14,7 +14,7 @@ use self::admin::Command;
 use self::outbound::Outbound;
 use crate::config::Internal;
 use crate::gateway::{Gateway, Reply};
-use crate::proxy::{Download, Peer, Upload, head};
+use crate::proxy::{Peer, ResponseBody, Upload, head};
 use crate::store::JobId;
 use crate::telemetry::Exchange;
 use crate::types::id::InstanceId;
@@ -45,7 +45,7 @@ impl Api {
         head::admit(&mut request, &config.limits)?;
         if let Some(response) = status::answer(&self.gateway, request.uri().path()).await {
             exchange.keep_out_of_log();
-            return Ok(response.map(Download::Own));
+            return Ok(response.map(ResponseBody::Own));
         }
         let invalid_key = || Refusal::new(Code::InvalidKey, "Send X-Wixgate-Key with one of internal.keys.");
         let Internal { keys, auth_keys, .. } = config.internal.as_ref().ok_or_else(invalid_key)?;
@@ -63,7 +63,7 @@ impl Api {
         exchange.instance = command.instance();
         let result = admin::execute(services, command).await?;
         let status = if result["finished"] == false { StatusCode::ACCEPTED } else { StatusCode::OK };
-        Ok(reply::json(status, &result).map(Download::Own))
+        Ok(reply::json(status, &result).map(ResponseBody::Own))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::{Parser, Subcommand};
 
 /// A reverse proxy that runs a Wix app's install flow, keeps each installation's tokens, and hands
 /// the app's backend a fresh access token with every request.
@@ -22,12 +22,12 @@ pub(super) struct Args {
 pub(super) enum Command {
     /// Try the whole flow against a simulated Wix, with no config and no account
     #[cfg(feature = "demo")]
-    Demo(Demo),
+    Demo(crate::dev::demo::Options),
     /// Run your own config and app against a simulated Wix, with no account and no tunnel
     #[cfg(feature = "demo")]
-    Dev(super::dev::Options),
+    Dev(crate::dev::project::Options),
     /// Write a short config with generated keys, and print the URLs to give to Wix
-    Init(Init),
+    Init(super::init::Options),
     /// Validate the config, print its routes, and warn of risky settings
     Check(super::check::Options),
     /// Print what the gateway would decide about a URL or a webhook, and why
@@ -43,61 +43,4 @@ pub(super) enum Command {
         /// The shell to complete in
         shell: clap_complete::Shell,
     },
-}
-
-#[derive(clap::Args)]
-pub(super) struct Init {
-    /// The App ID from the OAuth page of Wix's dashboard
-    #[arg(long, value_name = "ID", default_value = "${WIX_APP_ID}")]
-    pub app_id: String,
-    /// Where browsers will reach the gateway
-    #[arg(long, value_name = "URL", default_value = "http://localhost:8080")]
-    pub public_url: String,
-    /// Your app's backend
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:3000")]
-    pub backend: String,
-    /// How the app is installed. A new app needs oauth [default: legacy]
-    #[arg(long, value_enum)]
-    pub flow: Option<Flow>,
-}
-
-#[cfg(feature = "demo")]
-#[derive(clap::Args)]
-pub(super) struct Demo {
-    /// Exit after the walk-through, with status 1 if a step failed
-    #[arg(long)]
-    pub once: bool,
-    /// Put your own app behind the gateway, in place of the sample
-    #[arg(long, value_name = "URL")]
-    pub backend: Option<String>,
-    /// Your app's page that the simulated dashboard frames
-    #[arg(long, value_name = "PATH", requires = "backend")]
-    pub dashboard_path: Option<String>,
-    /// Your app's webhook handler [default: the gateway takes the events alone]
-    #[arg(long, value_name = "PATH", requires = "backend")]
-    pub webhook_path: Option<String>,
-    /// How the app is installed
-    #[arg(long, value_enum, default_value = "legacy")]
-    pub flow: Flow,
-    /// Where an install ends: close-window, dashboard, or a sign-up page (the sample has /signup)
-    #[arg(long, value_name = "WHERE")]
-    pub then: Option<String>,
-    /// The gateway's port; the simulator takes the next. A free one stands in for a busy one, or for 0
-    #[arg(long, default_value_t = 8480)]
-    pub port: u16,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub(super) enum Flow {
-    /// A redirect with a code, and refresh tokens ("custom authentication")
-    Legacy,
-    /// Client credentials, which every newer app uses
-    Oauth,
-}
-
-impl Flow {
-    /// As `install.flow` spells it.
-    pub(super) fn name(self) -> &'static str {
-        if self == Self::Legacy { "legacy" } else { "oauth" }
-    }
 }

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use http::{HeaderValue, Request, header};
 
-use super::output::{cell, counted, table};
 use super::store_client::{IfAbsent, StoreClient};
-use super::{Failure, Outcome, settings};
 use crate::access::Decision;
 use crate::api::admin::Command;
+use crate::command::output::{cell, counted, table};
+use crate::command::{Failure, Outcome, settings};
 use crate::config::{Access, Config, Delivery, Flow, Place, Route};
 use crate::proxy::{Upload, Upstream};
 use crate::server::tls::Certificates;

@@ -10,10 +10,10 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use url::{Host, Url};
 
-use super::args::{Flow, Init};
 use super::check::print_wix_urls;
-use super::{Failure, Outcome};
-use crate::config::Config;
+use crate::command::output::quoted;
+use crate::command::{Failure, Outcome};
+use crate::config::{Config, Flow};
 use crate::types::secret::random;
 
 const DEFAULT_PORT: u16 = 8080;
@@ -30,7 +30,23 @@ const MANUAL_FINISH: &str = "\
 finish = \"manual\"
 ";
 
-pub(super) fn init(file: &Path, options: &Init) -> Outcome {
+#[derive(clap::Args)]
+pub(super) struct Options {
+    /// The App ID from the OAuth page of Wix's dashboard
+    #[arg(long, value_name = "ID", default_value = "${WIX_APP_ID}")]
+    app_id: String,
+    /// Where browsers will reach the gateway
+    #[arg(long, value_name = "URL", default_value = "http://localhost:8080")]
+    public_url: String,
+    /// Your app's backend
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:3000")]
+    backend: String,
+    /// How the app is installed. A new app needs oauth [default: legacy]
+    #[arg(long, value_enum)]
+    flow: Option<Flow>,
+}
+
+pub(super) fn init(file: &Path, options: &Options) -> Outcome {
     let flow = options.flow.unwrap_or(Flow::Legacy);
     let listen = listener(&options.public_url);
     let text = format!(
@@ -93,9 +109,4 @@ fn listener(public_url: &str) -> SocketAddr {
         Some(SocketAddr::new(address, url.port_or_known_default()?))
     });
     local.unwrap_or((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into())
-}
-
-/// A JSON string is a TOML string too.
-pub(super) fn quoted(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
 }

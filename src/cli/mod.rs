@@ -1,29 +1,21 @@
-//! The commands. Results go to standard output, and everything else to standard error.
-
-#[macro_use]
-mod output;
+//! The command line: each command parses its arguments, calls the folders below, and prints.
+//! Results go to standard output, and everything else to standard error.
 
 mod args;
 mod check;
-#[cfg(feature = "demo")]
-mod demo;
-#[cfg(feature = "demo")]
-mod dev;
 mod explain;
-pub(crate) mod import;
+mod import;
 mod init;
 mod run;
-mod settings;
 mod store;
 mod store_client;
 
-use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
 use self::args::{Args, Command};
-use crate::config::ConfigError;
+use crate::command::{Failure, Outcome, settings};
 use crate::telemetry::log;
 
 /// Runs the command that the process's arguments name.
@@ -54,9 +46,9 @@ async fn dispatch(Args { config: file, command }: Args) -> Outcome {
         Command::Explain(options) => explain::explain(file, options).await,
         Command::Init(options) => init::init(settings::file(file), &options),
         #[cfg(feature = "demo")]
-        Command::Demo(options) => demo::demo(file, options).await,
+        Command::Demo(options) => crate::dev::demo::demo(file, options).await,
         #[cfg(feature = "demo")]
-        Command::Dev(options) => dev::dev(file, options).await,
+        Command::Dev(options) => crate::dev::project::dev(file, options).await,
         Command::Store(command) => store::execute(settings::load(file)?, command).await,
         Command::Import(options) => import::import(settings::load(file)?, options).await,
         Command::Completions { shell } => {
@@ -64,36 +56,5 @@ async fn dispatch(Args { config: file, command }: Args) -> Outcome {
             clap_complete::generate(shell, &mut Args::command(), "wixgate", &mut script);
             say!("{}", String::from_utf8_lossy(&script).trim_end())
         }
-    }
-}
-
-type Outcome<T = ()> = Result<T, Failure>;
-
-#[derive(Debug)]
-enum Failure {
-    /// Bad usage or a bad config.
-    Usage(String),
-    Failed(String),
-    /// Standard output was closed, as `head` does when it has enough.
-    ReaderLeft,
-    /// Exit with this status. The reason has been logged.
-    Exit(u8),
-}
-
-impl Failure {
-    fn of(error: impl ToString) -> Self {
-        Self::Failed(error.to_string())
-    }
-}
-
-impl From<ConfigError> for Failure {
-    fn from(error: ConfigError) -> Self {
-        Self::Usage(error.to_string())
-    }
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::of(error)
     }
 }

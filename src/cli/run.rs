@@ -1,27 +1,18 @@
 //! `wixgate run`.
 
-pub(super) mod child;
-mod exposure;
-mod signals;
-
 use std::ffi::OsString;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
-use std::time::Duration;
 
-use self::child::{Child, Port};
-pub(super) use self::signals::Signals;
-use super::{Failure, Outcome, settings};
-use crate::config::{BackendSource, Config, Target};
+use crate::child::{Child, Port, Signals, loopback_port, watch_startup};
+use crate::command::{Failure, Outcome, settings};
+use crate::config::{BackendSource, Config};
 use crate::proxy::Startup;
-use crate::server::{Launch, Server, StartError};
+use crate::server::{Launch, Server};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
 use crate::types::secret::{Secret, hex, random};
-
-/// After this long, an app that does not listen is more likely on the wrong port than slow.
-const SLOW_START: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -46,13 +37,6 @@ pub(super) async fn run(named: Option<&Path>, Options { command }: Options) -> O
     Ok(())
 }
 
-pub(super) async fn start(launch: Launch) -> Outcome<Server> {
-    Server::start(launch).await.map_err(|error| match error {
-        StartError::Certificate(_) => Failure::Usage(error.to_string()),
-        _ => Failure::of(error),
-    })
-}
-
 async fn start_and_log(named: Option<&Path>, config: Config) -> Outcome<Server> {
     log::start(config.log.level, config.log.json)?;
     if config.source.without_file {
@@ -61,7 +45,7 @@ async fn start_and_log(named: Option<&Path>, config: Config) -> Outcome<Server> 
     let warnings = config.warnings();
     let backend = config.backend.target.to_string();
     let file = settings::file(named).into();
-    let server = start(Launch { file, config, clock: Clock::default(), listener: None }).await?;
+    let server = Server::start(Launch { file, config, clock: Clock::default(), listener: None }).await?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let internal = server.internal_address().map(tracing::field::display);
     tracing::info!(version = %env!("CARGO_PKG_VERSION"), public = %server.address(), internal, %backend, "listening");
@@ -110,35 +94,6 @@ fn port_for_child(free: Port, named: Option<u16>) -> Port {
         );
         free
     })
-}
-
-/// Ends the hold on requests once the app listens, and warns if it is slow to or listens too widely.
-pub(super) async fn watch_startup(startup: Startup, port: u16) {
-    let mut finished = std::pin::pin!(startup.finished());
-    if tokio::time::timeout(SLOW_START, &mut finished).await.is_err() {
-        tracing::warn!(
-            port,
-            "the app takes no connections yet; it must use the port in PORT, or the one in `backend.url`"
-        );
-        finished.await;
-    }
-    if exposure::listens_on_every_interface(port) {
-        tracing::warn!(
-            port,
-            "the app listens on every interface, so whoever can reach its port bypasses the gateway and can forge \
-             its headers; make the app listen on 127.0.0.1"
-        );
-    }
-    tracing::info!("the app is ready");
-}
-
-pub(super) fn loopback_port(backend: &Target) -> Option<u16> {
-    match backend {
-        Target::Tcp { authority, .. } if ["127.0.0.1", "localhost", "[::1]"].contains(&authority.host()) => {
-            authority.port_u16()
-        }
-        _ => None,
-    }
 }
 
 /// A listener on every interface is reached through loopback.

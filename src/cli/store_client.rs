@@ -9,8 +9,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tracing::level_filters::LevelFilter;
 
-use super::{Failure, Outcome};
 use crate::api::admin::{self, Command};
+use crate::command::{Failure, Outcome};
 use crate::config::{Config, Place};
 use crate::server::local::AdminConnection;
 use crate::services::{OpenError, Services};

@@ -190,10 +190,19 @@ pub(crate) enum Finish {
     Manual,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Flow {
+    /// A redirect with a code, and refresh tokens ("custom authentication")
     Legacy,
+    /// Client credentials, which every newer app uses
     Oauth,
+}
+
+impl Flow {
+    /// As `install.flow` spells it.
+    pub(crate) fn name(self) -> &'static str {
+        if self == Self::Legacy { "legacy" } else { "oauth" }
+    }
 }
 
 /// Where the browser goes once the app is installed.

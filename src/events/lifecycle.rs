@@ -83,7 +83,7 @@ async fn record_install(
     let token = stored
         .readable()
         .and_then(|state| state.token.clone())
-        .map(|token| Issued { doubted: true, ..token });
+        .map(|token| Issued { needs_recheck: true, ..token });
     let recorded = services.store.edit_install(id, |install, change| {
         let install = install.get_or_insert_with(|| Install::new(source, now));
         if install.state != State::Active {

@@ -2,7 +2,7 @@
 
 use crate::access::{Decision, Policy};
 use crate::config::{Access, Delivery, Install};
-use crate::install::Step;
+use crate::install::InstallEndpoint;
 
 pub(super) const STARTS_SESSION: &str =
     "Answered by the gateway, so that the next request carries the session.";
@@ -40,13 +40,13 @@ pub(super) fn not_forwarded(delivery: Delivery) -> &'static str {
     }
 }
 
-pub(super) fn install_step(step: &Step, install: &Install) -> &'static str {
+pub(super) fn install_step(step: &InstallEndpoint, install: &Install) -> &'static str {
     match step {
-        Step::Begin if install.path == install.callback_path => {
+        InstallEndpoint::Begin if install.path == install.callback_path => {
             "An install begins, or Wix's callback ends one."
         }
-        Step::Begin => "An install begins. The gateway sends the browser to Wix's consent page.",
-        Step::Callback => "Wix's callback. The gateway verifies and stores the install.",
-        Step::Done => "The sign-up page has finished, which ends the install.",
+        InstallEndpoint::Begin => "An install begins. The gateway sends the browser to Wix's consent page.",
+        InstallEndpoint::Callback => "Wix's callback. The gateway verifies and stores the install.",
+        InstallEndpoint::Done => "The sign-up page has finished, which ends the install.",
     }
 }

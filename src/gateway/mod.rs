@@ -29,8 +29,8 @@ pub(crate) use self::session::fuzz_script_insertion;
 use crate::access::{Decider, Decision, FrontendTokens, Policy};
 use crate::config::{Config, Delivery};
 use crate::events::{self, BodyBudget, Queue};
-use crate::install::{Codes, InstallRequest, Step};
-use crate::proxy::{Download, Peer, Provenance, ProxyError, Upload, Upstream, head};
+use crate::install::{Codes, InstallEndpoint, InstallRequest};
+use crate::proxy::{Peer, Provenance, ProxyError, ResponseBody, Upload, Upstream, head};
 use crate::services::Services;
 use crate::telemetry::Exchange;
 use crate::web::destination::Destination;
@@ -38,7 +38,7 @@ use crate::web::names;
 use crate::web::reply::{self, Audience, Code, Refusal};
 use crate::wix::jwt::Call;
 
-pub(crate) type Reply = Result<Response<Download>, Refusal>;
+pub(crate) type Reply = Result<Response<ResponseBody>, Refusal>;
 
 /// What all workers' gateways have in common, across reloads.
 pub(crate) struct Shared {
@@ -121,12 +121,12 @@ impl Gateway {
             return Ok(self.health());
         }
         self.limit_client(exchange.client)?;
-        if let Some(step) = Step::at(&self.config.install, own_path) {
+        if let Some(step) = InstallEndpoint::at(&self.config.install, own_path) {
             exchange.explain(|| explanation::install_step(&step, &self.config.install));
             return Box::pin(self.serve_install(step, request, exchange.client)).await;
         }
         if let Some(script) = self.sessions.own_script(own_path, request) {
-            return Ok(script.map(Download::Own));
+            return Ok(script.map(ResponseBody::Own));
         }
         let policy = self.decider.policy(request)?;
         if policy.route.access.is_for_wix() {
@@ -141,11 +141,11 @@ impl Gateway {
         refusal: &Refusal,
         audience: &Audience,
         exchange: &mut Exchange,
-    ) -> Response<Download> {
+    ) -> Response<ResponseBody> {
         tracing::debug!(request_id = exchange.id(), error = refusal.code.name(), "{}", refusal.message);
         exchange.refusal = Some(refusal.code);
         exchange.explain(|| refusal.message.clone());
-        refusal.respond_as(&self.config.app.branding, audience, exchange.id()).map(Download::Own)
+        refusal.respond_as(&self.config.app.branding, audience, exchange.id()).map(ResponseBody::Own)
     }
 
     /// Why a load balancer should send no requests here, or `None` if it may.
@@ -156,10 +156,10 @@ impl Gateway {
         self.backend.is_starting().then_some("starting")
     }
 
-    fn health(&self) -> Response<Download> {
+    fn health(&self) -> Response<ResponseBody> {
         let (code, status) =
             self.why_not_ready().map_or((StatusCode::OK, "ok"), |why| (StatusCode::SERVICE_UNAVAILABLE, why));
-        reply::json(code, &json!({"status": status})).map(Download::Own)
+        reply::json(code, &json!({"status": status})).map(ResponseBody::Own)
     }
 
     pub(crate) fn limit_client(&self, client: IpAddr) -> Result<(), Refusal> {
@@ -184,7 +184,7 @@ impl Gateway {
             self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
         if let Some(own_reply) = session.own_reply() {
             exchange.explain(|| explanation::STARTS_SESSION);
-            return Ok(own_reply.map(Download::Own));
+            return Ok(own_reply.map(ResponseBody::Own));
         }
         decision.fetch_token(&self.services.tokens).await?;
 
@@ -227,7 +227,7 @@ impl Gateway {
             }
             if route.delivery != Delivery::Direct {
                 exchange.explain(|| explanation::not_forwarded(route.delivery));
-                return Ok(reply::json(StatusCode::OK, &json!({})).map(Download::Own));
+                return Ok(reply::json(StatusCode::OK, &json!({})).map(ResponseBody::Own));
             }
         }
         // A removed installation has no token, and a handler may need none.
@@ -237,13 +237,18 @@ impl Gateway {
         self.forward(policy, &decision, request, exchange).await
     }
 
-    async fn serve_install(&self, step: Step, request: &mut Request<Upload>, client: IpAddr) -> Reply {
+    async fn serve_install(
+        &self,
+        step: InstallEndpoint,
+        request: &mut Request<Upload>,
+        client: IpAddr,
+    ) -> Reply {
         let request = std::mem::take(request).map(drop);
         let Self { config, services, decider, shared, .. } = self;
         let credentials = &decider.credentials;
         let codes = &shared.codes;
         let install = InstallRequest { config, services, credentials, codes, request: &request, client };
-        Ok(install.answer(step).await?.map(Download::Own))
+        Ok(install.answer(step).await?.map(ResponseBody::Own))
     }
 
     /// Sends the request with the gateway's headers, and keeps their secrets out of the reply.

@@ -12,7 +12,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 
 use crate::config::Config;
-use crate::proxy::{Download, ProxyError, is_forwarding};
+use crate::proxy::{ProxyError, ResponseBody, is_forwarding};
 use crate::tokens::Token;
 use crate::web::query;
 
@@ -52,8 +52,8 @@ impl SecretFilter {
     pub(super) fn apply(
         self: &Rc<Self>,
         token: Option<&Token>,
-        mut response: Response<Download>,
-    ) -> Response<Download> {
+        mut response: Response<ResponseBody>,
+    ) -> Response<ResponseBody> {
         if token.is_none() && self.secrets.is_empty() {
             return response;
         }
@@ -63,7 +63,7 @@ impl SecretFilter {
             return response;
         }
         response.map(|body| {
-            Download::Filtered(Box::new(Trailers { body, token: token.cloned(), filter: self.clone() }))
+            ResponseBody::Filtered(Box::new(Trailers { body, token: token.cloned(), filter: self.clone() }))
         })
     }
 
@@ -136,7 +136,7 @@ fn is_url_or_media_type(value: &str) -> bool {
 
 /// A body whose trailers pass the filter too.
 struct Trailers {
-    body: Download,
+    body: ResponseBody,
     token: Option<Token>,
     filter: Rc<SecretFilter>,
 }

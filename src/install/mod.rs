@@ -34,13 +34,13 @@ type Reply = Result<Response<Bytes>, Refusal>;
 const CALLBACK_PARAMETERS: [&str; 3] = ["code", "instanceId", "signedInstance"];
 
 #[derive(Clone, Copy)]
-pub(crate) enum Step {
+pub(crate) enum InstallEndpoint {
     Begin,
     Callback,
     Done,
 }
 
-impl Step {
+impl InstallEndpoint {
     pub(crate) fn at(install: &config::Install, path: &str) -> Option<Self> {
         let steps = [
             (&install.path, Self::Begin),
@@ -75,21 +75,21 @@ pub(crate) struct InstallRequest<'a> {
 }
 
 impl InstallRequest<'_> {
-    pub(crate) async fn answer(&self, step: Step) -> Reply {
+    pub(crate) async fn answer(&self, step: InstallEndpoint) -> Reply {
         let step = step.by_query(&self.config.install, self.credentials.signer(), self.query());
         match (step, self.request.method()) {
-            (Step::Begin, &Method::GET | &Method::HEAD) => self.begin(),
-            (Step::Begin, _) => Err(Refusal::wrong_method("GET, HEAD")),
-            (Step::Callback, &Method::GET) => {
+            (InstallEndpoint::Begin, &Method::GET | &Method::HEAD) => self.begin(),
+            (InstallEndpoint::Begin, _) => Err(Refusal::wrong_method("GET, HEAD")),
+            (InstallEndpoint::Callback, &Method::GET) => {
                 let reply = self.callback().await;
                 let outcome = reply.as_ref().map_or_else(|refusal| refusal.code.name(), |_| "ok");
                 self.services.metrics.installs.get_or_create(&[("outcome", outcome)]).inc();
                 reply
             }
             // A link checker's HEAD must not spend the code.
-            (Step::Callback, _) => Err(Refusal::wrong_method("GET")),
-            (Step::Done, &Method::GET | &Method::POST) => self.done().await,
-            (Step::Done, _) => Err(Refusal::wrong_method("GET, POST")),
+            (InstallEndpoint::Callback, _) => Err(Refusal::wrong_method("GET")),
+            (InstallEndpoint::Done, &Method::GET | &Method::POST) => self.done().await,
+            (InstallEndpoint::Done, _) => Err(Refusal::wrong_method("GET, POST")),
         }
     }
 

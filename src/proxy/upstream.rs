@@ -18,10 +18,10 @@ use super::availability::{Availability, RETRY_INTERVAL, is_temporary};
 use super::connection::{BackendConnection, SendError};
 use super::connector::Connector;
 use super::deadline::Deadline;
-use super::download::{BackendBody, Download};
 use super::error::ProxyError;
 use super::location::LocationRewrite;
 use super::pool::Pool;
+use super::response_body::{BackendBody, ResponseBody};
 use super::socket::BoxedSocket;
 use super::upload::Upload;
 use super::{forward_proxy, head};
@@ -111,7 +111,10 @@ impl Upstream {
     }
 
     /// [`Self::send_within`] the server's usual timeout.
-    pub(crate) async fn send(&self, request: &mut Request<Upload>) -> Result<Response<Download>, ProxyError> {
+    pub(crate) async fn send(
+        &self,
+        request: &mut Request<Upload>,
+    ) -> Result<Response<ResponseBody>, ProxyError> {
         self.send_within(request, None).await
     }
 
@@ -125,7 +128,7 @@ impl Upstream {
         &self,
         request: &mut Request<Upload>,
         timeout: Option<Duration>,
-    ) -> Result<Response<Download>, ProxyError> {
+    ) -> Result<Response<ResponseBody>, ProxyError> {
         self.set_host_and_framing(request);
         let wants_websocket = head::is_websocket(request.headers());
         let mut deadline = Deadline {
@@ -220,7 +223,7 @@ impl Upstream {
         mut connection: BackendConnection,
         deadline: Deadline,
         timeout: Option<Duration>,
-    ) -> Result<Response<Download>, ProxyError> {
+    ) -> Result<Response<ResponseBody>, ProxyError> {
         // hyper would write the next request in HTTP/1.0 too, which cannot carry a body of unknown length.
         connection.reusable = response.version() != Version::HTTP_10;
         *response.version_mut() = Version::HTTP_11;
@@ -232,7 +235,13 @@ impl Upstream {
             location.apply(response.headers_mut());
         }
         Ok(response.map(|body| {
-            Download::Backend(BackendBody::new(body, connection, self.pool.clone(), deadline, silence_limit))
+            ResponseBody::Backend(BackendBody::new(
+                body,
+                connection,
+                self.pool.clone(),
+                deadline,
+                silence_limit,
+            ))
         }))
     }
 }
@@ -266,7 +275,7 @@ async fn open_tunnel(
     mut response: Response<Incoming>,
     connection: BackendConnection,
     wants_websocket: bool,
-) -> Result<Response<Download>, ProxyError> {
+) -> Result<Response<ResponseBody>, ProxyError> {
     if !(wants_websocket && head::is_websocket(response.headers())) {
         return Err(ProxyError::Protocol("a 101 that was not asked for".into()));
     }
@@ -274,7 +283,7 @@ async fn open_tunnel(
     *response.version_mut() = Version::HTTP_11;
     head::strip_response(response.status(), response.headers_mut())?;
     head::offer_websocket(response.headers_mut());
-    Ok(response.map(|_| Download::Tunnel(tunnel)))
+    Ok(response.map(|_| ResponseBody::Tunnel(tunnel)))
 }
 
 fn is_event_stream(headers: &HeaderMap) -> bool {

@@ -8,7 +8,7 @@ use http::{Method, Request, Response};
 use super::activity::Activity;
 use super::reply_body::{InFlight, ReplyBody};
 use super::state::WorkerState;
-use crate::proxy::{Download, Peer, Upload};
+use crate::proxy::{Peer, ResponseBody, Upload};
 use crate::telemetry::Listener;
 use crate::web::reply::Audience;
 
@@ -43,7 +43,7 @@ impl Client {
         let mut response =
             served.unwrap_or_else(|refusal| handlers.gateway.refuse(&refusal, &audience, exchange));
         // On HTTP/2 hyper would send the body.
-        if head_only && let Download::Own(body) = response.body_mut() {
+        if head_only && let ResponseBody::Own(body) = response.body_mut() {
             let length = std::mem::take(body).len();
             response.headers_mut().insert(CONTENT_LENGTH, length.into());
         }

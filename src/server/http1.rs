@@ -24,7 +24,7 @@ use super::malformed;
 use super::reply_body::{InFlight, ReplyBody};
 use super::transport::Transport;
 use crate::proxy::head::MAX_HEADERS;
-use crate::proxy::{Download, Tunnel, Upload};
+use crate::proxy::{ResponseBody, Tunnel, Upload};
 use crate::web::reply::{Audience, Code, Refusal};
 
 /// The most that is read ahead of a slow backend, or queued for a slow client.
@@ -173,7 +173,7 @@ impl<'c> ActivePeriod<'c> {
             self.tunnel.replace(Some(Box::new(tunnel)));
             self.ready_for_upgrade.notified().await;
         } else if self.client.worker.counts.is_draining()
-            || (unfinished && matches!(response.body().download, Download::Own(_)))
+            || (unfinished && matches!(response.body().download, ResponseBody::Own(_)))
         {
             // The body of a refused request is never read, and must not be taken for the next request.
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

@@ -8,11 +8,11 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::activity::Activity;
-use crate::proxy::{Download, ProxyError, Tunnel, Upload};
+use crate::proxy::{ProxyError, ResponseBody, Tunnel, Upload};
 use crate::telemetry::Exchange;
 
 pub(super) struct ReplyBody {
-    pub download: Download,
+    pub download: ResponseBody,
     /// Set on HTTP/2, where each stream has a flow-control window of its own and so can stall alone.
     pub stream: Option<Rc<Activity>>,
     connection: Rc<Activity>,
@@ -44,7 +44,7 @@ impl Drop for InFlight {
 }
 
 impl ReplyBody {
-    pub(super) fn new(download: Download, in_flight: InFlight) -> Self {
+    pub(super) fn new(download: ResponseBody, in_flight: InFlight) -> Self {
         let connection = in_flight.connection.clone();
         let flushes_at_last_frame = connection.flushes();
         Self {
@@ -59,11 +59,11 @@ impl ReplyBody {
 
     /// After a 101, takes out the backend's connection, and the request that lasts as long as it does.
     pub(super) fn take_tunnel(&mut self) -> Option<(Tunnel, InFlight)> {
-        if !matches!(self.download, Download::Tunnel(_)) {
+        if !matches!(self.download, ResponseBody::Tunnel(_)) {
             return None;
         }
-        match std::mem::replace(&mut self.download, Download::Own(Bytes::new())) {
-            Download::Tunnel(tunnel) => Some((tunnel, self.in_flight.take()?)),
+        match std::mem::replace(&mut self.download, ResponseBody::Own(Bytes::new())) {
+            ResponseBody::Tunnel(tunnel) => Some((tunnel, self.in_flight.take()?)),
             _ => None,
         }
     }

@@ -146,13 +146,13 @@ pub(crate) struct Issued {
     pub obtained_at: Time,
     pub expires_at: Time,
     /// Set after an event that may have ended the token. It is then used only while Wix gives no answer.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub doubted: bool,
+    #[serde(rename = "doubted", default, skip_serializing_if = "std::ops::Not::not")]
+    pub needs_recheck: bool,
 }
 
 impl Issued {
     pub(crate) fn new(token: AccessToken, obtained_at: Time, expires_at: Time) -> Self {
-        Self { token, obtained_at, expires_at, doubted: false }
+        Self { token, obtained_at, expires_at, needs_recheck: false }
     }
 }
 

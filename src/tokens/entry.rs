@@ -126,9 +126,9 @@ mod tests {
     }
 
     /// It is fresh until 60 seconds before its expiry.
-    fn token(expires_at: u64, doubted: bool) -> Option<Token> {
+    fn token(expires_at: u64, needs_recheck: bool) -> Option<Token> {
         let issued = Issued::new("token".to_owned().try_into().unwrap(), at(0), at(expires_at));
-        Token::new(uuid::Uuid::nil().into(), Issued { doubted, ..issued }, &sample("").tokens)
+        Token::new(uuid::Uuid::nil().into(), Issued { needs_recheck, ..issued }, &sample("").tokens)
     }
 
     fn holding(token: Option<Token>) -> Entry {

@@ -39,7 +39,7 @@ pub(crate) struct Tokens {
     cache: Cache<InstanceId, Arc<Entry>>,
     refreshes: SingleFlight<InstanceId, Arc<Entry>>,
     /// For each refresh under way, whether [`Self::forget`] has been called since it read the store.
-    forgotten: Mutex<HashMap<InstanceId, bool>>,
+    deleted: Mutex<HashMap<InstanceId, bool>>,
     replaced_at: Cache<InstanceId, Time>,
     /// Held while a rotated refresh token is being stored. The lock is fair, so tokens are stored in order.
     rotations: Arc<tokio::sync::Mutex<()>>,
@@ -69,7 +69,7 @@ impl Tokens {
         Arc::new(Self {
             cache: Cache::new(settings.cache_entries),
             refreshes: SingleFlight::new(),
-            forgotten: Mutex::default(),
+            deleted: Mutex::default(),
             replaced_at: Cache::new(10_000),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
@@ -135,7 +135,7 @@ impl Tokens {
         }
         let refresh = {
             // The lock makes sure that a caller who may not start a refresh finds the one that was started.
-            let _one_at_a_time = self.forgotten.lock();
+            let _one_at_a_time = self.deleted.lock();
             if self.replaced_at.get(&id).is_some_and(|at| now < at + REPLACE_EVERY) {
                 self.refreshes.get(&id)
             } else {
@@ -152,8 +152,8 @@ impl Tokens {
     /// Drops what memory knows of an installation. Call it after changing its record: a refresh that
     /// began earlier then starts over, and cannot bring the old token back.
     pub(crate) fn forget(&self, id: InstanceId) {
-        let mut forgotten = self.forgotten.lock();
-        forgotten.entry(id).and_modify(|forgotten| *forgotten = true);
+        let mut deleted = self.deleted.lock();
+        deleted.entry(id).and_modify(|deleted| *deleted = true);
         self.cache.remove(&id);
     }
 

@@ -39,10 +39,10 @@ struct Outdated;
 impl Tokens {
     pub(super) async fn refresh(self: Arc<Self>, id: InstanceId, mut goal: RefreshGoal) -> Arc<Entry> {
         loop {
-            self.forgotten.lock().insert(id, false);
+            self.deleted.lock().insert(id, false);
             let Ok(entry) = self.attempt(id, goal).await else { continue };
-            let mut forgotten = self.forgotten.lock();
-            if forgotten.remove(&id) == Some(false) {
+            let mut deleted = self.deleted.lock();
+            if deleted.remove(&id) == Some(false) {
                 let entry = Arc::new(entry);
                 self.cache.insert(id, entry.clone());
                 return entry;

@@ -30,7 +30,7 @@ impl Token {
         let mut header = HeaderValue::try_from([&settings.prefix, issued.token.expose()].concat()).ok()?;
         header.set_sensitive(true);
         let fresh_until =
-            if issued.doubted { Time::default() } else { issued.expires_at - settings.min_life };
+            if issued.needs_recheck { Time::default() } else { issued.expires_at - settings.min_life };
         // Renewal begins in the last quarter to third of its fresh life. The id picks the point, so
         // that tokens obtained together drift apart, and yet all replicas agree.
         let share = 0.25 + f64::from(id.as_bytes()[15]) / 255.0 / 12.0;

@@ -51,8 +51,10 @@ fn imports_point_only_down_the_layers() {
             .iter()
             .position(|layer| layer == module)
             .unwrap_or_else(|| panic!("{module} is in no layer"));
-        let allowed = if module == "sim" { &layers[place..=place] } else { &layers[place..] };
+        let allowed = &layers[place..];
+        let is_simulator = file.starts_with(root().join("src/dev/sim"));
         for path in read(file).split("crate::").skip(1) {
+            assert!(!is_simulator || path.starts_with("dev::sim"), "{} leaves the simulator", file.display());
             let used = path
                 .strip_prefix('{')
                 .map_or(path.split_terminator(|c: char| !c.is_alphanumeric()).next(), |group| {

@@ -9,7 +9,7 @@ use http::HeaderMap;
 use serde_json::Value;
 
 use crate::access::{Caller, Candidate, Kind, Place};
-use crate::cli::output::{cell, counted};
+use crate::command::output::{cell, counted};
 use crate::config::App;
 use crate::types::clock::Time;
 use crate::web::reply::Refusal;

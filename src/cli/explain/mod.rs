@@ -15,11 +15,11 @@ use std::sync::Arc;
 use http::Request;
 
 use self::report::Report;
-use super::{Failure, Outcome, settings};
 use crate::access::{Decider, Decision, FrontendTokens, Kind, Policy};
+use crate::command::{Failure, Outcome, settings};
 use crate::config::{self, Access, Config};
 use crate::events::{self, BodyBudget};
-use crate::install::Step;
+use crate::install::InstallEndpoint;
 use crate::limits::rate::Rates;
 use crate::proxy::{ClientAddress, Peer, Provenance, Upload, head};
 use crate::telemetry::{Exchange, Listener, Metrics, Recorder};
@@ -73,9 +73,9 @@ pub(super) async fn explain(named: Option<&Path>, options: Options) -> Outcome {
 #[cfg(feature = "demo")]
 fn load_config(named: Option<&Path>, options: &Options) -> Outcome<Config> {
     if options.dev {
-        return super::dev::load_config(named);
+        return crate::dev::project::load_config(named);
     }
-    if super::dev::load_config(named).is_ok() {
+    if crate::dev::project::load_config(named).is_ok() {
         note!("note: this uses the config's own secrets; for a URL from `wixgate dev`, add --dev");
     }
     settings::load(named)
@@ -134,7 +134,7 @@ impl Explainer {
             self.report.answered_by_gateway(None);
             return Ok(true);
         }
-        if let Some(step) = Step::at(&self.config.install, path) {
+        if let Some(step) = InstallEndpoint::at(&self.config.install, path) {
             return self.explain_install(step, request).map(|()| true);
         }
         let policy = decider.policy(request)?;
@@ -150,18 +150,18 @@ impl Explainer {
     }
 
     /// Checks what an install's URL itself must prove. What Wix would say of its code is not known here.
-    fn explain_install(&mut self, step: Step, request: &Request<Upload>) -> Result<(), Refusal> {
+    fn explain_install(&mut self, step: InstallEndpoint, request: &Request<Upload>) -> Result<(), Refusal> {
         let checks = &self.decider.credentials;
         let now = self.clock.now();
         let query = request.uri().query().unwrap_or_default();
         let step = step.by_query(&self.config.install, checks.signer(), query);
         self.report.own_path(Some(step));
         match step {
-            Step::Begin => {}
-            Step::Callback => {
+            InstallEndpoint::Begin => {}
+            InstallEndpoint::Callback => {
                 drop(checks.signer().read_state(&query::first(query, "state").unwrap_or_default(), now)?)
             }
-            Step::Done => drop(checks.find_sign_up(request, now)?),
+            InstallEndpoint::Done => drop(checks.find_sign_up(request, now)?),
         }
         self.report.answered_by_gateway(Some(step));
         Ok(())

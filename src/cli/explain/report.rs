@@ -6,9 +6,9 @@ use http::Request;
 
 use super::credentials::Fields;
 use crate::access::{Caching, Decision, Policy};
-use crate::cli::Outcome;
+use crate::command::Outcome;
 use crate::config::{Access, Config, Delivery, Role};
-use crate::install::Step;
+use crate::install::InstallEndpoint;
 use crate::web::reply::Refusal;
 
 pub(super) struct Report {
@@ -31,21 +31,23 @@ impl Report {
     }
 
     /// `step` is `None` for the health check.
-    pub(super) fn own_path(&mut self, step: Option<Step>) {
+    pub(super) fn own_path(&mut self, step: Option<InstallEndpoint>) {
         let what = match step {
-            Some(Step::Begin) => "the start of an install (install.path)",
-            Some(Step::Callback) => "the install's callback (install.callback_path)",
-            Some(Step::Done) => "the end of a sign-up (install.done_path)",
+            Some(InstallEndpoint::Begin) => "the start of an install (install.path)",
+            Some(InstallEndpoint::Callback) => "the install's callback (install.callback_path)",
+            Some(InstallEndpoint::Done) => "the end of a sign-up (install.done_path)",
             None => "the health check",
         };
         self.add("Route", format!("none: this is {what}, which the gateway answers itself"));
     }
 
-    pub(super) fn answered_by_gateway(&mut self, step: Option<Step>) {
+    pub(super) fn answered_by_gateway(&mut self, step: Option<InstallEndpoint>) {
         let outcome = match step {
-            Some(Step::Begin) => "redirected to Wix's consent page",
-            Some(Step::Callback) => "the state is valid; whether the install succeeds depends on Wix",
-            Some(Step::Done) => "the install pass is valid, and the sign-up ends",
+            Some(InstallEndpoint::Begin) => "redirected to Wix's consent page",
+            Some(InstallEndpoint::Callback) => {
+                "the state is valid; whether the install succeeds depends on Wix"
+            }
+            Some(InstallEndpoint::Done) => "the install pass is valid, and the sign-up ends",
             None => "answered with the gateway's health",
         };
         self.add("Decision", outcome);

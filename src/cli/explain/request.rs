@@ -8,7 +8,7 @@ use http::{HeaderName, HeaderValue, Method, Request};
 use url::{Position, Url};
 
 use super::Options;
-use crate::cli::{Failure, Outcome};
+use crate::command::{Failure, Outcome};
 use crate::config::text::decode_lossy;
 use crate::proxy::Upload;
 

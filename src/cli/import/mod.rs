@@ -1,18 +1,12 @@
 //! `wixgate import`. The whole file is read and checked before anything is written.
 //!
-//! `read` finds the file's records, and `plan` collects them and resolves repeated ids. This file
+//! The `import` folder at the top reads the file's records. This file
 //! reports what is wrong with them, has `verify` try some with Wix, and writes them in batches.
 //! A backup is not text, and goes to `restore` instead.
 
 mod args;
-mod exported;
 mod outcome;
-pub(crate) mod plan;
-pub(crate) mod read;
 mod restore;
-mod spool;
-#[cfg(test)]
-mod tests;
 mod verify;
 
 use std::fs::File;
@@ -23,13 +17,13 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub(super) use self::args::Import;
-use self::plan::{MAX_LISTED, Plan, TokenKind, USUAL_PREFIX};
-use self::read::{Columns, ReadError, Summary};
-use super::output::counted;
 use super::store_client::{IfAbsent, StoreClient};
-use super::{Failure, Outcome};
 use crate::api::admin::{Command, Imported, Overwrite};
+use crate::command::output::counted;
+use crate::command::{Failure, Outcome};
 use crate::config::Config;
+use crate::import::plan::{MAX_LISTED, Plan, TokenKind, USUAL_PREFIX};
+use crate::import::read::{self, Columns, ReadError, Summary};
 use crate::store::backup;
 
 /// How many records go in one commit. Each commit is an fsync, and delays a running server's writes.

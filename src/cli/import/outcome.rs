@@ -1,9 +1,9 @@
 //! The last lines that `wixgate import` prints, whatever it read.
 
-use super::plan::MAX_LISTED;
 use crate::api::admin::Imported;
-use crate::cli::Outcome;
-use crate::cli::output::counted;
+use crate::command::Outcome;
+use crate::command::output::counted;
+use crate::import::plan::MAX_LISTED;
 
 /// Prints what was written. Each of `others` is a count, a noun and a remark, and is left out if the count is 0.
 pub(super) fn print(total: &Imported, others: &[(u64, &str, &str)], dry_run: bool) -> Outcome {

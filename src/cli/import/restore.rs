@@ -6,10 +6,10 @@ use std::io::{self, Read};
 use super::args::Import;
 use super::outcome;
 use crate::api::admin::{Command, ExportLine, Imported, Overwrite};
-use crate::cli::output::counted;
 use crate::cli::store::Missing;
 use crate::cli::store_client::{IfAbsent, StoreClient};
-use crate::cli::{Failure, Outcome};
+use crate::command::output::counted;
+use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::backup::{BackupError, Contents, NamedRecord, Reader, Record};
 

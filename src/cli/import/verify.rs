@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::plan::{Entry, Plan, TokenKind};
-use crate::cli::output::counted;
-use crate::cli::{Failure, Outcome};
+use crate::command::output::counted;
+use crate::command::{Failure, Outcome};
 use crate::config::Config;
+use crate::import::plan::{Entry, Plan, TokenKind};
 use crate::telemetry::Metrics;
 use crate::types::clock::Clock;
 use crate::types::id::InstanceId;

@@ -3,26 +3,13 @@
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
 use super::output_file::{self, Missing};
 use crate::api::admin::{Command, Cursor, ExportLine, Exported};
-use crate::cli::output::counted;
 use crate::cli::store_client::{IfAbsent, StoreClient};
-use crate::cli::{Failure, Outcome};
+use crate::command::output::counted;
+use crate::command::{Failure, Outcome};
 use crate::config::Config;
-
-/// The format version of an export's lines. The store has a version of its own.
-pub(in crate::cli) const FORMAT: u32 = 1;
-
-/// Every line says what it is, so that a file can be split, filtered or joined and still be read.
-#[derive(Serialize, Deserialize)]
-pub(in crate::cli) struct LabelledLine {
-    pub wixgate: u32,
-    pub app_id: String,
-    #[serde(flatten)]
-    pub line: ExportLine,
-}
+use crate::import::{EXPORT_FORMAT, LabelledLine};
 
 pub(super) async fn export(config: Config, file: Option<&Path>, force: bool) -> Outcome {
     let missing = output_file::write(file, force, async |out| write_all(config, out).await).await?;
@@ -42,7 +29,7 @@ async fn write_all(config: Config, out: impl Write) -> Outcome<Missing> {
             let page: Exported = client.ask_for(Command::Export(cursor)).await?;
             for line in page.lines {
                 *(if matches!(line, ExportLine::Install { .. }) { &mut installs } else { &mut jobs }) += 1;
-                let labelled = LabelledLine { wixgate: FORMAT, app_id: app_id.clone(), line };
+                let labelled = LabelledLine { wixgate: EXPORT_FORMAT, app_id: app_id.clone(), line };
                 serde_json::to_writer(&mut out, &labelled)
                     .map_err(io::Error::from)
                     .and_then(|()| writeln!(out))

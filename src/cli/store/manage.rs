@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use super::args::{Installs, Webhooks};
 use crate::api::admin::Command;
-use crate::cli::output::{cell, counted, table};
 use crate::cli::store_client::{IfAbsent, StoreClient};
-use crate::cli::{Failure, Outcome};
+use crate::command::output::{cell, counted, table};
+use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::Store;
 use crate::types::id::InstanceId;

@@ -10,7 +10,7 @@ mod verify;
 pub(super) use self::args::Command;
 use self::args::StoreAction;
 pub(super) use self::output_file::Missing;
-use super::Outcome;
+use crate::command::Outcome;
 use crate::config::Config;
 
 pub(super) async fn execute(config: Config, command: Command) -> Outcome {

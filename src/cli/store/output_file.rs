@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
-use crate::cli::output::counted;
-use crate::cli::{Failure, Outcome};
+use crate::command::output::counted;
+use crate::command::{Failure, Outcome};
 use crate::store::Loss;
 
 /// What should be in a copy of the store, and is not.

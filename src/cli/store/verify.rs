@@ -1,9 +1,9 @@
 //! `wixgate store verify` and `wixgate store accept-loss`.
 
 use crate::api::admin::Command;
-use crate::cli::output::counted;
 use crate::cli::store_client::{IfAbsent, StoreClient};
-use crate::cli::{Failure, Outcome};
+use crate::command::output::counted;
+use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::Verified;
 

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use hyper::body::{Body, Frame};
 
-use crate::proxy::{Download, ProxyError};
+use crate::proxy::{ProxyError, ResponseBody};
 
 /// What may come before the script, and the state that each opens.
 const OPENERS: [(&[u8], State); 7] = [
@@ -26,14 +26,14 @@ const OPENERS: [(&[u8], State); 7] = [
 ];
 
 pub(super) struct WithScript {
-    body: Download,
+    body: ResponseBody,
     inserter: Inserter,
     ready: VecDeque<Frame<Bytes>>,
     ended: bool,
 }
 
 impl WithScript {
-    pub(super) fn new(body: Download, tag: Bytes) -> Self {
+    pub(super) fn new(body: ResponseBody, tag: Bytes) -> Self {
         Self { body, inserter: Inserter::new(tag), ready: VecDeque::new(), ended: false }
     }
 

@@ -19,7 +19,7 @@ pub(crate) use self::insertion::fuzz as fuzz_script_insertion;
 use self::scripts::Scripts;
 use crate::access::{Carrier, Decision, Policy, Signer};
 use crate::config::{Access, Config};
-use crate::proxy::Download;
+use crate::proxy::ResponseBody;
 use crate::web::destination::Destination;
 use crate::web::names::{self, SESSION_PARAMETER};
 use crate::web::query;
@@ -189,7 +189,7 @@ impl Plan<'_> {
         }
     }
 
-    pub(super) fn prepare_reply(&self, mut response: Response<Download>) -> Response<Download> {
+    pub(super) fn prepare_reply(&self, mut response: Response<ResponseBody>) -> Response<ResponseBody> {
         let Some(Carried { session, target, step }) = &self.carried else {
             // A public page reads no session, but must not give away one that is in its URL.
             // A redirect's policy decides what the next request sends of the same `Referer`.

@@ -7,7 +7,7 @@ use http::{Response, StatusCode};
 use url::Url;
 
 use super::insertion::WithScript;
-use crate::proxy::Download;
+use crate::proxy::ResponseBody;
 use crate::web::names::SESSION_PARAMETER;
 use crate::web::query;
 
@@ -45,7 +45,7 @@ pub(super) fn add_to_location(headers: &mut HeaderMap, request_url: &str, sessio
 }
 
 /// Whether the reply is a whole page of HTML that the browser will show, in bytes that we can read.
-pub(super) fn can_take_script(response: &Response<Download>) -> bool {
+pub(super) fn can_take_script(response: &Response<ResponseBody>) -> bool {
     static WARNING: Once = Once::new();
     let header = |name| {
         response.headers().get(name).map(|value| value.as_bytes().to_ascii_lowercase()).unwrap_or_default()
@@ -87,7 +87,7 @@ pub(super) fn nonce(headers: &HeaderMap) -> Option<&str> {
     })
 }
 
-pub(super) fn with_script(mut response: Response<Download>, tag: String) -> Response<Download> {
+pub(super) fn with_script(mut response: Response<ResponseBody>, tag: String) -> Response<ResponseBody> {
     // These describe the bytes as the backend sent them.
     let headers = response.headers_mut();
     for name in ["content-length", "accept-ranges", "content-md5", "content-digest", "repr-digest", "digest"]
@@ -99,5 +99,5 @@ pub(super) fn with_script(mut response: Response<Download>, tag: String) -> Resp
     {
         *etag = weak;
     }
-    response.map(|body| Download::Filtered(Box::new(WithScript::new(body, tag.into()))))
+    response.map(|body| ResponseBody::Filtered(Box::new(WithScript::new(body, tag.into()))))
 }

@@ -1,4 +1,4 @@
-//! `import` and `export`. The reader of CSV and JSON also has unit tests, in `src/cli/import`.
+//! `import` and `export`. The reader of CSV and JSON also has unit tests, in `src/import`.
 
 mod programs;
 mod verify;

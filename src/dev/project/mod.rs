@@ -1,0 +1,217 @@
+//! `wixgate dev`: the user's own config and app, against the simulator, on loopback.
+//!
+//! `folder` keeps what lasts between runs, `local_config` puts local values in place of the config's,
+//! `simulator` tells the simulator about the gateway, `variables` lists what the app is given, and
+//! `watch` reloads the config when it is saved.
+
+mod folder;
+mod local_config;
+pub(super) mod simulator;
+mod variables;
+mod watch;
+
+use std::ffi::OsString;
+use std::io;
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use self::folder::{Folder, Ports, Secrets};
+pub(crate) use self::local_config::load as load_config;
+use self::watch::Watcher;
+use crate::child::{self, Child, Port, Signals};
+use crate::command::output::{cell, table};
+use crate::command::{Failure, Outcome, settings};
+use crate::config::{Config, text};
+use crate::dev::sim::{self, Mocks, Sim};
+use crate::proxy::Startup;
+use crate::server::{Launch, Server};
+use crate::telemetry::log;
+use crate::types::clock::Clock;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The gateway's port. The simulator and the internal listener take the next two. 0 takes free ones
+    #[arg(long, default_value_t = 8480, value_parser = clap::value_parser!(u16).range(..=65533))]
+    port: u16,
+    /// Where your app listens, in place of the config's backend.url
+    #[arg(long, value_name = "URL")]
+    backend: Option<String>,
+    /// The page that the simulated dashboard opens first [default: a route named dashboard, or else /]
+    #[arg(long, value_name = "PATH", value_parser = absolute_path)]
+    dashboard_path: Option<String>,
+    /// The mocks of Wix's APIs [default: wix-mocks, beside the config]
+    #[arg(long, value_name = "FOLDER")]
+    mocks: Option<PathBuf>,
+    /// Your app's command. It runs as a child, with PORT and the local secrets in its environment
+    #[arg(last = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+pub(crate) async fn dev(named: Option<&Path>, options: Options) -> Outcome {
+    let signals = Signals::new()?;
+    let file = settings::file(named);
+    if named.is_some() && !file.is_file() {
+        return Err(Failure::Usage(format!("there is no config file {}", file.display())));
+    }
+    let folder = Folder::beside(file);
+    let (_lock, secrets) = folder.open()?;
+
+    let clock = Clock::default();
+    let listener =
+        simulator::bind_gateway(options.port).map_err(|error| cannot_listen(options.port, &error))?;
+    let sim = start_simulator(file, &folder, &secrets, &options, &clock).await?;
+    folder.save_ports(&ports(&listener, &sim, options.port)?)?;
+
+    let mut watcher = Watcher::before_loading(file);
+    let (config, app_port) = choose_backend(file, load_config(named)?, &options)?;
+    folder.save_store_config(&secrets, &config)?;
+    log::start(config.log.level, config.log.json)?;
+    simulator::register(&sim, &config, options.dashboard_path.as_deref());
+    simulator::list_requests(&sim);
+    if sim.has_no_sites() {
+        sim.new_site();
+    }
+
+    let startup =
+        app_port.as_ref().map(|_| Startup::begin(&config.backend)).transpose().map_err(Failure::of)?;
+    let launch = Launch { file: file.into(), config: config.clone(), clock, listener: Some(listener) };
+    let server = Server::start(launch).await?;
+    let internal = server.internal_address().ok_or_else(|| Failure::of("the internal listener is off"))?;
+    let variables = variables::for_app(file, &secrets, &sim, internal);
+    folder.save_variables(&variables)?;
+    print_summary(file, &folder, &config, &sim, &variables)?;
+
+    let source = config.source.clone();
+    let dashboard_path = options.dashboard_path.clone();
+    let any_backend = options.backend.is_some();
+    tokio::task::spawn_local(async move {
+        watcher.reload_on_save(&sim, &source, dashboard_path.as_deref(), any_backend).await;
+    });
+
+    let Some((port, startup)) = app_port.zip(startup) else { return signals.serve(server).await };
+    let number = port.number();
+    let variables: Vec<_> = variables.iter().map(|(name, value)| (name.as_str(), value.clone())).collect();
+    match Child::start(&options.command, port, &variables, &config.store.keys) {
+        Ok(child) => {
+            tokio::task::spawn_local(child::watch_startup(startup, number));
+            signals.serve_with_child(server, child).await
+        }
+        Err(error) => {
+            let _ = server.stop().await;
+            Err(Failure::Failed(format!("cannot run {:?}: {error}", options.command[0])))
+        }
+    }
+}
+
+async fn start_simulator(
+    file: &Path,
+    folder: &Folder,
+    secrets: &Secrets,
+    options: &Options,
+    gateway_clock: &Clock,
+) -> Outcome<Sim> {
+    let mocks = match &options.mocks {
+        Some(named) if !named.is_dir() => {
+            return Err(Failure::Usage(format!("--mocks names {}, which is not a folder", named.display())));
+        }
+        named => named.clone().unwrap_or_else(|| file.with_file_name("wix-mocks")),
+    };
+    let port = port_after(options.port, 1);
+    let gateway_clock = gateway_clock.clone();
+    let decode = |bytes: &[u8]| text::decode(bytes).map_err(|error| error.to_string());
+    let started = Sim::start(sim::Options {
+        bind: (Ipv4Addr::LOCALHOST, port).into(),
+        app_id: secrets.app_id.clone(),
+        app_secret: secrets.app_secret.clone(),
+        list_calls: true,
+        keys: Some(secrets.simulator_keys.clone()),
+        sites_file: Some(folder.sites_file()),
+        mocks: Some(Mocks { folder: mocks, decode }),
+        on_advance: Some(Arc::new(move |by| gateway_clock.advance(by))),
+        ..sim::Options::default()
+    });
+    started.await.map_err(|error| match error.kind() {
+        io::ErrorKind::InvalidData => folder.damaged(error),
+        _ => cannot_listen(port, &error),
+    })
+}
+
+/// Decides where the app is. Returns the config that says so, and the port for the app if it is our child.
+fn choose_backend(file: &Path, config: Config, options: &Options) -> Outcome<(Config, Option<Port>)> {
+    let has_child = !options.command.is_empty();
+    let known = match &options.backend {
+        Some(url) => Some(local_config::with_backend(file, &config, url)?),
+        None => local_config::with_own_backend(file, &config),
+    };
+    match known {
+        Some(config) if has_child => {
+            let number = child::loopback_port(&config.backend.target).unwrap_or(0);
+            let port = Port::reserve(number).map_err(|error| {
+                Failure::Failed(format!("the app cannot have port {number}; is it running already? {error}"))
+            })?;
+            Ok((config, Some(port)))
+        }
+        Some(config) => Ok((config, None)),
+        None if has_child => {
+            let port = Port::reserve(0)?;
+            let url = format!("http://127.0.0.1:{}", port.number());
+            Ok((local_config::with_backend(file, &config, &url)?, Some(port)))
+        }
+        None => Err(Failure::Usage(
+            "the config names no backend on this machine. Give your app's command, as in \
+             `wixgate dev -- npm start`, or its address, as in `--backend http://127.0.0.1:3000`"
+                .into(),
+        )),
+    }
+}
+
+fn print_summary(
+    file: &Path,
+    folder: &Folder,
+    config: &Config,
+    sim: &Sim,
+    variables: &[(String, String)],
+) -> Outcome {
+    let rows = |rows: Vec<(&str, String)>| {
+        table(
+            &rows.into_iter().map(|(label, value)| vec![format!("  {label}"), value]).collect::<Vec<_>>(),
+            0,
+        )
+    };
+    match config.source.without_file {
+        true => {
+            say!("There is no config.toml, so the gateway has its default settings. Wix is simulated.\n")?
+        }
+        false => say!("Running {} against a simulated Wix. Saving that file reloads it.\n", file.display())?,
+    }
+    rows(vec![
+        ("Gateway", config.public("")),
+        ("Your app", config.backend.target.to_string()),
+        ("Installations", format!("wixgate installs list --config {}", folder.store_config_file().display())),
+    ])?;
+    say!("\nYour app's settings, which are also in {}:\n", folder.variables_file().display())?;
+    let shown = |value: &str| match value == sim.public_key_pem() {
+        true => format!("the text of {}", folder.public_key_file().display()),
+        false => cell(&value.into()),
+    };
+    rows(variables.iter().map(|(name, value)| (name.as_str(), shown(value))).collect())?;
+    say!("\nTo install the app and try it, open {}/", sim.url())
+}
+
+fn ports(gateway: &TcpListener, sim: &Sim, first: u16) -> io::Result<Ports> {
+    Ok(Ports { gateway: gateway.local_addr()?.port(), simulator: sim.port(), internal: port_after(first, 2) })
+}
+
+/// Port 0 asks for free ports throughout.
+fn port_after(first: u16, steps: u16) -> u16 {
+    if first == 0 { 0 } else { first + steps }
+}
+
+fn cannot_listen(port: u16, error: &io::Error) -> Failure {
+    Failure::Failed(format!("cannot listen on port {port}: {error}; choose other ports with --port"))
+}
+
+fn absolute_path(path: &str) -> Result<String, &'static str> {
+    if path.starts_with('/') { Ok(path.to_owned()) } else { Err("it must start with a slash") }
+}
