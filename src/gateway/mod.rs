@@ -40,8 +40,8 @@ use crate::wix::jwt::Call;
 
 pub(crate) type Reply = Result<Response<ResponseBody>, Refusal>;
 
-/// What all workers' gateways have in common, across reloads.
-pub(crate) struct Shared {
+/// What every worker's [`Gateway`] shares, and a reload keeps: it lives as long as the process.
+pub(crate) struct ProcessState {
     pub services: Arc<Services>,
     pub codes: Codes,
     /// Set when the server is told to stop, which may be a while before it stops accepting.
@@ -51,7 +51,7 @@ pub(crate) struct Shared {
     body_budget: BodyBudget,
 }
 
-impl Shared {
+impl ProcessState {
     pub(crate) fn new(services: Arc<Services>) -> Arc<Self> {
         let Services { wix, rates, clock, metrics, .. } = &*services;
         Arc::new(Self {
@@ -76,7 +76,7 @@ pub(crate) struct Gateway {
     pub config: Arc<Config>,
     pub services: Arc<Services>,
     pub decider: Decider,
-    shared: Arc<Shared>,
+    process: Arc<ProcessState>,
     backend: Rc<Upstream>,
     cleaner: RequestCleaner,
     secrets: Rc<SecretFilter>,
@@ -85,12 +85,12 @@ pub(crate) struct Gateway {
 }
 
 impl Gateway {
-    pub(crate) fn new(shared: Arc<Shared>, config: Arc<Config>) -> Result<Self, rustls::Error> {
-        let services = shared.services.clone();
+    pub(crate) fn new(process: Arc<ProcessState>, config: Arc<Config>) -> Result<Self, rustls::Error> {
+        let services = process.services.clone();
         Ok(Self {
             decider: Decider::new(
                 &config,
-                shared.frontend.clone(),
+                process.frontend.clone(),
                 services.rates.clone(),
                 services.clock.clone(),
             ),
@@ -100,7 +100,7 @@ impl Gateway {
             frames: Frames::new(&config),
             sessions: Sessions::new(&config),
             services,
-            shared,
+            process,
             config,
         })
     }
@@ -150,7 +150,7 @@ impl Gateway {
 
     /// Why a load balancer should send no requests here, or `None` if it may.
     pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
-        if self.shared.is_stopping.load(Relaxed) {
+        if self.process.is_stopping.load(Relaxed) {
             return Some("draining");
         }
         self.backend.is_starting().then_some("starting")
@@ -216,14 +216,14 @@ impl Gateway {
         let route = policy.route;
         let now = self.services.clock.now();
         let (call, body) =
-            events::verify(&self.config, &self.shared.body_budget, route, request, now).await?;
+            events::verify(&self.config, &self.process.body_budget, route, request, now).await?;
         let mut decision = self.decider.decide_call(policy, &call, exchange)?;
         self.cleaner.clean(request, from, exchange);
 
         if let Call::Webhook(webhook) = &call {
             events::observe(&self.services, webhook).await?;
             if route.delivery == Delivery::Queue {
-                self.shared.queue.accept(route, webhook, request, &body).await?;
+                self.process.queue.accept(route, webhook, request, &body).await?;
             }
             if route.delivery != Delivery::Direct {
                 exchange.explain(|| explanation::not_forwarded(route.delivery));
@@ -244,9 +244,9 @@ impl Gateway {
         client: IpAddr,
     ) -> Reply {
         let request = std::mem::take(request).map(drop);
-        let Self { config, services, decider, shared, .. } = self;
+        let Self { config, services, decider, process, .. } = self;
         let credentials = &decider.credentials;
-        let codes = &shared.codes;
+        let codes = &process.codes;
         let install = InstallRequest { config, services, credentials, codes, request: &request, client };
         Ok(install.answer(step).await?.map(ResponseBody::Own))
     }

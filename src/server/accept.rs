@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::error::StartError;
 use super::files;
-use super::worker::Workers;
+use super::workers::Workers;
 use crate::services::Services;
 use crate::telemetry::Listener;
 

@@ -7,7 +7,7 @@ use http::{Method, Request, Response};
 
 use super::activity::Activity;
 use super::reply_body::{InFlight, ReplyBody};
-use super::state::WorkerState;
+use super::worker::Worker;
 use crate::proxy::{Peer, ResponseBody, Upload};
 use crate::telemetry::Listener;
 use crate::web::reply::Audience;
@@ -18,7 +18,7 @@ pub(super) const HEAD_SLACK: usize = 8 * 1024;
 
 /// The client at the other end of one connection.
 pub(super) struct Client {
-    pub worker: Rc<WorkerState>,
+    pub worker: Rc<Worker>,
     pub activity: Rc<Activity>,
     pub listener: Listener,
     pub peer: Peer,
@@ -31,17 +31,16 @@ impl Client {
         let exchange = self.worker.recorder.begin(self.listener, self.peer.address, request);
         let mut in_flight = InFlight::begin(&self.activity, request.body(), exchange);
         let exchange = &mut *in_flight.exchange;
-        let handlers = self.worker.handlers();
+        let gateway = self.worker.gateway();
         let audience = Audience::of(request.headers());
         let head_only = request.method() == Method::HEAD;
 
-        let served = match handlers.api.as_ref().filter(|_| self.listener == Listener::Internal) {
+        let served = match self.worker.api_on(self.listener) {
             // Boxed, so that requests on the public listener do not carry this future's state.
             Some(api) => Box::pin(api.serve(&self.peer, std::mem::take(request), exchange)).await,
-            None => handlers.gateway.serve(&self.peer, request, exchange).await,
+            None => gateway.serve(&self.peer, request, exchange).await,
         };
-        let mut response =
-            served.unwrap_or_else(|refusal| handlers.gateway.refuse(&refusal, &audience, exchange));
+        let mut response = served.unwrap_or_else(|refusal| gateway.refuse(&refusal, &audience, exchange));
         // On HTTP/2 hyper would send the body.
         if head_only && let ResponseBody::Own(body) = response.body_mut() {
             let length = std::mem::take(body).len();

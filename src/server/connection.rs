@@ -9,16 +9,16 @@ use tokio::net::TcpStream;
 
 use super::client::Client;
 use super::counts::ConnectionPermit;
-use super::state::WorkerState;
 use super::tls::ACME_ALPN;
 use super::transport::{Stream, Transport};
+use super::worker::Worker;
 use super::{http1, http2, proxy_protocol};
 use crate::proxy::Peer;
 use crate::telemetry::Listener;
 
 /// The task of one connection. Its large steps are boxed, so that an idle connection takes little memory.
 pub(super) async fn serve(
-    worker: Rc<WorkerState>,
+    worker: Rc<Worker>,
     stream: std::net::TcpStream,
     address: IpAddr,
     permit: ConnectionPermit,
@@ -45,11 +45,7 @@ pub(super) async fn serve(
 }
 
 /// Reads the PROXY header and does the TLS handshake, where the config asks for them.
-async fn open_public(
-    worker: &WorkerState,
-    mut stream: TcpStream,
-    peer: IpAddr,
-) -> io::Result<(Stream, Peer)> {
+async fn open_public(worker: &Worker, mut stream: TcpStream, peer: IpAddr) -> io::Result<(Stream, Peer)> {
     let config = worker.config();
     let origin = proxy_protocol::origin(&mut stream, peer, &config).await.inspect_err(|error| {
         if error.kind() == io::ErrorKind::InvalidData {

@@ -15,10 +15,10 @@ use super::accept::{self, Acceptor};
 use super::acme::{self, Renewal};
 use super::error::StartError;
 use super::tls::Certificates;
-use super::worker::{self, Workers};
+use super::workers::{self, Workers};
 use super::{background, files, local};
 use crate::config::Config;
-use crate::gateway::Shared;
+use crate::gateway::ProcessState;
 use crate::services::Services;
 use crate::store::StoreError;
 use crate::telemetry::{Listener, log};
@@ -50,7 +50,7 @@ pub(super) struct Control {
     pub addresses: Addresses,
     file: PathBuf,
     config: watch::Sender<Arc<Config>>,
-    shared: Arc<Shared>,
+    process: Arc<ProcessState>,
     certificates: Option<Arc<Certificates>>,
     workers: Rc<Workers>,
     public: JoinHandle<()>,
@@ -86,9 +86,9 @@ impl Control {
 
         let (config, live) = watch::channel(Arc::new(config));
         let services = Services::open(live, clock).await?;
-        let shared = Shared::new(services.clone());
+        let process = ProcessState::new(services.clone());
         let tls = certificates.as_ref().map(Certificates::acceptor).transpose()?;
-        let workers = Rc::new(worker::start(&shared, tls).await?);
+        let workers = Rc::new(workers::start(&process, tls).await?);
 
         let mut tasks = JoinSet::new();
         tasks.spawn_local(services.tokens.clone().follow_replicas());
@@ -112,7 +112,7 @@ impl Control {
         let public = tokio::task::spawn_local(acceptor(Listener::Public, public));
         let (stop_jobs, stopped) = watch::channel(false);
         let jobs = tokio::task::spawn_local(background::jobs(services, stopped));
-        Ok(Self { addresses, file, config, shared, certificates, workers, public, stop_jobs, jobs, tasks })
+        Ok(Self { addresses, file, config, process, certificates, workers, public, stop_jobs, jobs, tasks })
     }
 
     /// Handles reloads until the `Server` is stopped or dropped, then shuts down.
@@ -134,11 +134,11 @@ impl Control {
                 Err(error) => tracing::error!("the old config stays: {}", error.replace("\n  ", " | ")),
             }
             let outcome = if reloaded.is_ok() { "ok" } else { "refused" };
-            self.shared.services.metrics.reloads.get_or_create(&[("outcome", outcome)]).inc();
+            self.process.services.metrics.reloads.get_or_create(&[("outcome", outcome)]).inc();
             let _ = reply.send(reloaded);
         }
-        self.shared.is_stopping.store(true, Relaxed);
-        let delay = self.shared.services.config().server.shutdown_delay;
+        self.process.is_stopping.store(true, Relaxed);
+        let delay = self.process.services.config().server.shutdown_delay;
         if !delay.is_zero() && !skip_delay.load(Relaxed) {
             tracing::info!("health checks now fail; still serving for server.shutdown_delay");
             tokio::time::sleep(delay).await;
@@ -148,7 +148,7 @@ impl Control {
 
     /// Runs every step that can fail before any new setting takes effect.
     async fn reload(&self) -> Result<Vec<&'static str>, Box<dyn std::error::Error>> {
-        let services = &self.shared.services;
+        let services = &self.process.services;
         let running = services.config();
         let mut config = Config::load_from(&self.file, (*running.source).clone())?;
         let need_restart = config.keep_fixed_settings(&running);
@@ -177,7 +177,7 @@ impl Control {
     /// Drains the public listener first. The internal one stays open until then, because requests in
     /// flight may still need `/wix/`.
     async fn shut_down(mut self) -> Result<(), StoreError> {
-        let services = self.shared.services.clone();
+        let services = self.process.services.clone();
         let deadline = Instant::now() + services.config().limits.drain_timeout;
         self.public.abort();
         self.stop_jobs.send_replace(true);
@@ -200,7 +200,7 @@ impl Control {
         self.workers.stop().await;
 
         let time_left = deadline.saturating_duration_since(Instant::now()) + LAST_WRITES_TIMEOUT;
-        if timeout(time_left, self.shared.codes.wait_for_all()).await.is_err() {
+        if timeout(time_left, self.process.codes.wait_for_all()).await.is_err() {
             tracing::error!(
                 "stopped during an install; if its token was not stored, it will run on client credentials"
             );

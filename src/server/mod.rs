@@ -3,7 +3,7 @@
 //! One `control` thread accepts connections, and runs refreshes, jobs and periodic work. Each `worker`
 //! thread serves the connections that it is handed, with a backend pool and caches of its own.
 //!
-//! A connection passes through these files in order: `accept`, `worker`, `connection`, then `http1` or
+//! A connection passes through these files in order: `accept`, `workers`, `connection`, then `http1` or
 //! `http2`. Each of its requests then goes to `client`, which calls the gateway.
 
 mod accept;
@@ -23,10 +23,10 @@ mod malformed;
 mod proxy_protocol;
 mod reply_body;
 mod runtime;
-mod state;
 pub(crate) mod tls;
 mod transport;
 mod worker;
+mod workers;
 
 use std::io;
 use std::net::SocketAddr;

@@ -1,115 +1,78 @@
-//! The worker threads, and the messages that the control thread sends them.
+//! What all the connections on one worker thread share, for as long as that thread runs.
 
-use std::net::{IpAddr, TcpStream};
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
-use super::connection;
-use super::counts::{ConnectionCounts, ConnectionPermit};
-use super::error::StartError;
-use super::runtime::spawn_runtime;
-use super::state::WorkerState;
-use crate::gateway::Shared;
-use crate::telemetry::Listener;
+use super::activity::Watchdog;
+use super::counts::ConnectionCounts;
+use super::malformed::MalformedLog;
+use crate::api::Api;
+use crate::config::Config;
+use crate::gateway::{Gateway, ProcessState};
+use crate::telemetry::{Listener, Recorder};
 
-/// The control thread's handle on all workers.
-pub(super) struct Workers {
-    inboxes: Vec<mpsc::UnboundedSender<Message>>,
+pub(super) struct Worker {
+    process: Arc<ProcessState>,
+    /// Answers the public listener. A reload replaces it.
+    gateway: RefCell<Rc<Gateway>>,
+    /// Answers the internal listener, if there is one. A reload replaces it.
+    api: RefCell<Option<Rc<Api>>>,
+    pub recorder: Rc<Recorder>,
+    pub watchdog: Rc<Watchdog>,
+    pub malformed: MalformedLog,
+    pub tls: Option<TlsAcceptor>,
     pub counts: Arc<ConnectionCounts>,
 }
 
-/// A worker drops the `oneshot::Sender` in a message when it has done what the message asks.
-enum Message {
-    Serve(TcpStream, IpAddr, ConnectionPermit),
-    Reconfigure(oneshot::Sender<()>),
-    Stop(oneshot::Sender<()>),
-}
-
-pub(super) async fn start(shared: &Arc<Shared>, tls: Option<TlsAcceptor>) -> Result<Workers, StartError> {
-    let count = shared.services.config().server.workers;
-    let counts = ConnectionCounts::new(count, shared.services.metrics.connections.clone());
-    let mut inboxes = Vec::new();
-    for index in 0..count {
-        let (inbox, messages) = mpsc::unbounded_channel();
-        let (report, started) = oneshot::channel();
-        let shared = shared.clone();
-        let tls = tls.clone();
-        let counts = counts.clone();
-        spawn_runtime(format!("worker-{index}"), async move || {
-            match WorkerState::new(&shared, tls, counts) {
-                Ok(state) => {
-                    let _ = report.send(Ok(()));
-                    run(state, &shared, messages).await;
-                }
-                Err(error) => drop(report.send(Err(error))),
-            }
-        })?;
-        started.await.map_err(|_| std::io::Error::other("a worker's runtime could not be made"))??;
-        inboxes.push(inbox);
+impl Worker {
+    pub(super) fn new(
+        process: Arc<ProcessState>,
+        tls: Option<TlsAcceptor>,
+        counts: Arc<ConnectionCounts>,
+    ) -> Result<Rc<Self>, rustls::Error> {
+        let gateway = Rc::new(Gateway::new(process.clone(), process.services.config())?);
+        Ok(Rc::new(Self {
+            api: api_for(&gateway)?.into(),
+            recorder: Recorder::new(&process.services.metrics, gateway.config.log),
+            watchdog: Watchdog::new(&gateway.config.limits),
+            malformed: MalformedLog::default(),
+            gateway: gateway.into(),
+            process,
+            tls,
+            counts,
+        }))
     }
-    Ok(Workers { inboxes, counts })
-}
 
-impl Workers {
-    /// Gives a new connection to the worker that has the fewest.
-    pub(super) fn hand_over(&self, listener: Listener, stream: TcpStream, peer: IpAddr) {
-        if let Some(permit) = self.counts.add(listener) {
-            let _ = self.inboxes[permit.worker].send(Message::Serve(stream, peer, permit));
+    pub(super) fn gateway(&self) -> Rc<Gateway> {
+        self.gateway.borrow().clone()
+    }
+
+    /// The internal API, if `listener` is the one that serves it.
+    pub(super) fn api_on(&self, listener: Listener) -> Option<Rc<Api>> {
+        match listener {
+            Listener::Internal => self.api.borrow().clone(),
+            Listener::Public => None,
         }
     }
 
-    /// Returns once every worker uses the config that is now in force.
-    pub(super) async fn reconfigure(&self) {
-        self.send_to_each(Message::Reconfigure).await;
+    pub(super) fn config(&self) -> Arc<Config> {
+        self.gateway.borrow().config.clone()
     }
 
-    /// Closes every connection that is left, and ends the threads.
-    pub(super) async fn stop(&self) {
-        self.send_to_each(Message::Stop).await;
-    }
-
-    async fn send_to_each(&self, message: fn(oneshot::Sender<()>) -> Message) {
-        for inbox in &self.inboxes {
-            let (sender, done) = oneshot::channel();
-            let _ = inbox.send(message(sender));
-            let _ = done.await;
-        }
+    /// Switches to the config that is now in force. Requests in flight keep the old one.
+    pub(super) fn reconfigure(&self) -> Result<(), rustls::Error> {
+        let gateway = Rc::new(Gateway::new(self.process.clone(), self.process.services.config())?);
+        self.api.replace(api_for(&gateway)?);
+        self.recorder.configure(gateway.config.log);
+        self.watchdog.configure(&gateway.config.limits);
+        self.gateway.replace(gateway);
+        Ok(())
     }
 }
 
-/// A worker thread's main loop.
-async fn run(state: Rc<WorkerState>, shared: &Arc<Shared>, mut messages: mpsc::UnboundedReceiver<Message>) {
-    let mut connections = JoinSet::new();
-    tokio::task::spawn_local(tick_watchdog(state.clone()));
-    loop {
-        let message = tokio::select! {
-            message = messages.recv() => message,
-            Some(_) = connections.join_next() => continue,
-        };
-        match message {
-            Some(Message::Serve(stream, peer, permit)) => {
-                connections.spawn_local(connection::serve(state.clone(), stream, peer, permit));
-            }
-            Some(Message::Reconfigure(_done)) => {
-                if let Err(error) = state.reconfigure(shared) {
-                    tracing::error!("a worker keeps the old config: {error}");
-                }
-            }
-            Some(Message::Stop(_done)) => return connections.shutdown().await,
-            None => return,
-        }
-    }
-}
-
-async fn tick_watchdog(state: Rc<WorkerState>) {
-    let mut times_full = 0;
-    loop {
-        tokio::time::sleep(state.watchdog.period()).await;
-        let at_last_tick = std::mem::replace(&mut times_full, state.counts.times_full());
-        state.watchdog.tick(state.counts.is_draining() || times_full != at_last_tick);
-    }
+fn api_for(gateway: &Rc<Gateway>) -> Result<Option<Rc<Api>>, rustls::Error> {
+    gateway.config.internal.as_ref().map(|_| Api::new(gateway.clone()).map(Rc::new)).transpose()
 }
