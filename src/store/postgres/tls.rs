@@ -39,13 +39,19 @@ pub(super) fn client_config(settings: &TlsSettings) -> Result<ClientConfig, Stri
         .map_err(|error| error.to_string())?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
-    Ok(match settings.certificate_file.as_deref().filter(|_| settings.mode != TlsMode::Disable) {
+    let mut config = match settings.certificate_file.as_deref().filter(|_| settings.mode != TlsMode::Disable)
+    {
         Some(file) => {
             let identity = client_identity(file, settings.key_file.as_deref())?;
             builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))
         }
         None => builder.with_no_client_auth(),
-    })
+    };
+    if settings.is_direct {
+        // PostgreSQL closes a direct TLS connection that does not name its protocol by ALPN.
+        config.alpn_protocols = vec![b"postgresql".to_vec()];
+    }
+    Ok(config)
 }
 
 /// Without `sslkey`, the key must be in the certificate's file.

@@ -79,6 +79,8 @@ pub(super) struct TlsSettings {
     pub certificate_file: Option<String>,
     pub key_file: Option<String>,
     pub needs_tls13: bool,
+    /// `sslnegotiation=direct`: the connection begins with the TLS handshake.
+    pub is_direct: bool,
 }
 
 /// From the weakest to the strongest.
@@ -234,7 +236,10 @@ impl DatabaseUrl {
             ("sslkey", _) => self.tls.key_file = text(),
             ("ssl_min_protocol_version", _) => self.tls.needs_tls13 = value.eq_ignore_ascii_case("TLSv1.3"),
             ("sslnegotiation", "postgres") => {}
-            ("sslnegotiation", "direct") => _ = config.ssl_negotiation(SslNegotiation::Direct),
+            ("sslnegotiation", "direct") => {
+                config.ssl_negotiation(SslNegotiation::Direct);
+                self.tls.is_direct = true;
+            }
             ("sslnegotiation", _) => return Err(must_be("postgres or direct")),
             ("channel_binding", "disable") => _ = config.channel_binding(ChannelBinding::Disable),
             ("channel_binding", "prefer") => {}
@@ -260,8 +265,9 @@ const BAD_PARAMETER: &str =
 
 impl Unresolved {
     fn tls_mode(&self, root_file: Option<&str>) -> Result<TlsMode, String> {
+        let names_system_roots = root_file == Some("system");
         let implied = match self.ssl {
-            _ if root_file == Some("system") => "verify-full",
+            _ if names_system_roots => "verify-full",
             Some(true) => "require",
             Some(false) => "disable",
             None => "prefer",
@@ -270,6 +276,10 @@ impl Unresolved {
             match self.sslmode.as_deref().unwrap_or(implied) {
                 "disable" => TlsMode::Disable,
                 "allow" | "prefer" | "require" if self.accepts_only_valid => TlsMode::VerifyFull,
+                // Anyone can get a public authority's certificate for a name of their own, so with the
+                // system's roots only the name proves anything. libpq takes them only with `verify-full`.
+                "allow" | "prefer" | "require" | "verify-ca" if names_system_roots => TlsMode::VerifyFull,
+                "verify-ca" if root_file.is_none() => TlsMode::VerifyFull,
                 "allow" | "prefer" => TlsMode::Prefer,
                 // As in libpq, a file of roots makes `require` check the certificate.
                 "require" if root_file.is_some() => TlsMode::VerifyCa,
@@ -404,6 +414,10 @@ mod tests {
             ("sslmode=no-verify&sslrootcert=a", TlsMode::Require),
             ("sslmode=require&sslrootcert=a", TlsMode::VerifyCa),
             ("sslrootcert=system", TlsMode::VerifyFull),
+            ("sslmode=verify-ca", TlsMode::VerifyFull),
+            ("sslmode=verify-ca&sslrootcert=", TlsMode::VerifyFull),
+            ("sslmode=verify-ca&sslrootcert=a", TlsMode::VerifyCa),
+            ("sslmode=prefer&sslrootcert=system", TlsMode::VerifyFull),
             ("sslaccept=strict", TlsMode::VerifyFull),
             ("ssl%6dode=require", TlsMode::Require),
         ] {

@@ -115,3 +115,39 @@ async fn it_logs_in_with_a_client_certificate_and_takes_an_orms_words_for_tls() 
         rig.command(&["installs", "list"]).await.expect(code).says(said);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and openssl"]
+async fn a_certificate_from_the_systems_authorities_must_name_the_host() {
+    let mut rig = with_certificates().await;
+    let port = rig.cluster().port();
+    let system_roots = rig.directory.path().join("ca/cert.pem").display().to_string();
+    // This certificate names 127.0.0.1, and not localhost.
+    rig.cluster().serve_tls(&rig.directory.path().join("v3"));
+    for mode in ["verify-ca", "verify-ca&sslrootcert=system", "require&sslrootcert=system"] {
+        for (host, code, said) in [("127.0.0.1", 0, ""), ("localhost", 1, "not valid for name")] {
+            rig.configure(&format!(
+                "[store]\nurl = 'postgres://wixgate@{host}:{port}/postgres?sslmode={mode}'"
+            ));
+            let variables = [("SSL_CERT_FILE", &*system_roots)];
+            rig.command_with_variables(&["installs", "list"], &variables).await.expect(code).says(said);
+        }
+    }
+}
+
+/// Direct TLS came with PostgreSQL 17, which Debian 12 does not have. So this reads the handshake itself.
+#[tokio::test]
+async fn direct_tls_names_the_protocol_that_postgresql_asks_for() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let server = listener.local_addr().unwrap();
+    let toml =
+        format!("[store]\nurl = 'postgres://wixgate@{server}/app?sslmode=require&sslnegotiation=direct'");
+    let rig = Rig::stopped(Store::Sled, &toml).await;
+    let protocols = async move {
+        let (stream, _) = listener.accept().await.unwrap();
+        let handshake = tokio_rustls::LazyConfigAcceptor::new(Default::default(), stream).await.unwrap();
+        handshake.client_hello().alpn().into_iter().flatten().map(<[u8]>::to_vec).collect::<Vec<_>>()
+    };
+    let (protocols, _) = tokio::join!(soon(protocols), rig.command(&["installs", "list"]));
+    assert_eq!(protocols, [b"postgresql"]);
+}
