@@ -17,6 +17,11 @@ pub(super) struct Record {
     /// While a replica has an order under way: when the others may assume that it has died.
     pub ordering_until: Option<Time>,
     pub challenge: Option<Challenge>,
+    /// How many orders have been begun since the last one that succeeded.
+    #[serde(default)]
+    pub attempts: u32,
+    /// No order is begun before this time, by any replica or after a restart.
+    pub retry_at: Option<Time>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

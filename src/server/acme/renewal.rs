@@ -1,6 +1,6 @@
 //! Following the stored certificate, and ordering a new one when it is due.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,19 +8,17 @@ use std::time::Duration;
 use instant_acme::ChallengeType;
 
 use super::challenge::Challenge;
-use super::order::{self, Error};
+use super::order::{self, AskedWait, Error, LONGEST_WAIT, ORDER_TIMEOUT};
 use super::record::{Issued, Record, Stored};
 use crate::config::{Acme, certificate};
 use crate::server::tls::{self, Certificates};
 use crate::services::Services;
-use crate::types::clock::{HOUR, MINUTE};
+use crate::types::clock::{HOUR, Time};
 
 /// How often the stored record is read.
 const POLL: Duration = Duration::from_secs(1);
 /// How long other replicas are given to read a new challenge, before the authority is told to check it.
 const REPLICA_DELAY: Duration = POLL.saturating_mul(3);
-/// The most that one order may take. After it, another replica may order.
-const ORDER_TIMEOUT: Duration = MINUTE.saturating_mul(2);
 /// The wait after the first failure. It grows fourfold up to an hour, which keeps within the five failed
 /// validations an hour that Let's Encrypt allows.
 const FIRST_RETRY: Duration = Duration::from_secs(15);
@@ -33,6 +31,8 @@ pub(in crate::server) struct Renewal {
     /// What this replica serves now.
     certificate: RefCell<Option<Issued>>,
     pub(super) challenge: RefCell<Option<Challenge>>,
+    /// The time of the next order that the log last gave, so that it is given once.
+    logged_retry_at: Cell<Option<Time>>,
 }
 
 impl Renewal {
@@ -50,27 +50,17 @@ impl Renewal {
             stored,
             certificate: None.into(),
             challenge: None.into(),
+            logged_retry_at: None.into(),
         };
         renewal.follow_store().await;
         Rc::new(renewal)
     }
 
     pub(in crate::server) async fn run(self: Rc<Self>) {
-        let mut failures = 0_u32;
-        let mut retry_at = None;
         loop {
             self.follow_store().await;
-            if retry_at.is_none_or(|at| self.services.clock.now() >= at)
-                && let Some(record) = self.claim_order().await
-            {
-                (failures, retry_at) = match self.renew(record, failures).await {
-                    Ok(()) => (0, None),
-                    Err(error) => {
-                        let wait = HOUR.min(FIRST_RETRY.saturating_mul(4_u32.saturating_pow(failures)));
-                        self.report_failure(&error, wait);
-                        (failures.saturating_add(1), Some(self.services.clock.now() + wait))
-                    }
-                };
+            if let Some(record) = self.claim_order().await {
+                self.renew(record).await;
             }
             tokio::time::sleep(POLL).await;
         }
@@ -102,38 +92,58 @@ impl Renewal {
         if other_is_ordering || !is_due(record.certificate.as_ref()) {
             return None;
         }
+        // A time beyond the longest wait was stored while the clock was wrong.
+        if let Some(retry_at) = record.retry_at.filter(|at| now < *at && *at <= now + LONGEST_WAIT) {
+            if self.logged_retry_at.replace(Some(retry_at)) != Some(retry_at) {
+                tracing::warn!("the last order for a certificate did not succeed; the next is at {retry_at}");
+            }
+            return None;
+        }
+        // The attempt is stored as failed before it begins, so that a crash loop waits too.
+        record.attempts = record.attempts.saturating_add(1);
+        record.retry_at = Some(now + wait_after(record.attempts));
         record.ordering_until = Some(now + ORDER_TIMEOUT);
         self.stored.replace(&record, &version).await.ok()?.then_some(record)
     }
 
-    async fn renew(&self, record: Record, failures: u32) -> Result<(), Error> {
-        let ordered = tokio::time::timeout(ORDER_TIMEOUT, self.order(record, failures)).await;
+    async fn renew(&self, record: Record) {
+        let own_wait = wait_after(record.attempts);
+        let asked_wait = AskedWait::default();
+        let ordered = tokio::time::timeout(ORDER_TIMEOUT, self.order(record, asked_wait.clone())).await;
         let ordered = ordered.unwrap_or_else(|_| Err("the authority took too long".into()));
-        let saved = self.stored.edit(|record| {
-            (record.ordering_until, record.challenge) = (None, None);
-            match &ordered {
-                Ok(issued) => record.certificate = Some(issued.clone()),
-                Err(error) if order::is_account_gone(error) => record.account = None,
-                Err(_) => {}
+        let wait = own_wait.max(*asked_wait.lock());
+        let retry_at = self.services.clock.now() + wait;
+        let saved = self.stored.edit(|record| match &ordered {
+            Ok(issued) => {
+                let account = record.account.take();
+                *record = Record { account, certificate: Some(issued.clone()), ..Record::default() };
+            }
+            Err(error) => {
+                record.ordering_until = None;
+                record.challenge = None;
+                record.retry_at = Some(retry_at);
+                record.account.take_if(|_| order::is_account_gone(error));
             }
         });
         let saved = saved.await;
         self.serve_challenge(None);
-        self.serve_certificate(ordered?)?;
+        if let Err(error) = ordered.and_then(|issued| self.serve_certificate(issued)) {
+            self.logged_retry_at.set(Some(retry_at));
+            return self.report_failure(&error, wait);
+        }
         self.services.metrics.certificate_orders.get_or_create(&[("outcome", "ok")]).inc();
         if let Err(error) = saved {
             tracing::error!("the new certificate is in use, but could not be stored: {error}");
         }
-        Ok(())
     }
 
-    async fn order(&self, record: Record, failures: u32) -> Result<Issued, Error> {
-        let (account, new_credentials) = order::account(&self.settings, record.account).await?;
+    async fn order(&self, record: Record, asked_wait: AskedWait) -> Result<Issued, Error> {
+        let (account, new_credentials) = order::account(&self.settings, asked_wait, record.account).await?;
         if new_credentials.is_some() {
             self.stored.edit(|record| record.account = new_credentials.clone()).await?;
         }
         // With both ports open, the two kinds take turns, in case a firewall or a CDN blocks one.
-        let use_http = self.settings.http_listen.is_some() && failures.is_multiple_of(2);
+        let use_http = self.settings.http_listen.is_some() && record.attempts % 2 == 1;
         let kind = if use_http { ChallengeType::Http01 } else { ChallengeType::TlsAlpn01 };
         let publish = async |challenge: Challenge| {
             self.stored.edit(|record| record.challenge = Some(challenge.clone())).await?;
@@ -188,4 +198,9 @@ impl Renewal {
             "cannot get a certificate for {host}; {consequence}: {error}"
         );
     }
+}
+
+/// The wait after this many attempts in a row have failed.
+fn wait_after(attempts: u32) -> Duration {
+    HOUR.min(FIRST_RETRY.saturating_mul(4_u32.saturating_pow(attempts.saturating_sub(1))))
 }

@@ -1,6 +1,7 @@
 //! Running where the app already runs: as its parent, with no file, and behind other proxies.
 
 mod acme;
+mod acme_waits;
 mod balancers;
 mod certificates;
 mod child;
