@@ -1,3 +1,5 @@
+mod reference;
+
 use std::collections::BTreeSet;
 
 use super::*;
@@ -32,65 +34,6 @@ fn with_variables(text: &str, variables: &[(&str, &str)]) -> Result<Config, Conf
 
 fn problems(text: &str) -> String {
     parse(text).0.unwrap_err().to_string()
-}
-
-/// The keys and tables that a TOML text sets or shows in a comment.
-fn keys_shown(text: &str) -> BTreeSet<String> {
-    let mut keys = BTreeSet::new();
-    let mut table = "";
-    for line in text.lines().map(|line| line.trim_start_matches("# ")) {
-        if line.starts_with('[') {
-            table = line.trim_start_matches('[').split(']').next().unwrap();
-            keys.insert(table.to_owned());
-        } else if let Some((key, _)) = line.split_once(" = ").filter(|(key, _)| !key.contains(' ')) {
-            keys.insert(format!("{table}.{key}"));
-        }
-    }
-    keys
-}
-
-#[test]
-fn the_example_is_valid_and_shows_every_key() {
-    let (config, known) = parse(EXAMPLE);
-    config.unwrap();
-    assert_eq!(keys_shown(EXAMPLE), known);
-}
-
-#[test]
-fn the_example_sets_only_defaults() {
-    let mut example = parse(EXAMPLE).0.unwrap();
-    let minimal = sample("");
-    example.app.id = minimal.app.id.clone();
-    assert_eq!(format!("{example:#?}"), format!("{minimal:#?}"));
-}
-
-#[test]
-fn the_manual_lists_every_key_with_its_true_default() {
-    let (_, table) = include_str!("../../../docs/configuration.md").split_once("## Keys").unwrap();
-    let mut listed = BTreeSet::new();
-    for row in table.lines().filter(|row| row.starts_with("| `")) {
-        let [_, keys, default, ..] = row.split('|').map(str::trim).collect::<Vec<_>>()[..] else {
-            panic!("{row}")
-        };
-        for key in keys.split('`').skip(1).step_by(2) {
-            listed.insert(key.to_owned());
-            if let Some(default) = default.strip_prefix('`').and_then(|default| default.strip_suffix('`')) {
-                // The example sets only defaults, and shows the others' in comments.
-                let (table, name) = key.split_once('.').unwrap();
-                let (_, section) = EXAMPLE.split_once(&format!("[{table}]")).unwrap();
-                let shown = section
-                    .lines()
-                    .find_map(|line| line.trim_start_matches("# ").strip_prefix(name)?.strip_prefix(" = "));
-                assert!(
-                    key == "internal.keys" || shown.unwrap().split('#').next().unwrap().trim() == default,
-                    "{key}"
-                );
-            }
-        }
-    }
-    let (_, mut known) = parse(EXAMPLE);
-    known.retain(|key| key.contains('.') && !["server.tls", "server.acme"].contains(&&**key));
-    assert_eq!(listed, known);
 }
 
 #[test]
