@@ -1,26 +1,14 @@
 //! The embedded engine: a directory that one process owns. docs/store-format.md lists its files.
 //!
-//! What cannot be had again is kept twice: in sled (`working_copy`), which serves the reads, and in
-//! the `journal`. At every start `recovery` compares the two. Access tokens are in the `token_cache`.
-//! All writes go through one thread (`writer`), and reads run on two pools of threads.
+//! What cannot be had again is kept twice: in the `working_copy`, which is sled and serves the reads,
+//! and in the `second_copy`, which is a journal. At every start `recovery` compares the two, and repairs
+//! either from the other. `directory` has the lock, the manifest and the key. All writes go through one
+//! thread, the `writer`. Reads run on two pools of threads, through the `read_handles`.
 
-mod checkpoint;
-mod compaction;
-mod database;
 mod directory;
-mod group;
-mod identity;
-mod journal;
-mod key_files;
-mod manifest_files;
-mod migration;
+mod read_handles;
 mod recovery;
-mod repairs;
-mod salvage;
-mod shared;
-mod storage;
-mod token_cache;
-mod verification;
+mod second_copy;
 mod working_copy;
 mod writer;
 
@@ -33,18 +21,18 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::sync::{broadcast, oneshot};
 
-use self::checkpoint::Checkpoint;
-use self::directory::{Directory, JOURNAL, MANIFEST};
+pub(super) use self::directory::key_files::own_keys;
+use self::directory::manifest_files::ManifestFiles;
+use self::directory::{Directory, JOURNAL, MANIFEST, identity};
 pub(crate) use self::directory::{copy_store, owner};
-use self::journal::LiveRecords;
+use self::read_handles::{ReadHandles, closed};
+use self::recovery::repairs::Repairs;
+use self::second_copy::checkpoint::Checkpoint;
+use self::second_copy::journal::LiveRecords;
 #[cfg(feature = "demo")]
-pub(crate) use self::journal::fuzz as fuzz_journal;
-pub(super) use self::key_files::own_keys;
-use self::manifest_files::ManifestFiles;
-use self::repairs::Repairs;
-use self::shared::{Shared, closed};
-use self::storage::Storage;
-use self::writer::{Reply, Request};
+pub(crate) use self::second_copy::journal::fuzz as fuzz_journal;
+use self::writer::files::StoreFiles;
+use self::writer::{Reply, WriterRequest};
 use super::engine::{Batch, Damage, Engine, Invalidation};
 use super::error::StoreError;
 use super::key::Key;
@@ -61,8 +49,8 @@ const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 const TOKEN_READ_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub(super) struct Sled {
-    shared: Arc<Shared>,
-    requests: mpsc::Sender<Request>,
+    handles: Arc<ReadHandles>,
+    requests: mpsc::Sender<WriterRequest>,
     record_readers: ThreadPool,
     token_readers: ThreadPool,
     repaired: Vec<Damage>,
@@ -80,21 +68,21 @@ impl Sled {
         let mut repairs = Repairs::default();
         let lock = directory.lock()?;
         let (manifest, keyring) = identity::check_or_create(&directory, app_id, &keys, &mut repairs)?;
-        let shared = Arc::new(Shared {
+        let handles = Arc::new(ReadHandles {
             records: Default::default(),
             tokens: Default::default(),
             manifest: manifest.into(),
-            writer: Default::default(),
+            writer_timer: Default::default(),
             metrics,
             invalidations: broadcast::channel(1024).0,
         });
         // The two sled databases share `store.cache_size` equally.
-        let mut storage =
-            Storage::new(directory, lock, shared.clone(), cache_size as u64 / 2, keys.is_empty());
-        storage.open(&mut repairs)?;
+        let mut files =
+            StoreFiles::new(directory, lock, handles.clone(), cache_size as u64 / 2, keys.is_empty());
+        files.open(&mut repairs)?;
         let engine = Self {
-            shared,
-            requests: writer::start(storage).map_err(StoreError::unavailable)?,
+            handles,
+            requests: writer::start(files).map_err(StoreError::unavailable)?,
             record_readers: ThreadPool::new("store-read", 4).map_err(StoreError::unavailable)?,
             token_readers: ThreadPool::new("store-tokens", 2).map_err(StoreError::unavailable)?,
             repaired: repairs.0,
@@ -106,8 +94,11 @@ impl Sled {
         &self,
         read: impl FnOnce(&sled::Db) -> sled::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let shared = self.shared.clone();
-        self.record_readers.run(READ_TIMEOUT, move || shared.records.read(read)).await.ok_or_else(too_slow)?
+        let handles = self.handles.clone();
+        self.record_readers
+            .run(READ_TIMEOUT, move || handles.records.read(read))
+            .await
+            .ok_or_else(too_slow)?
     }
 
     async fn read_tokens<T: Send + 'static>(
@@ -115,19 +106,22 @@ impl Sled {
         limit: Duration,
         read: impl FnOnce(&sled::Db) -> sled::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let shared = self.shared.clone();
-        self.token_readers.run(limit, move || shared.tokens.read(read)).await.ok_or_else(too_slow)?
+        let handles = self.handles.clone();
+        self.token_readers.run(limit, move || handles.tokens.read(read)).await.ok_or_else(too_slow)?
     }
 
     /// Puts a request in the writer's queue. If the writer has ended, the receiver gets an error.
-    fn send<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> oneshot::Receiver<Result<T, StoreError>> {
+    fn send<T>(
+        &self,
+        request: impl FnOnce(Reply<T>) -> WriterRequest,
+    ) -> oneshot::Receiver<Result<T, StoreError>> {
         let (reply, result) = oneshot::channel();
         let _ = self.requests.send(request(reply));
         result
     }
 
     /// Sends a request to the writer, and waits for the result with no time limit.
-    async fn ask<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T, StoreError> {
+    async fn ask<T>(&self, request: impl FnOnce(Reply<T>) -> WriterRequest) -> Result<T, StoreError> {
         self.send(request).await.map_err(|_| closed())?
     }
 }
@@ -172,37 +166,38 @@ impl Engine for Sled {
 
     async fn commit(&self, batch: Batch) -> Result<bool, StoreError> {
         if batch.is_bulk {
-            return self.ask(|reply| Request::Commit(batch, reply)).await;
+            return self.ask(|reply| WriterRequest::Commit(batch, reply)).await;
         }
         // Otherwise the queue would grow for as long as the disk stalls.
-        if self.shared.writer.exceeds(COMMIT_TIMEOUT) {
+        if self.handles.writer_timer.exceeds(COMMIT_TIMEOUT) {
             return Err(too_slow());
         }
-        let commit = self.ask(|reply| Request::Commit(batch, reply));
+        let commit = self.ask(|reply| WriterRequest::Commit(batch, reply));
         tokio::time::timeout(COMMIT_TIMEOUT, commit).await.map_err(|_| too_slow())?
     }
 
     fn enqueue(&self, batch: Batch) -> Option<oneshot::Receiver<Result<bool, StoreError>>> {
-        Some(self.send(|reply| Request::Commit(batch, reply)))
+        Some(self.send(|reply| WriterRequest::Commit(batch, reply)))
     }
 
     async fn manifest(&self) -> Result<Manifest, StoreError> {
-        Ok(self.shared.manifest.lock().clone())
+        Ok(self.handles.manifest.lock().clone())
     }
 
     async fn keep_only_key(&self, key: KeyId) -> Result<(), StoreError> {
         let edit = Box::new(move |manifest: &mut Manifest| manifest.keys = vec![key.to_hex()]);
-        self.ask(|reply| Request::EditManifest(edit, reply)).await
+        self.ask(|reply| WriterRequest::EditManifest(edit, reply)).await
     }
 
     async fn forget_losses(&self) -> Result<(), StoreError> {
-        self.ask(|reply| Request::EditManifest(Box::new(|manifest| manifest.losses.clear()), reply)).await
+        self.ask(|reply| WriterRequest::EditManifest(Box::new(|manifest| manifest.losses.clear()), reply))
+            .await
     }
 
     async fn verify(&self) -> Result<Vec<Damage>, StoreError> {
-        let verification = self.ask(Request::BeginVerification).await?;
-        let shared = self.shared.clone();
-        threads::on_new_thread(move || verification.finish(&shared)).await
+        let verification = self.ask(WriterRequest::BeginVerification).await?;
+        let handles = self.handles.clone();
+        threads::on_new_thread(move || verification.finish(&handles)).await
     }
 
     fn repaired(&self) -> Vec<Damage> {
@@ -214,11 +209,11 @@ impl Engine for Sled {
     }
 
     fn invalidations(&self) -> broadcast::Receiver<Invalidation> {
-        self.shared.invalidations.subscribe()
+        self.handles.invalidations.subscribe()
     }
 
     async fn close(&self) -> Result<(), StoreError> {
-        self.ask(Request::Close).await
+        self.ask(WriterRequest::Close).await
     }
 }
 

@@ -8,22 +8,22 @@ use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use super::directory::{CHECKPOINT, Directory};
 use crate::store::error::StoreError;
+use crate::store::sled::directory::{CHECKPOINT, Directory};
 use crate::store::summary::Summary;
 
-pub(super) struct Checkpoint(File);
+pub(crate) struct Checkpoint(File);
 
 impl Checkpoint {
     /// `None` if the file is missing or damaged.
-    pub(super) fn read(directory: &Directory) -> Result<Option<Summary>, StoreError> {
+    pub(crate) fn read(directory: &Directory) -> Result<Option<Summary>, StoreError> {
         let bytes = directory.read(CHECKPOINT)?.unwrap_or_default();
         let summary = bytes.get(..Summary::LEN).and_then(Summary::from_bytes);
         Ok(summary.filter(|summary| encode(*summary) == bytes))
     }
 
     /// Opens the file, and makes it hold `summary`.
-    pub(super) fn open(directory: &Directory, summary: Summary) -> Result<Self, StoreError> {
+    pub(crate) fn open(directory: &Directory, summary: Summary) -> Result<Self, StoreError> {
         if Self::read(directory)? != Some(summary) {
             directory.write(CHECKPOINT, &encode(summary))?;
         }
@@ -31,11 +31,11 @@ impl Checkpoint {
         file.map(Self).map_err(|error| directory.error(CHECKPOINT, error))
     }
 
-    pub(super) fn update(&self, summary: Summary) -> io::Result<()> {
+    pub(crate) fn update(&self, summary: Summary) -> io::Result<()> {
         self.0.write_all_at(&encode(summary), 0)
     }
 
-    pub(super) fn sync(&self) -> io::Result<()> {
+    pub(crate) fn sync(&self) -> io::Result<()> {
         self.0.sync_data()
     }
 }

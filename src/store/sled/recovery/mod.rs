@@ -4,32 +4,37 @@
 //! is the authority: sled is used only if all its records add up to the journal's summary, and is
 //! otherwise made again. A crash at any step leaves files from which the next start gets as far.
 
+mod migration;
+pub(super) mod repairs;
+mod salvage;
+pub(super) mod verification;
+
 use std::fs::File;
 use std::io;
 
-use super::checkpoint::Checkpoint;
-use super::database::{self, Database};
-use super::directory::{self, CHECKPOINT, Directory, JOURNAL, RECORDS};
-use super::journal::{Inspection, Journal, LiveRecords};
-use super::manifest_files::{self, FORMAT};
-use super::repairs::Repairs;
-use super::salvage::{self, Source};
-use super::token_cache::TokenCache;
-use super::{migration, working_copy};
+use self::repairs::Repairs;
+use self::salvage::JournalSource;
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
+use crate::store::sled::directory::manifest_files::{self, FORMAT};
+use crate::store::sled::directory::{self, CHECKPOINT, Directory, JOURNAL, RECORDS};
+use crate::store::sled::second_copy::checkpoint::Checkpoint;
+use crate::store::sled::second_copy::journal::{Journal, JournalScan, LiveRecords};
+use crate::store::sled::working_copy;
+use crate::store::sled::working_copy::database::{self, Database};
+use crate::store::sled::working_copy::token_cache::TokenCache;
 use crate::store::summary::Summary;
 
 /// The durable files of an open store. All three are at `summary`.
-pub(super) struct OpenFiles {
+pub(crate) struct BothCopies {
     pub journal: Journal,
     pub records: Database,
     pub checkpoint: Checkpoint,
     pub summary: Summary,
 }
 
-pub(super) struct Recovery<'r> {
+pub(crate) struct Recovery<'r> {
     pub directory: &'r Directory,
     pub manifest: &'r mut Manifest,
     /// For each of the two sled databases.
@@ -48,7 +53,7 @@ enum Comparison {
 }
 
 impl Recovery<'_> {
-    pub(super) fn run(mut self) -> Result<(OpenFiles, TokenCache), StoreError> {
+    pub(crate) fn run(mut self) -> Result<(BothCopies, TokenCache), StoreError> {
         self.directory.remove_drafts()?;
         let opened = self.open();
         // After a failure they may be filling the disk.
@@ -56,13 +61,13 @@ impl Recovery<'_> {
         opened
     }
 
-    fn open(&mut self) -> Result<(OpenFiles, TokenCache), StoreError> {
+    fn open(&mut self) -> Result<(BothCopies, TokenCache), StoreError> {
         let directory = self.directory;
         if self.manifest.format < FORMAT {
             self.migrate()?;
         }
         let checkpoint = Checkpoint::read(directory)?;
-        let mut journal = self.inspect_journal()?;
+        let mut journal = self.scan_journal()?;
         if let Err(problem) = journal.summary(checkpoint) {
             journal = self.replace_journal(&journal, checkpoint, problem)?;
         }
@@ -87,7 +92,7 @@ impl Recovery<'_> {
             let remedy = format!("it is written again{}", directory.set_aside(CHECKPOINT)?);
             self.repairs.record(Damage::new(CHECKPOINT, "it is missing or damaged"), &remedy);
         }
-        let files = OpenFiles {
+        let files = BothCopies {
             checkpoint: Checkpoint::open(directory, summary)?,
             journal: Journal::open(directory, journal.length())
                 .map_err(|error| directory.error(JOURNAL, error))?,
@@ -101,13 +106,13 @@ impl Recovery<'_> {
         let source = migration::draft_journal(self.directory, self.cache_size)?;
         self.directory.install_draft(JOURNAL).map_err(|error| self.directory.error(JOURNAL, error))?;
         let mut manifest = Manifest { format: FORMAT, ..self.manifest.clone() };
-        if let Source::Fragments(loss) = &source {
+        if let JournalSource::Fragments(loss) = &source {
             manifest.losses.extend(loss.clone());
         }
         // From here on the store is of format 2.
         self.save(manifest)?;
         tracing::info!("migrated the store to format {FORMAT}");
-        if let Source::Fragments(_) = source {
+        if let JournalSource::Fragments(_) = source {
             self.set_sled_aside()?;
         }
         self.directory.remove_drafts()
@@ -115,13 +120,13 @@ impl Recovery<'_> {
 
     fn replace_journal(
         &mut self,
-        old: &Inspection,
+        old: &JournalScan,
         checkpoint: Option<Summary>,
         problem: String,
-    ) -> Result<Inspection, StoreError> {
+    ) -> Result<JournalScan, StoreError> {
         let source = salvage::draft_journal(self.directory, self.cache_size, old, checkpoint)?;
         // The loss is recorded first. Once the new journal is in place, nothing else shows it.
-        if let Source::Fragments(Some(loss)) = &source {
+        if let JournalSource::Fragments(Some(loss)) = &source {
             let mut manifest = self.manifest.clone();
             manifest.losses.retain(|earlier| earlier.sequence != loss.sequence);
             manifest.losses.push(loss.clone());
@@ -129,17 +134,17 @@ impl Recovery<'_> {
         }
         let kept = self.directory.set_aside(JOURNAL)?;
         self.directory.install_draft(JOURNAL).map_err(|error| self.directory.error(JOURNAL, error))?;
-        let origin = if let Source::Sled = source { "sled" } else { "what is left of both copies" };
+        let origin = if let JournalSource::Sled = source { "sled" } else { "what is left of both copies" };
         self.repairs
             .record(Damage::new(JOURNAL, problem), &format!("it is written again from {origin}{kept}"));
-        if let Source::Fragments(_) = source {
+        if let JournalSource::Fragments(_) = source {
             self.set_sled_aside()?;
         }
         self.directory.remove_drafts()?;
-        self.inspect_journal()
+        self.scan_journal()
     }
 
-    fn compare(&self, journal: &Inspection, checkpoint: Option<Summary>) -> Result<Comparison, StoreError> {
+    fn compare(&self, journal: &JournalScan, checkpoint: Option<Summary>) -> Result<Comparison, StoreError> {
         if working_copy::is_missing(self.directory) {
             return Ok(Comparison::Unwritten);
         }
@@ -164,7 +169,7 @@ impl Recovery<'_> {
     /// Makes sled again from the journal. The old one is moved only once the new one is on disk.
     fn rebuild_sled(
         &mut self,
-        journal: &Inspection,
+        journal: &JournalScan,
         problem: Option<String>,
     ) -> Result<Database, StoreError> {
         let directory = self.directory;
@@ -180,7 +185,7 @@ impl Recovery<'_> {
         Database::open(&path, self.cache_size).map_err(|error| self.sled_error(&error))
     }
 
-    fn draft_sled(&self, journal: &Inspection) -> io::Result<()> {
+    fn draft_sled(&self, journal: &JournalScan) -> io::Result<()> {
         let records = LiveRecords::read(File::open(self.directory.path(JOURNAL))?, journal.length(), None)?;
         let mut draft = Database::open(&self.directory.draft(RECORDS), self.cache_size)?;
         let filled =
@@ -199,11 +204,11 @@ impl Recovery<'_> {
         Ok(())
     }
 
-    fn inspect_journal(&self) -> Result<Inspection, StoreError> {
-        Inspection::read(self.directory, |_| Ok(()))
+    fn scan_journal(&self) -> Result<JournalScan, StoreError> {
+        JournalScan::read(self.directory, |_| Ok(()))
     }
 
-    fn summary_of(&self, journal: &Inspection) -> Result<Summary, StoreError> {
+    fn summary_of(&self, journal: &JournalScan) -> Result<Summary, StoreError> {
         journal.summary(None).map_err(|problem| self.directory.error(JOURNAL, problem))
     }
 
@@ -219,7 +224,7 @@ impl Recovery<'_> {
 /// Reads every record in sled. `None` if sled is at `expected`, or was one write behind and now is.
 fn find_difference(
     db: &sled::Db,
-    journal: &Inspection,
+    journal: &JournalScan,
     expected: Summary,
     checkpoint: Option<Summary>,
 ) -> sled::Result<Option<Comparison>> {

@@ -3,15 +3,15 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::directory::{CHECKPOINT, Directory, MANIFEST, MANIFEST_COPY};
-use super::repairs::Repairs;
+use super::{CHECKPOINT, Directory, MANIFEST, MANIFEST_COPY};
 use crate::config::text;
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
+use crate::store::sled::recovery::repairs::Repairs;
 
 /// The format version of the embedded store.
-pub(super) const FORMAT: u32 = 2;
+pub(crate) const FORMAT: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -29,14 +29,14 @@ enum ManifestFile {
 }
 
 /// The two files as they were found.
-pub(super) struct ManifestFiles {
+pub(crate) struct ManifestFiles {
     main: ManifestFile,
     copy: ManifestFile,
 }
 
 impl ManifestFiles {
     /// Fails if either file is of a newer format.
-    pub(super) fn read(directory: &Directory) -> Result<Self, StoreError> {
+    pub(crate) fn read(directory: &Directory) -> Result<Self, StoreError> {
         let mut main = read_one(directory, MANIFEST)?;
         let copy = read_one(directory, MANIFEST_COPY)?;
         // A checkpoint is first written after the migration, so this manifest is an outdated one.
@@ -49,7 +49,7 @@ impl ManifestFiles {
     }
 
     /// `None` if both files are missing.
-    pub(super) fn manifest(&self, directory: &Directory) -> Result<Option<Manifest>, StoreError> {
+    pub(crate) fn manifest(&self, directory: &Directory) -> Result<Option<Manifest>, StoreError> {
         match (&self.main, &self.copy) {
             (ManifestFile::Whole(manifest), _) | (_, ManifestFile::Whole(manifest)) => {
                 Ok(Some(manifest.clone()))
@@ -62,7 +62,7 @@ impl ManifestFiles {
         }
     }
 
-    pub(super) fn damage(&self) -> Vec<Damage> {
+    pub(crate) fn damage(&self) -> Vec<Damage> {
         if matches!(&self.main, ManifestFile::Whole(manifest) if manifest.format < FORMAT) {
             return Vec::new();
         }
@@ -75,7 +75,7 @@ impl ManifestFiles {
     }
 
     /// Makes both files hold `manifest`. They can also differ after a crash, which is no damage.
-    pub(super) fn repair(
+    pub(crate) fn repair(
         &self,
         directory: &Directory,
         manifest: &Manifest,
@@ -93,7 +93,7 @@ impl ManifestFiles {
 }
 
 /// The copy is written first, so the change takes effect when `manifest.json` is replaced.
-pub(super) fn save(directory: &Directory, manifest: &Manifest) -> Result<(), StoreError> {
+pub(crate) fn save(directory: &Directory, manifest: &Manifest) -> Result<(), StoreError> {
     let stored = Stored { manifest: manifest.clone(), checksum: checksum(manifest) };
     let text = serde_json::to_string_pretty(&stored).map_err(StoreError::unavailable)? + "\n";
     [MANIFEST_COPY, MANIFEST].into_iter().try_for_each(|name| directory.write(name, text.as_bytes()))

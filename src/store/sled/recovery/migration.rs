@@ -4,13 +4,13 @@
 
 use std::io;
 
-use super::database::{self, Database};
-use super::directory::Directory;
-use super::salvage::{self, Source};
-use super::token_cache::TokenCache;
-use super::working_copy;
+use super::salvage::{self, JournalSource};
 use crate::store::error::StoreError;
 use crate::store::manifest::Loss;
+use crate::store::sled::directory::Directory;
+use crate::store::sled::working_copy;
+use crate::store::sled::working_copy::database::{self, Database};
+use crate::store::sled::working_copy::token_cache::TokenCache;
 use crate::store::summary::Summary;
 use crate::store::tables::{EVENTS, FAILED, INSTALLS, TOKENS};
 use crate::types::clock::Clock;
@@ -19,7 +19,7 @@ use crate::types::clock::Clock;
 const COUNTS: u8 = 0xff;
 
 /// Writes the draft of the first journal, and fills the token cache.
-pub(super) fn draft_journal(directory: &Directory, cache_size: u64) -> Result<Source, StoreError> {
+pub(crate) fn draft_journal(directory: &Directory, cache_size: u64) -> Result<JournalSource, StoreError> {
     let failed = |error: io::Error| directory.error("", format!("the migration to format 2 failed: {error}"));
     let old = working_copy::open_duplicate(directory, cache_size).map_err(failed)?;
     let old = old.ok_or_else(|| salvage::nothing_left(directory, None))?;
@@ -32,7 +32,7 @@ fn copy_out(
     directory: &Directory,
     cache_size: u64,
     old: &sled::Db,
-) -> io::Result<Result<Source, StoreError>> {
+) -> io::Result<Result<JournalSource, StoreError>> {
     let (totals, error) = working_copy::add_up(old)?;
     let counted = |table: u8| {
         let count = database::catching_panics(|| old.get([COUNTS, table])).ok()?;
@@ -57,5 +57,5 @@ fn copy_out(
     tokens.0.close();
 
     let loss = Loss::new(Clock::default().now(), 0, totals.installs, counted(INSTALLS.tag));
-    Ok(Ok(if is_whole { Source::Sled } else { Source::Fragments(Some(loss)) }))
+    Ok(Ok(if is_whole { JournalSource::Sled } else { JournalSource::Fragments(Some(loss)) }))
 }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
-use super::directory::{self, Directory, JOURNAL};
 use super::journal::{self, Journal, LiveRecords};
+use crate::store::sled::directory::{self, Directory, JOURNAL};
 use crate::store::summary::Summary;
 
 /// So that a small store is not compacted over and over.
@@ -18,7 +18,7 @@ const SLACK: u64 = 4 << 20;
 /// What the journal takes for a record besides its key and value, rounded up.
 const ROW_OVERHEAD: u64 = 10;
 
-pub(super) struct Compaction {
+pub(crate) struct Compaction {
     directory: Directory,
     /// The length of the journal when the compaction began.
     covered: u64,
@@ -27,15 +27,15 @@ pub(super) struct Compaction {
 }
 
 impl Compaction {
-    pub(super) fn snapshot_size(summary: Summary) -> u64 {
+    pub(crate) fn snapshot_size(summary: Summary) -> u64 {
         summary.totals.bytes + ROW_OVERHEAD * summary.totals.records
     }
 
-    pub(super) fn is_due(journal: &Journal, summary: Summary) -> bool {
+    pub(crate) fn is_due(journal: &Journal, summary: Summary) -> bool {
         journal.length > 2 * Self::snapshot_size(summary) + SLACK
     }
 
-    pub(super) fn start(directory: &Directory, journal: &Journal, summary: Summary) -> io::Result<Self> {
+    pub(crate) fn start(directory: &Directory, journal: &Journal, summary: Summary) -> io::Result<Self> {
         let covered = journal.length;
         let cancelled = Arc::new(AtomicBool::new(false));
         let old = File::open(directory.path(JOURNAL))?;
@@ -57,13 +57,13 @@ impl Compaction {
         Ok(Self { directory: directory.clone(), covered, cancelled, thread: Some(thread) })
     }
 
-    pub(super) fn is_ready(&self) -> bool {
+    pub(crate) fn is_ready(&self) -> bool {
         self.thread.as_ref().is_none_or(JoinHandle::is_finished)
     }
 
     /// Adds the commits that were made meanwhile to the draft, and returns its length. After an
     /// error the old journal is as it was.
-    pub(super) fn complete_draft(&mut self, journal: &Journal) -> io::Result<u64> {
+    pub(crate) fn complete_draft(&mut self, journal: &Journal) -> io::Result<u64> {
         let snapshot = self.thread.take().and_then(|thread| thread.join().ok());
         let mut draft = snapshot.ok_or_else(|| io::Error::other("its thread ended abruptly"))??;
         let mut old = File::open(self.directory.path(JOURNAL))?;

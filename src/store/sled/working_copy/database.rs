@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
-use super::directory::{self, sync};
+use crate::store::sled::directory::{self, sync};
 
 /// After a close, sled's own threads keep its lock for a moment. This is how long to wait for that.
 const LOCK_TRIES: u32 = 2500;
 const LOCK_PAUSE: Duration = Duration::from_millis(2);
 const LOCK_ERROR: &str = "could not acquire lock";
 
-pub(super) struct Database {
+pub(crate) struct Database {
     pub db: sled::Db,
     path: PathBuf,
     /// The blobs up to this position in sled's log are on disk.
@@ -25,7 +25,7 @@ pub(super) struct Database {
 impl Database {
     /// Creates the database if it is not there. Opening one rewrites its files: sled takes a bad
     /// checksum for the end of its log, and erases what follows.
-    pub(super) fn open(path: &Path, cache_size: u64) -> sled::Result<Self> {
+    pub(crate) fn open(path: &Path, cache_size: u64) -> sled::Result<Self> {
         directory::create_private(path)?;
         wait_for_lock(path);
         // sled would take a snapshot that it did not finish for its latest one, and fail for ever.
@@ -41,21 +41,21 @@ impl Database {
 
     /// Puts every write so far on disk. sled's `flush` alone does not: it ends in `sync_file_range`,
     /// which is not an fsync, and it leaves out the blobs, which are the files that hold large pages.
-    pub(super) fn sync(&mut self) -> sled::Result<()> {
+    pub(crate) fn sync(&mut self) -> sled::Result<()> {
         catching_panics(|| self.db.flush())?;
         self.sync_blobs()?;
         Ok(sync(&self.path.join("db"))?)
     }
 
     /// Also syncs the files that sled writes when it opens, and the folder's list of files.
-    pub(super) fn sync_everything(&mut self) -> sled::Result<()> {
+    pub(crate) fn sync_everything(&mut self) -> sled::Result<()> {
         self.sync()?;
         fs::read_dir(&self.path)?.try_for_each(|entry| sync(&entry?.path()))?;
         Ok(sync(&self.path)?)
     }
 
     /// Returns once sled has let go of its files, so that the folder can be moved.
-    pub(super) fn close(self) {
+    pub(crate) fn close(self) {
         let Self { db, path, .. } = self;
         let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
         wait_for_lock(&path);
@@ -82,7 +82,7 @@ impl Database {
 
 /// Shows `visit` every row that can be read, and returns the first error that sled gave, if any.
 /// After an error it goes on at the next pair of first bytes, so a bad page hides few rows besides its own.
-pub(super) fn for_each_row(
+pub(crate) fn for_each_row(
     db: &sled::Db,
     mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
 ) -> io::Result<Option<sled::Error>> {
@@ -111,13 +111,13 @@ pub(super) fn for_each_row(
 }
 
 /// Makes a call to sled, which panics on some kinds of damage.
-pub(super) fn catching_panics<T>(call: impl FnOnce() -> sled::Result<T>) -> sled::Result<T> {
+pub(crate) fn catching_panics<T>(call: impl FnOnce() -> sled::Result<T>) -> sled::Result<T> {
     catch_unwind(AssertUnwindSafe(call))
         .unwrap_or_else(|_| Err(sled::Error::ReportableBug("sled panicked".into())))
 }
 
 /// Whether the files are at fault, and not a full disk, their permissions or a limit of the process.
-pub(super) fn is_damage(error: &sled::Error) -> bool {
+pub(crate) fn is_damage(error: &sled::Error) -> bool {
     let sled::Error::Io(error) = error else { return true };
     let of_the_machine = [
         ErrorKind::StorageFull,
@@ -133,7 +133,7 @@ pub(super) fn is_damage(error: &sled::Error) -> bool {
 }
 
 /// An error in words for an operator. sled's own text asks for a bug report.
-pub(super) fn describe(error: &sled::Error) -> String {
+pub(crate) fn describe(error: &sled::Error) -> String {
     match error {
         sled::Error::Io(error) => error.to_string(),
         _ => "sled cannot make sense of its files".into(),

@@ -7,20 +7,20 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::checkpoint::Checkpoint;
-use super::database::{self, catching_panics};
-use super::directory::{CHECKPOINT, Directory, JOURNAL, RECORDS, TOKEN_CACHE};
-use super::journal::LiveRecords;
-use super::key_files::KeyFiles;
-use super::manifest_files::ManifestFiles;
-use super::shared::{Shared, closed};
-use super::working_copy;
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::key::Key;
+use crate::store::sled::directory::key_files::KeyFiles;
+use crate::store::sled::directory::manifest_files::ManifestFiles;
+use crate::store::sled::directory::{CHECKPOINT, Directory, JOURNAL, RECORDS, TOKEN_CACHE};
+use crate::store::sled::read_handles::{ReadHandles, closed};
+use crate::store::sled::second_copy::checkpoint::Checkpoint;
+use crate::store::sled::second_copy::journal::LiveRecords;
+use crate::store::sled::working_copy;
+use crate::store::sled::working_copy::database::{self, catching_panics};
 use crate::store::summary::Summary;
 
-pub(super) struct Verification {
+pub(crate) struct Verification {
     journal: io::Result<File>,
     length: u64,
     summary: Summary,
@@ -32,17 +32,17 @@ pub(super) struct Verification {
 
 impl Verification {
     /// Checks the small files. This runs on the writer's thread, so that none of them is being written.
-    pub(super) fn begin(
+    pub(crate) fn begin(
         directory: &Directory,
         uses_own_key: bool,
         length: u64,
         summary: Summary,
-        shared: &Shared,
+        handles: &ReadHandles,
     ) -> Result<Self, StoreError> {
         let mut damage = ManifestFiles::read(directory)?.damage();
         if uses_own_key {
             let files = KeyFiles::read(directory)?;
-            let manifest = shared.manifest.lock().clone();
+            let manifest = handles.manifest.lock().clone();
             damage.extend(files.damage(&files.key(directory, Some(&manifest))?));
         }
         if Checkpoint::read(directory)? != Some(summary) {
@@ -56,9 +56,9 @@ impl Verification {
     }
 
     /// Reads the whole journal, and compares each record with sled's.
-    pub(super) fn finish(self, shared: &Shared) -> Result<Vec<Damage>, StoreError> {
+    pub(crate) fn finish(self, handles: &ReadHandles) -> Result<Vec<Damage>, StoreError> {
         let Self { journal, length, summary, mut damage, changed } = self;
-        let db = shared.records.handle().ok_or_else(closed)?;
+        let db = handles.records.handle().ok_or_else(closed)?;
         let mut different = HashSet::new();
         let compared =
             journal.and_then(|file| LiveRecords::read(file, length, Some(summary))).and_then(|journal| {
@@ -86,7 +86,7 @@ impl Verification {
             damage
                 .push(Damage::new(RECORDS, format!("{different} of its records differ from the journal's")));
         }
-        if let Some(tokens) = shared.tokens.handle() {
+        if let Some(tokens) = handles.tokens.handle() {
             let error = database::for_each_row(&tokens, |_, _| Ok(())).map_err(StoreError::unavailable)?;
             damage.extend(error.map(|error| Damage::new(TOKEN_CACHE, database::describe(&error))));
         }

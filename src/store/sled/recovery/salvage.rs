@@ -3,30 +3,30 @@
 
 use std::io;
 
-use super::database::{self, Database};
-use super::directory::{Directory, SALVAGE};
-use super::journal::{self, Inspection};
-use super::working_copy;
 use crate::store::entries::Entry;
 use crate::store::error::StoreError;
 use crate::store::manifest::Loss;
+use crate::store::sled::directory::{Directory, SALVAGE};
+use crate::store::sled::second_copy::journal::{self, JournalScan};
+use crate::store::sled::working_copy;
+use crate::store::sled::working_copy::database::{self, Database};
 use crate::store::summary::Summary;
 use crate::types::clock::Clock;
 
 /// Where the records of a new journal came from.
-pub(super) enum Source {
+pub(crate) enum JournalSource {
     Sled,
     /// sled was damaged too. The loss is `None` if the two copies together still had every record.
     Fragments(Option<Loss>),
 }
 
 /// Writes the draft of a new journal. Fails if nothing is left to put in it.
-pub(super) fn draft_journal(
+pub(crate) fn draft_journal(
     directory: &Directory,
     cache_size: u64,
-    journal: &Inspection,
+    journal: &JournalScan,
     checkpoint: Option<Summary>,
-) -> Result<Source, StoreError> {
+) -> Result<JournalSource, StoreError> {
     let failed = |error: io::Error| directory.error("", format!("a repair failed: {error}"));
     let sled = working_copy::open_duplicate(directory, cache_size).map_err(failed)?;
     let source =
@@ -36,7 +36,7 @@ pub(super) fn draft_journal(
 }
 
 /// Writes the draft of a journal that holds the records of `db`.
-pub(super) fn draft_from(directory: &Directory, db: &sled::Db, summary: Summary) -> io::Result<()> {
+pub(crate) fn draft_from(directory: &Directory, db: &sled::Db, summary: Summary) -> io::Result<()> {
     journal::write_draft(directory, summary, |snapshot| {
         working_copy::for_each_record(db, |key, value| snapshot.push(key, value)).map(drop)
     })
@@ -44,7 +44,7 @@ pub(super) fn draft_from(directory: &Directory, db: &sled::Db, summary: Summary)
 }
 
 /// The refusal to start empty where a store has been.
-pub(super) fn nothing_left(directory: &Directory, expected_installations: Option<u64>) -> StoreError {
+pub(crate) fn nothing_left(directory: &Directory, expected_installations: Option<u64>) -> StoreError {
     let missing = match expected_installations {
         Some(count) => format!("{count} of {count} installations are missing"),
         None => "every installation is missing".into(),
@@ -56,7 +56,7 @@ pub(super) fn nothing_left(directory: &Directory, expected_installations: Option
 struct Salvage<'s> {
     directory: &'s Directory,
     cache_size: u64,
-    journal: &'s Inspection,
+    journal: &'s JournalScan,
     checkpoint: Option<Summary>,
 }
 
@@ -70,7 +70,7 @@ struct SledContents<'s> {
 }
 
 impl Salvage<'_> {
-    fn draft(&self, db: Option<&sled::Db>) -> io::Result<Result<Source, StoreError>> {
+    fn draft(&self, db: Option<&sled::Db>) -> io::Result<Result<JournalSource, StoreError>> {
         let sled = db.map(|db| self.examine(db)).transpose()?;
         let summaries = [
             self.journal.last.as_ref().map(|entry| entry.summary),
@@ -81,7 +81,7 @@ impl Salvage<'_> {
         if let Some(SledContents { db, summary: Some(summary), is_consistent: true }) = sled
             && Some(summary) == newest
         {
-            return draft_from(self.directory, db, summary).map(|()| Ok(Source::Sled));
+            return draft_from(self.directory, db, summary).map(|()| Ok(JournalSource::Sled));
         }
         let merged = Database::open(&self.directory.draft(SALVAGE), self.cache_size)?;
         let source = self.merge(sled, &merged.db).and_then(|()| self.draft_merged(&merged.db, newest));
@@ -120,7 +120,7 @@ impl Salvage<'_> {
     }
 
     fn replay(&self, merged: &sled::Db, wanted: impl Fn(&Entry) -> bool) -> io::Result<()> {
-        let read = Inspection::read(self.directory, |entry| {
+        let read = JournalScan::read(self.directory, |entry| {
             for row in entry.rows().filter(|_| wanted(entry)) {
                 match row.value {
                     Some(value) => merged.insert(row.key, value)?,
@@ -136,7 +136,7 @@ impl Salvage<'_> {
         &self,
         merged: &sled::Db,
         newest: Option<Summary>,
-    ) -> io::Result<Result<Source, StoreError>> {
+    ) -> io::Result<Result<JournalSource, StoreError>> {
         let (totals, _) = working_copy::add_up(merged)?;
         let expected = newest.map(|summary| summary.totals);
         // Without the checkpoint, both copies may have lost the same last writes.
@@ -151,6 +151,6 @@ impl Salvage<'_> {
         // A number of its own, so that the old sled and the old token cache cannot pass for this state.
         draft_from(self.directory, merged, Summary { sequence: sequence + 1, totals })?;
         let loss = Loss::new(Clock::default().now(), sequence, totals.installs, expected_installations);
-        Ok(Ok(Source::Fragments((!is_complete).then_some(loss))))
+        Ok(Ok(JournalSource::Fragments((!is_complete).then_some(loss))))
     }
 }

@@ -6,13 +6,13 @@ use std::path::Path;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use super::directory::{self, CHECKPOINT, Directory, KEY, KEY_COPY};
-use super::repairs::Repairs;
 use crate::config::{StoreKey, text};
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
 use crate::store::seal::KeyId;
+use crate::store::sled::directory::{self, CHECKPOINT, Directory, KEY, KEY_COPY};
+use crate::store::sled::recovery::repairs::Repairs;
 use crate::types::secret::random;
 
 #[derive(PartialEq)]
@@ -23,15 +23,15 @@ enum KeyFile {
 }
 
 /// The two files as they were found, each with its name.
-pub(super) struct KeyFiles([(&'static str, KeyFile); 2]);
+pub(crate) struct KeyFiles([(&'static str, KeyFile); 2]);
 
 impl KeyFiles {
-    pub(super) fn read(directory: &Directory) -> Result<Self, StoreError> {
+    pub(crate) fn read(directory: &Directory) -> Result<Self, StoreError> {
         Ok(Self([(KEY, read_one(directory, KEY)?), (KEY_COPY, read_one(directory, KEY_COPY)?)]))
     }
 
     /// The store's own key. Only a new store, which has no manifest yet, gets a new key.
-    pub(super) fn key(
+    pub(crate) fn key(
         &self,
         directory: &Directory,
         manifest: Option<&Manifest>,
@@ -46,7 +46,7 @@ impl KeyFiles {
     }
 
     /// The files that do not hold `key`.
-    pub(super) fn damage(&self, key: &StoreKey) -> Vec<Damage> {
+    pub(crate) fn damage(&self, key: &StoreKey) -> Vec<Damage> {
         let damage = |(name, file): &(&str, KeyFile)| match file {
             KeyFile::Holds(found) if found == key => None,
             KeyFile::Missing => Some(Damage::new(name, "it is missing")),
@@ -56,7 +56,7 @@ impl KeyFiles {
     }
 
     /// Makes both files hold `key`.
-    pub(super) fn repair(
+    pub(crate) fn repair(
         &self,
         directory: &Directory,
         key: &StoreKey,
@@ -81,7 +81,7 @@ impl KeyFiles {
 
 /// An operator who moves the key from `store.key` to `store.keys` wants it out of the directory, so
 /// the copy goes too.
-pub(super) fn remove_unwanted_copy(
+pub(crate) fn remove_unwanted_copy(
     directory: &Directory,
     configured: &[StoreKey],
     manifest: &Manifest,
@@ -96,7 +96,7 @@ pub(super) fn remove_unwanted_copy(
 }
 
 /// The keys in the two files of the store in `path`, if there are any.
-pub(in crate::store) fn own_keys(path: &Path) -> Result<Vec<StoreKey>, StoreError> {
+pub(crate) fn own_keys(path: &Path) -> Result<Vec<StoreKey>, StoreError> {
     Ok(KeyFiles::read(&Directory::new(path))?.keys().cloned().collect())
 }
 

@@ -1,17 +1,20 @@
 //! The one thread that writes. It takes requests in the order that they were queued, which makes a
 //! conditional batch simple, and lets the commits that arrive together share one write.
 
+pub(super) mod files;
+mod group;
+
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::group::{self, Group};
-use super::storage::Storage;
-use super::verification::Verification;
+use self::files::StoreFiles;
+use self::group::CommitGroup;
 use crate::store::engine::{Batch, Durability, Invalidation};
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
+use crate::store::sled::recovery::verification::Verification;
 use crate::types::id::InstanceId;
 
 /// Writes of access tokens gather for this long, and then reach the kernel together.
@@ -20,25 +23,25 @@ const FLUSH_DELAY: Duration = Duration::from_millis(50);
 const MAX_GROUP_COMMITS: usize = 512;
 const MAX_GROUP_BYTES: u64 = 1 << 20;
 
-pub(super) type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
+pub(crate) type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
 
-pub(super) enum Request {
+pub(crate) enum WriterRequest {
     Commit(Batch, Reply<bool>),
     EditManifest(Box<dyn FnOnce(&mut Manifest) + Send>, Reply<()>),
     BeginVerification(Reply<Verification>),
     Close(Reply<()>),
 }
 
-pub(super) fn start(storage: Storage) -> std::io::Result<mpsc::Sender<Request>> {
+pub(crate) fn start(files: StoreFiles) -> std::io::Result<mpsc::Sender<WriterRequest>> {
     let (requests, queue) = mpsc::channel();
-    let writer = Writer { storage, group: Group::default(), waiting: Vec::new(), unflushed_since: None };
+    let writer = Writer { files, group: CommitGroup::default(), waiting: Vec::new(), unflushed_since: None };
     std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue))?;
     Ok(requests)
 }
 
 struct Writer {
-    storage: Storage,
-    group: Group,
+    files: StoreFiles,
+    group: CommitGroup,
     waiting: Vec<WaitingCommit>,
     unflushed_since: Option<Instant>,
 }
@@ -53,42 +56,43 @@ struct WaitingCommit {
 }
 
 impl Writer {
-    fn run(mut self, queue: &mpsc::Receiver<Request>) {
-        let shared = self.storage.shared.clone();
+    fn run(mut self, queue: &mpsc::Receiver<WriterRequest>) {
+        let handles = self.files.handles.clone();
         let close_reply = loop {
             let first = match queue.recv_timeout(self.time_to_next_upkeep()) {
                 Err(RecvTimeoutError::Disconnected) => break None,
                 received => received.ok(),
             };
-            if let Some(reply) = shared.writer.time(|| self.serve(first.into_iter().chain(queue.try_iter())))
+            if let Some(reply) =
+                handles.writer_timer.time(|| self.serve(first.into_iter().chain(queue.try_iter())))
             {
                 break Some(reply);
             }
         };
-        let closed = self.storage.close();
+        let closed = self.files.close();
         close_reply.map(|reply| reply.send(closed));
     }
 
     fn time_to_next_upkeep(&self) -> Duration {
         match self.unflushed_since {
             Some(since) => FLUSH_DELAY.saturating_sub(since.elapsed()),
-            None if self.storage.is_compacting() => FLUSH_DELAY,
+            None if self.files.is_compacting() => FLUSH_DELAY,
             None => Duration::MAX,
         }
     }
 
     /// Serves one group of requests. If one of them is to close the store, this returns its reply.
-    fn serve(&mut self, requests: impl Iterator<Item = Request>) -> Option<Reply<()>> {
+    fn serve(&mut self, requests: impl Iterator<Item = WriterRequest>) -> Option<Reply<()>> {
         // A caller who has stopped waiting needs no reply, so failed sends are ignored.
         for request in requests.take(MAX_GROUP_COMMITS) {
-            if !matches!(request, Request::Commit(..)) {
+            if !matches!(request, WriterRequest::Commit(..)) {
                 self.write_group();
             }
             match request {
-                Request::Commit(batch, reply) => self.add_commit(batch, reply),
-                Request::EditManifest(edit, reply) => drop(reply.send(self.storage.edit_manifest(edit))),
-                Request::BeginVerification(reply) => drop(reply.send(self.storage.begin_verification())),
-                Request::Close(reply) => return Some(reply),
+                WriterRequest::Commit(batch, reply) => self.add_commit(batch, reply),
+                WriterRequest::EditManifest(edit, reply) => drop(reply.send(self.files.edit_manifest(edit))),
+                WriterRequest::BeginVerification(reply) => drop(reply.send(self.files.begin_verification())),
+                WriterRequest::Close(reply) => return Some(reply),
             }
             if self.group.size > MAX_GROUP_BYTES {
                 break;
@@ -96,9 +100,9 @@ impl Writer {
         }
         self.write_group();
         if self.unflushed_since.take_if(|since| since.elapsed() >= FLUSH_DELAY).is_some() {
-            self.storage.flush_tokens();
+            self.files.flush_tokens();
         }
-        self.storage.compact();
+        self.files.compact();
         None
     }
 
@@ -107,7 +111,7 @@ impl Writer {
         let installations = batch.changed_installations();
         match self
             .prepare_for(&batch)
-            .and_then(|()| self.group.add(batch, |key| self.storage.stored_version(key)))
+            .and_then(|()| self.group.add(batch, |key| self.files.stored_version(key)))
         {
             Ok(expectations_held) => {
                 self.waiting.push(WaitingCommit { expectations_held, durability, installations, reply })
@@ -117,17 +121,17 @@ impl Writer {
     }
 
     fn prepare_for(&mut self, batch: &Batch) -> Result<(), StoreError> {
-        self.storage.check_space(self.group.size + group::size(batch))?;
+        self.files.check_space(self.group.size + group::size(batch))?;
         // Not within a group: its expectations were checked against the files as they are.
         if self.waiting.is_empty() {
-            self.storage.reopen_if_failed().map_err(|error| match error {
+            self.files.reopen_if_failed().map_err(|error| match error {
                 StoreError::Invalid(cause) => StoreError::Unavailable(cause),
                 other => other,
             })?;
         }
         let key = batch.sealed_with.to_hex();
-        if !self.storage.shared.manifest.lock().keys.contains(&key) {
-            self.storage.edit_manifest(|manifest| manifest.keys.push(key))?;
+        if !self.files.handles.manifest.lock().keys.contains(&key) {
+            self.files.edit_manifest(|manifest| manifest.keys.push(key))?;
         }
         Ok(())
     }
@@ -138,11 +142,11 @@ impl Writer {
             return;
         }
         self.unflushed_since.get_or_insert_with(Instant::now);
-        let written = self.storage.write(std::mem::take(&mut self.group));
+        let written = self.files.write(std::mem::take(&mut self.group));
         let (lazy, synced): (Vec<_>, Vec<_>) =
             self.waiting.drain(..).partition(|commit| commit.durability == Durability::Lazy);
         self.answer(lazy, written.as_ref().err());
-        let result = written.and_then(|needs_sync| if needs_sync { self.storage.sync() } else { Ok(()) });
+        let result = written.and_then(|needs_sync| if needs_sync { self.files.sync() } else { Ok(()) });
         self.answer(synced, result.as_ref().err());
     }
 
@@ -151,7 +155,7 @@ impl Writer {
             let caller_left = reply.send(error.cloned().map_or(Ok(expectations_held), Err)).is_err();
             // The caller would have dropped these installations from the cache in memory.
             if caller_left && expectations_held && !installations.is_empty() {
-                let _ = self.storage.shared.invalidations.send(Invalidation::Changed(installations));
+                let _ = self.files.handles.invalidations.send(Invalidation::Changed(installations));
             }
         }
     }

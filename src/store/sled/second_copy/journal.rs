@@ -8,21 +8,21 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, BufWriter, Read, Seek};
 use std::os::unix::fs::FileExt;
 
-use super::directory::{self, Directory, JOURNAL};
 use crate::store::entries::{Entry, EntryReader, Kind, SnapshotWriter};
 use crate::store::error::StoreError;
 use crate::store::key::Key;
+use crate::store::sled::directory::{self, Directory, JOURNAL};
 use crate::store::summary::{Summary, Totals};
 
 /// The journal, open for appending.
-pub(super) struct Journal {
+pub(crate) struct Journal {
     file: File,
     pub length: u64,
 }
 
 impl Journal {
     /// Drops whatever follows the first `length` bytes: the start of an entry that a crash cut off.
-    pub(super) fn open(directory: &Directory, length: u64) -> io::Result<Self> {
+    pub(crate) fn open(directory: &Directory, length: u64) -> io::Result<Self> {
         let file = OpenOptions::new().write(true).open(directory.path(JOURNAL))?;
         if file.metadata()?.len() > length {
             file.set_len(length)?;
@@ -32,7 +32,7 @@ impl Journal {
     }
 
     /// The entry is on disk when this returns.
-    pub(super) fn append(&mut self, entry: &[u8]) -> io::Result<()> {
+    pub(crate) fn append(&mut self, entry: &[u8]) -> io::Result<()> {
         let written = self.file.write_all_at(entry, self.length).and_then(|()| self.file.sync_data());
         match written {
             Ok(()) => self.length += entry.len() as u64,
@@ -45,7 +45,7 @@ impl Journal {
 
 /// Writes the draft of a new journal, whose snapshot holds the records that `fill` pushes. Fails with
 /// `InvalidData` unless they add up to `summary`.
-pub(super) fn write_draft(
+pub(crate) fn write_draft(
     directory: &Directory,
     summary: Summary,
     fill: impl FnOnce(&mut SnapshotWriter<BufWriter<&File>>) -> io::Result<()>,
@@ -61,7 +61,7 @@ pub(super) fn write_draft(
 
 /// What a reading of the whole journal found.
 #[derive(Default)]
-pub(super) struct Inspection {
+pub(crate) struct JournalScan {
     /// The sequence numbers of the snapshot, and of the last write before any damage. `None` if the
     /// snapshot itself is not whole.
     pub whole: Option<(u64, u64)>,
@@ -73,9 +73,9 @@ pub(super) struct Inspection {
     exists: bool,
 }
 
-impl Inspection {
+impl JournalScan {
     /// Reads the journal in `directory`, and shows `visit` each entry that can be read.
-    pub(super) fn read(
+    pub(crate) fn read(
         directory: &Directory,
         visit: impl FnMut(&Entry) -> io::Result<()>,
     ) -> Result<Self, StoreError> {
@@ -125,13 +125,13 @@ impl Inspection {
     }
 
     /// Where the last entry ends.
-    pub(super) fn length(&self) -> u64 {
+    pub(crate) fn length(&self) -> u64 {
         self.last.as_ref().map_or(0, |entry| entry.end)
     }
 
     /// The state that the journal leads to, or why it cannot be relied on. It must reach at least
     /// as far as `known`, which is a state that the store is known to have had.
-    pub(super) fn summary(&self, known: Option<Summary>) -> Result<Summary, String> {
+    pub(crate) fn summary(&self, known: Option<Summary>) -> Result<Summary, String> {
         match (self.damaged_at, self.whole.and(self.last.as_ref())) {
             _ if !self.exists => Err("it is missing".into()),
             (Some(position), _) => Err(format!("it is damaged at byte {position}")),
@@ -144,19 +144,19 @@ impl Inspection {
 }
 
 /// The records that a journal leads to. Only their keys are held in memory.
-pub(in crate::store) struct LiveRecords {
+pub(crate) struct LiveRecords {
     file: File,
     /// Where each record's value ends, and its length.
     index: BTreeMap<Key, (u64, u32)>,
-    pub(super) summary: Summary,
+    pub(crate) summary: Summary,
 }
 
 impl LiveRecords {
     /// Reads the first `length` bytes of a journal. Fails with `InvalidData` if they are damaged, or
     /// do not reach as far as `known`.
-    pub(super) fn read(file: File, length: u64, known: Option<Summary>) -> io::Result<Self> {
+    pub(crate) fn read(file: File, length: u64, known: Option<Summary>) -> io::Result<Self> {
         let mut index = BTreeMap::new();
-        let inspection = Inspection::read_file(&file, length, |entry| {
+        let scan = JournalScan::read_file(&file, length, |entry| {
             for row in entry.rows() {
                 match row.value {
                     Some(value) => index.insert(Key(row.key.into()), (row.end, value.len() as u32)),
@@ -165,14 +165,11 @@ impl LiveRecords {
             }
             Ok(())
         })?;
-        Ok(Self { summary: inspection.summary(known).map_err(damaged)?, file, index })
+        Ok(Self { summary: scan.summary(known).map_err(damaged)?, file, index })
     }
 
     /// Shows `visit` each record, in the order of the keys.
-    pub(in crate::store) fn for_each(
-        &self,
-        mut visit: impl FnMut(&Key, &[u8]) -> io::Result<()>,
-    ) -> io::Result<()> {
+    pub(crate) fn for_each(&self, mut visit: impl FnMut(&Key, &[u8]) -> io::Result<()>) -> io::Result<()> {
         let mut value = Vec::new();
         let mut totals = Totals::default();
         for (key, (end, length)) in &self.index {
@@ -188,7 +185,7 @@ impl LiveRecords {
         }
     }
 
-    pub(super) fn contains(&self, key: &Key) -> bool {
+    pub(crate) fn contains(&self, key: &Key) -> bool {
         self.index.contains_key(key)
     }
 }
@@ -215,8 +212,8 @@ pub(crate) fn fuzz(bytes: &[u8]) {
         whole.extend(entry.finish(Kind::Commit, summary).unwrap());
     }
     let read = |file: &[u8]| {
-        let inspection = Inspection::read_file(io::Cursor::new(file), file.len() as u64, |_| Ok(()));
-        inspection.unwrap().summary(Some(summary))
+        let scan = JournalScan::read_file(io::Cursor::new(file), file.len() as u64, |_| Ok(()));
+        scan.unwrap().summary(Some(summary))
     };
     assert_eq!(read(&whole), Ok(summary));
 

@@ -3,6 +3,10 @@
 //! A file or folder is made as a draft under another name and then renamed into place, so that a
 //! crash leaves none half-made.
 
+pub(super) mod identity;
+pub(super) mod key_files;
+pub(super) mod manifest_files;
+
 use std::fmt::Display;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
@@ -12,16 +16,16 @@ use std::path::{Path, PathBuf};
 use crate::store::error::StoreError;
 use crate::types::clock::Clock;
 
-pub(super) const MANIFEST: &str = "manifest.json";
-pub(super) const MANIFEST_COPY: &str = "manifest.json.copy";
-pub(super) const KEY: &str = "store.key";
-pub(super) const KEY_COPY: &str = "store.key.copy";
-pub(super) const JOURNAL: &str = "journal";
-pub(super) const CHECKPOINT: &str = "checkpoint";
-pub(super) const RECORDS: &str = "sled";
-pub(super) const TOKEN_CACHE: &str = "tokens";
+pub(crate) const MANIFEST: &str = "manifest.json";
+pub(crate) const MANIFEST_COPY: &str = "manifest.json.copy";
+pub(crate) const KEY: &str = "store.key";
+pub(crate) const KEY_COPY: &str = "store.key.copy";
+pub(crate) const JOURNAL: &str = "journal";
+pub(crate) const CHECKPOINT: &str = "checkpoint";
+pub(crate) const RECORDS: &str = "sled";
+pub(crate) const TOKEN_CACHE: &str = "tokens";
 /// A temporary sled, in which what is left of two damaged copies is put together.
-pub(super) const SALVAGE: &str = "salvage";
+pub(crate) const SALVAGE: &str = "salvage";
 const DAMAGED: &str = "damaged";
 const ALL: [&str; 9] =
     [MANIFEST, MANIFEST_COPY, JOURNAL, CHECKPOINT, RECORDS, TOKEN_CACHE, SALVAGE, KEY, KEY_COPY];
@@ -31,18 +35,18 @@ const ALL: [&str; 9] =
 const RESERVE: u64 = 4 << 20;
 
 #[derive(Clone)]
-pub(super) struct Directory(PathBuf);
+pub(crate) struct Directory(PathBuf);
 
 /// Keeps other processes out of the directory for as long as it lives.
-pub(super) struct Lock(File);
+pub(crate) struct Lock(File);
 
 impl Directory {
-    pub(super) fn new(path: &Path) -> Self {
+    pub(crate) fn new(path: &Path) -> Self {
         Self(path.into())
     }
 
     /// Creates the directory if it is not there.
-    pub(super) fn lock(&self) -> Result<Lock, StoreError> {
+    pub(crate) fn lock(&self) -> Result<Lock, StoreError> {
         let handle = create_private(&self.0).and_then(|()| File::open(&self.0));
         let handle = handle.map_err(|error| self.error("", error))?;
         match handle.try_lock() {
@@ -52,20 +56,20 @@ impl Directory {
         }
     }
 
-    pub(super) fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }
 
-    pub(super) fn draft(&self, name: &str) -> PathBuf {
+    pub(crate) fn draft(&self, name: &str) -> PathBuf {
         self.0.join(format!("{name}.new"))
     }
 
-    pub(super) fn has(&self, name: &str) -> bool {
+    pub(crate) fn has(&self, name: &str) -> bool {
         self.path(name).exists()
     }
 
     /// `None` if there is no such file.
-    pub(super) fn read(&self, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
+    pub(crate) fn read(&self, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
         match fs::read(self.path(name)) {
             Ok(bytes) => Ok(Some(bytes)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -76,7 +80,7 @@ impl Directory {
     }
 
     /// Replaces a small file. It is on disk when this returns.
-    pub(super) fn write(&self, name: &str, bytes: &[u8]) -> Result<(), StoreError> {
+    pub(crate) fn write(&self, name: &str, bytes: &[u8]) -> Result<(), StoreError> {
         let write = || {
             let mut draft = self.create_draft(name)?;
             draft.write_all(bytes)?;
@@ -86,25 +90,25 @@ impl Directory {
         write().map_err(|error| self.error(name, error))
     }
 
-    pub(super) fn create_draft(&self, name: &str) -> io::Result<File> {
+    pub(crate) fn create_draft(&self, name: &str) -> io::Result<File> {
         OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(self.draft(name))
     }
 
     /// Renames a draft into place. The draft must be on disk already.
-    pub(super) fn install_draft(&self, name: &str) -> io::Result<()> {
+    pub(crate) fn install_draft(&self, name: &str) -> io::Result<()> {
         fs::rename(self.draft(name), self.path(name))?;
         sync(&self.0)
     }
 
     /// Deletes the drafts that a crash or a failure left behind.
-    pub(super) fn remove_drafts(&self) -> Result<(), StoreError> {
+    pub(crate) fn remove_drafts(&self) -> Result<(), StoreError> {
         ALL.into_iter()
             .try_for_each(|name| remove(&self.draft(name)).map_err(|error| self.error(name, error)))
     }
 
     /// Keeps a damaged file or folder in `damaged/`, and returns a few words that say where. A folder
     /// is moved. A file also keeps its name until it is replaced, so that a crash never leaves neither.
-    pub(super) fn set_aside(&self, name: &str) -> Result<String, StoreError> {
+    pub(crate) fn set_aside(&self, name: &str) -> Result<String, StoreError> {
         let path = self.path(name);
         let damaged = self.path(DAMAGED);
         if !path.exists() {
@@ -128,14 +132,14 @@ impl Directory {
         Ok(format!(", and the damaged one is kept as {}", kept.display()))
     }
 
-    pub(super) fn error(&self, name: &str, cause: impl Display) -> StoreError {
+    pub(crate) fn error(&self, name: &str, cause: impl Display) -> StoreError {
         StoreError::Invalid(format!("{}: {cause}", self.path(name).display()))
     }
 }
 
 impl Lock {
     /// Fails unless the disk has room for `needed` bytes, and some to spare.
-    pub(super) fn check_space(&self, directory: &Directory, needed: u64) -> Result<(), StoreError> {
+    pub(crate) fn check_space(&self, directory: &Directory, needed: u64) -> Result<(), StoreError> {
         let disk = rustix::fs::fstatvfs(&self.0).map_err(StoreError::unavailable)?;
         // Some network file systems report no sizes at all.
         if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVE + needed {
@@ -175,7 +179,7 @@ pub(crate) fn copy_store(from: &Path, to: &Path) -> Result<(), StoreError> {
 }
 
 /// Copies a file, or a folder with all that is in it.
-pub(super) fn copy(from: &Path, to: &Path) -> io::Result<()> {
+pub(crate) fn copy(from: &Path, to: &Path) -> io::Result<()> {
     if !from.is_dir() {
         return fs::copy(from, to).map(drop);
     }
@@ -187,7 +191,7 @@ pub(super) fn copy(from: &Path, to: &Path) -> io::Result<()> {
 }
 
 /// Deletes a file or a folder, if it is there.
-pub(super) fn remove(path: &Path) -> io::Result<()> {
+pub(crate) fn remove(path: &Path) -> io::Result<()> {
     match path.symlink_metadata() {
         Ok(found) if found.is_dir() => fs::remove_dir_all(path),
         Ok(_) => fs::remove_file(path),
@@ -195,14 +199,14 @@ pub(super) fn remove(path: &Path) -> io::Result<()> {
     }
 }
 
-pub(super) fn create_private(folder: &Path) -> io::Result<()> {
+pub(crate) fn create_private(folder: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
 
-pub(super) fn sync(path: &Path) -> io::Result<()> {
+pub(crate) fn sync(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
 
-pub(super) fn is_bad_sector(error: &io::Error) -> bool {
+pub(crate) fn is_bad_sector(error: &io::Error) -> bool {
     rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::IO)
 }

@@ -1,20 +1,20 @@
 //! The store's identity: its format, app and keys. They decide whether a directory holds a store that
 //! this gateway may open, or none yet. A refusal changes nothing.
 
-use super::directory::{self, CHECKPOINT, Directory, JOURNAL, MANIFEST, RECORDS};
-use super::journal::{self, Inspection};
 use super::key_files::{self, KeyFiles};
 use super::manifest_files::{self, FORMAT, ManifestFiles};
-use super::repairs::Repairs;
 use crate::config::StoreKey;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
 use crate::store::seal::Keyring;
+use crate::store::sled::directory::{self, CHECKPOINT, Directory, JOURNAL, MANIFEST, RECORDS};
+use crate::store::sled::recovery::repairs::Repairs;
+use crate::store::sled::second_copy::journal::{self, JournalScan};
 use crate::store::summary::Summary;
 
 /// Checks the store's format, app and keys, and repairs the files that hold them. In a directory
 /// with no store, it starts one.
-pub(super) fn check_or_create(
+pub(crate) fn check_or_create(
     directory: &Directory,
     app_id: &str,
     configured: &[StoreKey],
@@ -58,5 +58,5 @@ fn has_held_records(directory: &Directory) -> Result<bool, StoreError> {
         return Ok(true);
     }
     Ok(directory.has(JOURNAL)
-        && Inspection::read(directory, |_| Ok(()))?.summary(None) != Ok(Summary::default()))
+        && JournalScan::read(directory, |_| Ok(()))?.summary(None) != Ok(Summary::default()))
 }

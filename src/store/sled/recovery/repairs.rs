@@ -4,11 +4,11 @@ use crate::store::engine::Damage;
 
 /// The damage that has been repaired while the store was being opened.
 #[derive(Default)]
-pub(super) struct Repairs(pub Vec<Damage>);
+pub(crate) struct Repairs(pub Vec<Damage>);
 
 impl Repairs {
     /// Logs a repair as an error, because a disk that damaged one file may damage more.
-    pub(super) fn record(&mut self, damage: Damage, remedy: &str) {
+    pub(crate) fn record(&mut self, damage: Damage, remedy: &str) {
         tracing::error!("repaired the store: {}: {}; {remedy}", damage.file, damage.problem);
         self.0.push(damage);
     }

@@ -7,26 +7,26 @@
 //! It must not bring back a token that a commit dropped. So the journal lists the tokens that each
 //! commit touches, and the cache holds the sequence number of the last commit that it has seen.
 
+use super::Rows;
 use super::database::{self, Database, catching_panics};
-use super::directory::{self, Directory, TOKEN_CACHE};
-use super::journal::Inspection;
-use super::repairs::Repairs;
-use super::working_copy::Rows;
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::key::Key;
+use crate::store::sled::directory::{self, Directory, TOKEN_CACHE};
+use crate::store::sled::recovery::repairs::Repairs;
+use crate::store::sled::second_copy::journal::JournalScan;
 use crate::store::tables::is_durable;
 
 const SEQUENCE_KEY: &[u8] = &[0xff, 0xff];
 
-pub(super) struct TokenCache(pub Database);
+pub(crate) struct TokenCache(pub Database);
 
 impl TokenCache {
     /// Opens the cache, and drops the tokens that the commits which it missed have touched.
-    pub(super) fn open(
+    pub(crate) fn open(
         directory: &Directory,
         cache_size: u64,
-        journal: &Inspection,
+        journal: &JournalScan,
         repairs: &mut Repairs,
     ) -> Result<Self, StoreError> {
         let (first, last) = journal.whole.unwrap_or_default();
@@ -56,7 +56,7 @@ impl TokenCache {
     }
 
     /// Makes an empty cache in place of any that is there.
-    pub(super) fn create(directory: &Directory, cache_size: u64, sequence: u64) -> sled::Result<Self> {
+    pub(crate) fn create(directory: &Directory, cache_size: u64, sequence: u64) -> sled::Result<Self> {
         directory::remove(&directory.path(TOKEN_CACHE))?;
         let cache = Self(Database::open(&directory.path(TOKEN_CACHE), cache_size)?);
         cache.apply(Rows::new(), Some(sequence)).map(|()| cache)
@@ -64,7 +64,7 @@ impl TokenCache {
 
     /// Writes rows, and then the sequence number of their commit if it has one. This uses no batch:
     /// while sled applies a batch, it holds up the reads of every database in the process.
-    pub(super) fn apply(&self, rows: Rows, sequence: Option<u64>) -> sled::Result<()> {
+    pub(crate) fn apply(&self, rows: Rows, sequence: Option<u64>) -> sled::Result<()> {
         let db = &self.0.db;
         catching_panics(|| {
             for (key, value) in rows {
@@ -86,7 +86,7 @@ impl TokenCache {
 /// A deletion of each token that a commit after the one numbered `seen` has touched.
 fn touched_since(directory: &Directory, seen: u64) -> std::io::Result<Rows> {
     let mut rows = Rows::new();
-    let read = Inspection::read(directory, |entry| {
+    let read = JournalScan::read(directory, |entry| {
         if entry.summary.sequence > seen {
             let keys = entry.rows().map(|row| Key(row.key.into()));
             rows.extend(keys.filter(|key| !is_durable(key.table())).map(|key| (key, None)));

@@ -2,16 +2,16 @@
 
 use std::io;
 
-use super::working_copy::Rows;
 use crate::store::engine::{Batch, Version};
 use crate::store::entries::{EntryBuilder, Kind};
 use crate::store::error::StoreError;
 use crate::store::key::Key;
+use crate::store::sled::working_copy::Rows;
 use crate::store::summary::Summary;
 use crate::store::tables::{TOKENS, is_durable};
 
 #[derive(Default)]
-pub(super) struct Group {
+pub(crate) struct CommitGroup {
     /// The rows for the journal and the working copy.
     pub durable: Rows,
     /// The rows for the token cache.
@@ -20,10 +20,10 @@ pub(super) struct Group {
     pub size: u64,
 }
 
-impl Group {
+impl CommitGroup {
     /// Adds a commit, or returns false if one of its expectations fails. A commit sees those before
     /// it in the group. `stored` gives the version of a record that the group has not touched.
-    pub(super) fn add(
+    pub(crate) fn add(
         &mut self,
         batch: Batch,
         stored: impl Fn(&Key) -> Result<Version, StoreError>,
@@ -45,7 +45,7 @@ impl Group {
     }
 
     /// The group as an entry of the journal. Of an access token it holds only the key, as a deletion.
-    pub(super) fn journal_entry(&self, summary: Summary) -> io::Result<Vec<u8>> {
+    pub(crate) fn journal_entry(&self, summary: Summary) -> io::Result<Vec<u8>> {
         let mut entry = EntryBuilder::default();
         self.durable.iter().for_each(|(key, value)| entry.push(&key.0, value.as_deref()));
         self.cached.keys().filter(|key| key.table() == TOKENS.tag).for_each(|key| entry.push(&key.0, None));
@@ -57,7 +57,7 @@ impl Group {
     }
 }
 
-pub(super) fn size(batch: &Batch) -> u64 {
+pub(crate) fn size(batch: &Batch) -> u64 {
     batch.writes.values().flatten().map(|value| value.len() as u64).sum()
 }
 
@@ -70,7 +70,7 @@ mod tests {
     #[test]
     fn a_commit_sees_those_before_it_in_the_group() {
         let sealed_with = KeyId::of(&crate::config::StoreKey([7; 32]));
-        let mut group = Group::default();
+        let mut group = CommitGroup::default();
         let mut commit = |name: &str, was: Option<&[u8]>, value: Option<&[u8]>| {
             let key = INSTALLS.key(name.as_bytes());
             let expected = vec![(key.clone(), Version::of(was))];

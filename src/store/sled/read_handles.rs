@@ -1,4 +1,4 @@
-//! What the thread that writes shares with those that read.
+//! The handles through which other threads read the store. The writer replaces what is in them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -6,24 +6,24 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::broadcast;
 
-use super::database;
 use crate::store::engine::Invalidation;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
+use crate::store::sled::working_copy::database;
 use crate::store::threads::TaskTimer;
 use crate::telemetry::Metrics;
 
-pub(super) struct Shared {
-    pub records: SharedDb,
-    pub tokens: SharedDb,
+pub(super) struct ReadHandles {
+    pub records: DbHandle,
+    pub tokens: DbHandle,
     pub manifest: Mutex<Manifest>,
     /// How long the writer has been at its current group of commits.
-    pub writer: TaskTimer,
+    pub writer_timer: TaskTimer,
     pub metrics: Arc<Metrics>,
     pub invalidations: broadcast::Sender<Invalidation>,
 }
 
-impl Shared {
+impl ReadHandles {
     pub(super) fn set_manifest(&self, manifest: Manifest) {
         self.metrics.store_losses.set(manifest.losses.len().try_into().unwrap_or(i64::MAX));
         *self.manifest.lock() = manifest;
@@ -32,13 +32,13 @@ impl Shared {
 
 /// A sled database that the writer may close and open again.
 #[derive(Default)]
-pub(super) struct SharedDb {
+pub(super) struct DbHandle {
     db: RwLock<Option<sled::Db>>,
     /// Set after any error. sled is not trusted again until the writer has reopened it.
     failed: AtomicBool,
 }
 
-impl SharedDb {
+impl DbHandle {
     pub(super) fn read<T>(&self, read: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T, StoreError> {
         let db = self.handle().ok_or_else(closed)?;
         database::catching_panics(|| read(&db)).map_err(|error| self.fail(&error))

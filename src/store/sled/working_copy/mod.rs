@@ -1,32 +1,35 @@
 //! The working copy: the durable records in sled, which every read uses. One more row holds their
 //! [`Summary`], and is written in the same atomic batch as they are.
 
+pub(super) mod database;
+pub(super) mod token_cache;
+
 use std::collections::BTreeMap;
 use std::io;
 
-use super::database::{self, Database, catching_panics};
-use super::directory::{self, Directory, RECORDS};
+use self::database::{Database, catching_panics};
 use crate::store::entries::Entry;
 use crate::store::key::Key;
+use crate::store::sled::directory::{self, Directory, RECORDS};
 use crate::store::summary::{Summary, Totals};
 use crate::store::tables::is_durable;
 
 const SUMMARY_KEY: &[u8] = &[0xff, 0xff];
 
 /// Writes by key. A value of `None` deletes.
-pub(super) type Rows = BTreeMap<Key, Option<Vec<u8>>>;
+pub(crate) type Rows = BTreeMap<Key, Option<Vec<u8>>>;
 
 /// The summary that the database holds. A store of format 1 has none.
-pub(super) fn summary(db: &sled::Db) -> sled::Result<Option<Summary>> {
+pub(crate) fn summary(db: &sled::Db) -> sled::Result<Option<Summary>> {
     Ok(catching_panics(|| db.get(SUMMARY_KEY))?.and_then(|bytes| Summary::from_bytes(&bytes)))
 }
 
-pub(super) fn set_summary(db: &sled::Db, summary: Summary) -> sled::Result<()> {
+pub(crate) fn set_summary(db: &sled::Db, summary: Summary) -> sled::Result<()> {
     db.insert(SUMMARY_KEY, summary.to_bytes()).map(drop)
 }
 
 /// What the summary will be once `rows` are written.
-pub(super) fn summary_after(db: &sled::Db, before: Summary, rows: &Rows) -> sled::Result<Summary> {
+pub(crate) fn summary_after(db: &sled::Db, before: Summary, rows: &Rows) -> sled::Result<Summary> {
     let mut totals = before.totals;
     for (key, value) in rows {
         if let Some(old) = catching_panics(|| db.get(&key.0))? {
@@ -40,7 +43,7 @@ pub(super) fn summary_after(db: &sled::Db, before: Summary, rows: &Rows) -> sled
 }
 
 /// Readers, and a start after a crash, see all of the rows or none of them.
-pub(super) fn apply(db: &sled::Db, rows: Rows, summary: Summary) -> sled::Result<()> {
+pub(crate) fn apply(db: &sled::Db, rows: Rows, summary: Summary) -> sled::Result<()> {
     let mut batch = sled::Batch::default();
     for (key, value) in rows {
         match value {
@@ -54,7 +57,7 @@ pub(super) fn apply(db: &sled::Db, rows: Rows, summary: Summary) -> sled::Result
 
 /// Applies `entry` if it is the write that comes after `summary`, which a crash can keep from
 /// reaching sled. Returns the summary that the database then has.
-pub(super) fn catch_up(db: &sled::Db, summary: Summary, entry: Option<&Entry>) -> sled::Result<Summary> {
+pub(crate) fn catch_up(db: &sled::Db, summary: Summary, entry: Option<&Entry>) -> sled::Result<Summary> {
     let Some(entry) = entry.filter(|entry| entry.summary.sequence == summary.sequence + 1) else {
         return Ok(summary);
     };
@@ -65,13 +68,13 @@ pub(super) fn catch_up(db: &sled::Db, summary: Summary, entry: Option<&Entry>) -
     apply(db, rows, entry.summary).map(|()| entry.summary)
 }
 
-pub(super) fn durable_rows(entry: &Entry) -> Rows {
+pub(crate) fn durable_rows(entry: &Entry) -> Rows {
     let rows = entry.rows().map(|row| (Key(row.key.into()), row.value.map(Vec::from)));
     rows.filter(|(key, _)| is_durable(key.table())).collect()
 }
 
 /// Shows `visit` each durable record that can be read, and returns the first error that sled gave.
-pub(super) fn for_each_record(
+pub(crate) fn for_each_record(
     db: &sled::Db,
     mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
 ) -> io::Result<Option<sled::Error>> {
@@ -81,7 +84,7 @@ pub(super) fn for_each_record(
 }
 
 /// Adds up the records that can be read, and returns the first error that sled gave.
-pub(super) fn add_up(db: &sled::Db) -> io::Result<(Totals, Option<sled::Error>)> {
+pub(crate) fn add_up(db: &sled::Db) -> io::Result<(Totals, Option<sled::Error>)> {
     let mut totals = Totals::default();
     let error = for_each_record(db, |key, value| {
         totals.add(key, value);
@@ -92,7 +95,7 @@ pub(super) fn add_up(db: &sled::Db) -> io::Result<(Totals, Option<sled::Error>)>
 
 /// Opens a temporary copy of the database, for when its files may be all that is left and so must
 /// not be rewritten. `None` if it is missing, or too damaged to open.
-pub(super) fn open_duplicate(directory: &Directory, cache_size: u64) -> io::Result<Option<Database>> {
+pub(crate) fn open_duplicate(directory: &Directory, cache_size: u64) -> io::Result<Option<Database>> {
     if is_missing(directory) {
         return Ok(None);
     }
@@ -104,7 +107,7 @@ pub(super) fn open_duplicate(directory: &Directory, cache_size: u64) -> io::Resu
 }
 
 /// sled would start an empty database in place of a missing one.
-pub(super) fn is_missing(directory: &Directory) -> bool {
+pub(crate) fn is_missing(directory: &Directory) -> bool {
     match directory.path(RECORDS).join("db").metadata() {
         Ok(log) => log.len() == 0,
         Err(error) => matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory),
