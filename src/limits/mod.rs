@@ -1,5 +1,5 @@
-//! Bounds on work: rate limits, and one call shared by everyone who needs its result. Uses config
-//! and what is below it.
+//! Limits on work. `rate` holds the rate limits, and `single_flight` lets callers who need the same
+//! result share one computation of it. Uses `config` and `types`.
 
 pub(crate) mod rate;
 pub(crate) mod single_flight;

@@ -1,4 +1,4 @@
-//! Rate limits, on governor.
+//! Rate limits, built on the governor crate.
 
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
@@ -14,10 +14,21 @@ use crate::config::{self, Role};
 use crate::types::clock::Clock;
 use crate::types::id::InstanceId;
 
-/// An IPv6 client usually has a /64 to choose addresses from, and often a /56 or a /48. Each of those
-/// two has a budget for calls to Wix: its length, how many clients' worth, and at most how many
-/// quarters of the overall budget.
-const WIDER_PREFIXES: [(u32, u32, u32); 2] = [(56, 4, 2), (48, 16, 3)];
+/// One IPv6 client often has a whole /56 or /48, and could get a new budget for calls to Wix from each
+/// /64 in it. So each /56 and each /48 has a budget too.
+const WIDER_PREFIXES: [WiderPrefix; 2] = [
+    WiderPrefix { length: 56, clients: 4, quarters_of_overall: 2 },
+    WiderPrefix { length: 48, clients: 16, quarters_of_overall: 3 },
+];
+
+struct WiderPrefix {
+    /// In bits.
+    length: u32,
+    /// Its budget is this many times `limits.wix_per_client`,
+    clients: u32,
+    /// but at most this many quarters of `limits.wix_overall`.
+    quarters_of_overall: u32,
+}
 
 /// Every rate limit of the process. An `Err` holds how long to wait.
 pub(crate) struct Rates {
@@ -58,9 +69,8 @@ impl Rates {
         self.clients.set(limits.per_client, &self.clock);
         self.instances.set(limits.per_instance, &self.clock);
         self.wix_clients.set(limits.wix_per_client, &self.clock);
-        for (limit, (_, clients, quarters)) in self.wix_networks.iter().zip(WIDER_PREFIXES) {
-            let quota =
-                limits.wix_per_client.and_then(|one| widened(one, clients, limits.wix_overall, quarters));
+        for (limit, wider) in self.wix_networks.iter().zip(WIDER_PREFIXES) {
+            let quota = limits.wix_per_client.and_then(|one| wider.quota(one, limits.wix_overall));
             limit.set(quota, &self.clock);
         }
         self.wix_overall.set(limits.wix_overall, &self.clock);
@@ -70,20 +80,21 @@ impl Rates {
         self.clients.check(&prefix(address, 64))
     }
 
-    /// Anyone can be a site's visitor, and often its member, or make Wix call a plugin. So visitors,
-    /// members, the site's own people and Wix each have a budget of their own.
+    /// Counts one request for an installation. Its visitors, its members, its admins and Wix have separate
+    /// budgets. Otherwise a stranger, who can always be a visitor, could use up the admins' budget.
     pub(crate) fn instance(&self, id: InstanceId, role: Role) -> Result<(), Duration> {
         let group = if matches!(role, Role::Owner | Role::Service) { Role::Admin } else { role };
         self.instances.check(&(id, group))
     }
 
-    /// Spends one call to Wix. The client's own budget is checked first, so that one client cannot spend everybody's.
+    /// Counts one call to Wix. The client's own budget is checked first, so that one client cannot use up
+    /// the overall budget.
     pub(crate) fn wix(&self, kind: WixCallKind, client: Option<IpAddr>) -> Result<(), Duration> {
         if let Some(address) = client {
             self.wix_clients.check(&(kind, prefix(address, 64)))?;
-            for (limit, (length, ..)) in self.wix_networks.iter().zip(WIDER_PREFIXES) {
+            for (limit, wider) in self.wix_networks.iter().zip(WIDER_PREFIXES) {
                 if address.to_canonical().is_ipv6() {
-                    limit.check(&(kind, prefix(address, length)))?;
+                    limit.check(&(kind, prefix(address, wider.length)))?;
                 }
             }
         }
@@ -111,16 +122,19 @@ fn prefix(address: IpAddr, length: u32) -> IpAddr {
     }
 }
 
-/// `clients` times the quota of `one`, but within `quarters` of `overall`, and never less than `one`.
-fn widened(one: Quota, clients: u32, overall: Option<Quota>, quarters: u32) -> Option<Quota> {
-    let mut burst = one.burst_size().get().saturating_mul(clients);
-    let mut interval = one.replenish_interval() / clients;
-    if let Some(overall) = overall {
-        burst = burst.min(overall.burst_size().get().saturating_mul(quarters) / 4);
-        interval = interval.max(overall.replenish_interval() * 4 / quarters);
+impl WiderPrefix {
+    /// The budget of a prefix of this length. It is never less than `one`, the budget of a single client.
+    fn quota(&self, one: Quota, overall: Option<Quota>) -> Option<Quota> {
+        let Self { clients, quarters_of_overall: quarters, .. } = *self;
+        let mut burst = one.burst_size().get().saturating_mul(clients);
+        let mut interval = one.replenish_interval() / clients;
+        if let Some(overall) = overall {
+            burst = burst.min(overall.burst_size().get().saturating_mul(quarters) / 4);
+            interval = interval.max(overall.replenish_interval() * 4 / quarters);
+        }
+        let burst = NonZeroU32::new(burst.max(one.burst_size().get()))?;
+        Some(Quota::with_period(interval.min(one.replenish_interval()))?.allow_burst(burst))
     }
-    let burst = NonZeroU32::new(burst.max(one.burst_size().get()))?;
-    Some(Quota::with_period(interval.min(one.replenish_interval()))?.allow_burst(burst))
 }
 
 type Limiter<K> = RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<std::time::Instant>>;
