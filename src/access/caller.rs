@@ -29,13 +29,15 @@ pub(super) struct Claims {
     pub plan: Option<String>,
     /// `None` for a credential that is good for one request only.
     pub expires_at: Option<Time>,
+    /// When Wix issued the credential, which for an admin is when they opened the app.
+    pub issued_at: Option<Time>,
     /// Set for an install pass, and for a session that began from one: the flow that issued it.
     pub sign_up: Option<Flow>,
 }
 
 impl Claims {
     pub(super) fn new(instance: Option<InstanceId>, role: Role) -> Self {
-        Self { instance, role, user_id: None, plan: None, expires_at: None, sign_up: None }
+        Self { instance, role, user_id: None, plan: None, expires_at: None, issued_at: None, sign_up: None }
     }
 }
 

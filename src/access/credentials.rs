@@ -72,7 +72,7 @@ impl Credentials {
     pub(crate) fn new(config: Arc<Config>, frontend: Arc<FrontendTokens>) -> Self {
         Self {
             instances: Instances::new(&config),
-            sessions: Sessions::new(),
+            sessions: Sessions::new(&config),
             signer: Signer::new(&config.app),
             config,
             frontend,
@@ -110,23 +110,41 @@ impl Credentials {
         Ok(found)
     }
 
-    /// Finds the caller on a sign-up page: the holder of an install pass, or of a session that began from
-    /// one, in the URL or in that of the page that led to it.
+    /// Finds who is ending a sign-up: an admin with an install pass, a session or a signed instance, in the
+    /// URL or in that of the page that led to it. The first one that is valid counts.
     pub(crate) fn find_sign_up<B>(&self, request: &Request<B>, now: Time) -> Result<Arc<Caller>, Refusal> {
+        let admin = |caller: Arc<Caller>| match caller.role() >= Role::Admin {
+            true => Ok(caller),
+            false => Err(Refusal::new(Code::RoleTooLow, "Only an admin of the site can end its sign-up.")),
+        };
+        let read_pass = |pass: &str| self.signer.read_pass(pass, now).map(Caller::new);
+        let read_session = |session: &str| {
+            let caller = self.sessions.verify(&self.signer, session)?;
+            if has_expired(&caller, now) { Err(expired_session()) } else { Ok(caller) }
+        };
+        let mut first_refusal = None;
         for query in request.uri().query().into_iter().chain(self.referer_query(request.headers())) {
-            if let Some(pass) = query::first(query, names::PASS_PARAMETER) {
-                return self.signer.read_pass(&pass, now).map(Caller::new);
-            }
-            if let Some(session) =
-                query::first(query, names::SESSION_PARAMETER).filter(|_| self.config.sessions)
-            {
-                let caller = self.sessions.verify(&self.signer, &session)?;
-                if caller.sign_up().is_some() {
-                    return if has_expired(&caller, now) { Err(expired_session()) } else { Ok(caller) };
+            let session = query::first(query, names::SESSION_PARAMETER).filter(|_| self.config.sessions);
+            let found = [
+                query::first(query, names::PASS_PARAMETER).map(|pass| read_pass(&pass)),
+                session.map(|session| read_session(&session)),
+                query::first(query, "instance").and_then(|value| self.instances.identify(&value, now)),
+            ];
+            for caller in found.into_iter().flatten() {
+                match caller.and_then(admin) {
+                    Ok(caller) => return Ok(caller),
+                    Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
                 }
             }
         }
-        Err(Refusal::new(Code::MissingCredential, "This path needs the sign-up page's ?wixgate_pass=."))
+        Err(first_refusal.unwrap_or_else(|| {
+            let message = "This path needs the sign-up page's ?wixgate_pass= or ?instance=. \
+                           Pass it on in the link, or turn sessions on.";
+            Refusal::new(Code::MissingCredential, message).worded_as(
+                "Setup could not be finished",
+                "The app did not say which site this is for. Please send the details below to its support.",
+            )
+        }))
     }
 
     /// Verifies one signed instance, and returns when Wix signed it too. `None` if the value is something else.

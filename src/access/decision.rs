@@ -107,9 +107,15 @@ impl Decision {
 
     /// Gets the token of the caller's own installation, if this request is to have it.
     pub(crate) async fn fetch_token(&mut self, tokens: &Arc<Tokens>) -> Result<(), TokenError> {
-        if let Some(id) = self.caller().and_then(Caller::instance).filter(|_| self.gives_token) {
-            self.token = Some(tokens.get(id).await?);
-        }
+        let Some(claims) = self.caller().filter(|_| self.gives_token).map(Caller::claims) else {
+            return Ok(());
+        };
+        let Some(id) = claims.instance else { return Ok(()) };
+        // Every visitor gets a new credential at each page view, so only an admin's may cause a call to Wix.
+        self.token = Some(match claims.issued_at.filter(|_| claims.role >= Role::Admin) {
+            Some(opened_at) => tokens.get_for_admin(id, opened_at).await?,
+            None => tokens.get(id).await?,
+        });
         Ok(())
     }
 

@@ -199,7 +199,8 @@ fn caller(info: TokenInfo, app_id: &str, now: Time) -> Result<Arc<Caller>, &'sta
     };
     let id = info.instance_id.ok_or("The Wix access token names no installation.")?;
     let expires_at = Some(info.expires_at.unwrap_or(now + ASSUMED_LIFE));
-    Ok(Caller::new(Claims { user_id, expires_at, ..Claims::new(Some(id), role) }))
+    let issued_at = info.issued_at.filter(|_| info.subject == Subject::User);
+    Ok(Caller::new(Claims { user_id, expires_at, issued_at, ..Claims::new(Some(id), role) }))
 }
 
 fn unchecked(why: impl std::fmt::Display) -> Refusal {

@@ -61,6 +61,7 @@ impl Instances {
         };
         let caller = Caller::new(Claims {
             expires_at: self.expiry(&instance),
+            issued_at: instance.signed_at,
             user_id: instance.user_id,
             plan: instance.plan,
             ..Claims::new(Some(instance.id), instance.role)

@@ -124,6 +124,7 @@ impl Signer {
                 user_id: text(user),
                 plan: text(plan),
                 expires_at: Some(until),
+                issued_at: None,
                 sign_up: *SIGN_UPS.get(usize::from(*sign_up))?,
             })
         };

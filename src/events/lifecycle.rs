@@ -1,13 +1,14 @@
-//! What `AppInstalled` and `AppRemoved` do to an installation's [`State`].
+//! What the webhooks that report an install or a removal do to an installation's [`State`].
 //!
-//! Neither is believed alone. They come late, twice and out of order, and an instance id survives
-//! a reinstall. So an event only makes the gateway ask Wix for a token, and the answer decides.
+//! These events come late, twice and out of order, and a site keeps its instance id when the app is
+//! reinstalled. So an event is never taken as the current state. It makes the gateway ask Wix for a
+//! token: a token means that the app is installed, and a refusal confirms a reported removal.
 
 use std::error::Error;
 use std::time::Duration;
 
 use super::setup::{self, SetupHistory};
-use crate::config::Flow;
+use crate::config::{Finish, Flow};
 use crate::jobs::Outcome;
 use crate::services::Services;
 use crate::store::{
@@ -18,6 +19,7 @@ use crate::types::clock::{DAY, HOUR, MINUTE, backoff};
 use crate::types::id::InstanceId;
 use crate::types::secret::fingerprint;
 use crate::wix::jwt::Webhook;
+use crate::wix::lifecycle::{self, LifecycleEvent};
 
 /// Wix may send `AppRemoved` before it stops giving tokens. It is asked again after each of these.
 const REMOVAL_CHECKS: [Duration; 4] = [MINUTE, MINUTE.saturating_mul(10), HOUR, DAY];
@@ -27,24 +29,34 @@ const KEPT_AFTER_REMOVAL: Duration = DAY.saturating_mul(30);
 
 /// Acts on a lifecycle event, and ignores any other.
 pub(crate) async fn observe(services: &Services, webhook: &Webhook) -> Result<(), StoreError> {
-    let result = match (webhook.event_type.as_str(), webhook.instance()) {
-        ("AppInstalled", Some(id)) => app_installed(services, id, webhook).await,
-        ("AppRemoved", Some(id)) => app_removed(services, id).await,
-        _ => Ok(()),
+    let result = match lifecycle::read(webhook, &services.config().app.id) {
+        Some((LifecycleEvent::Removed, id)) => app_removed(services, id).await,
+        Some((event, id)) => app_installed(services, id, event, webhook).await,
+        None => Ok(()),
     };
-    // A retry by Wix would not mend the record, and the app must still hear of the event.
+    // An unreadable record is no reason to refuse the webhook: a retry would find it just as unreadable.
     result.or_else(|error| if matches!(error, StoreError::Unreadable(_)) { Ok(()) } else { Err(error) })
 }
 
-/// Records an install that an `"oauth"` callback reports. With `finish`, also ends its setup.
-pub(crate) async fn installed(services: &Services, id: InstanceId, finish: bool) -> Result<(), StoreError> {
-    record_install(services, id, Source::Callback, finish, |_| ()).await
+/// Records an install that an admin's browser reports. With `finish`, also reports the end of its setup.
+pub(crate) async fn installed(
+    services: &Services,
+    id: InstanceId,
+    source: Source,
+    finish: bool,
+) -> Result<(), StoreError> {
+    record_install(services, id, source, finish, |_| ()).await
 }
 
-async fn app_installed(services: &Services, id: InstanceId, webhook: &Webhook) -> Result<(), StoreError> {
+async fn app_installed(
+    services: &Services,
+    id: InstanceId,
+    event: LifecycleEvent,
+    webhook: &Webhook,
+) -> Result<(), StoreError> {
     let store = &services.store;
     let name = fingerprint(&[b"lifecycle", webhook.identity.as_bytes()]);
-    // After a removal, even a duplicate is worth a question to Wix.
+    // A duplicate is ignored only while the installation is active. After a removal it may be a reinstall.
     if store.get(SEEN, &name).await?.readable().is_some()
         && store
             .get(INSTALLS, id.as_bytes())
@@ -57,20 +69,29 @@ async fn app_installed(services: &Services, id: InstanceId, webhook: &Webhook) -
     let mark_seen = |change: &mut Change<'_>| {
         change.put(SEEN, &name, &Expiring { until: webhook.good_until });
     };
-    record_install(services, id, Source::Webhook, finishes_setup(services, webhook), mark_seen).await
+    record_install(services, id, Source::Webhook, finishes_setup(services, event, webhook), mark_seen).await
 }
 
-/// In the legacy flow `AppInstalled` races the owner to the sign-up page. A clone has no such page.
-fn finishes_setup(services: &Services, webhook: &Webhook) -> bool {
+/// Whether this event makes the gateway report the end of setup. In the legacy flow the owner may still be
+/// on the sign-up page, which then reports it. The owner of a cloned site never sees that page.
+fn finishes_setup(services: &Services, event: LifecycleEvent, webhook: &Webhook) -> bool {
     let settings = &services.config().install;
     let cloned =
         webhook.payload["data"]["originInstanceId"].as_str().is_some_and(|origin| !origin.is_empty());
     let signing_up = settings.flow == Flow::Legacy && settings.sign_up_page().is_some() && !cloned;
-    settings.auto_finish() && !signing_up
+    // The first report cannot be undone, so the newer events send it only if the config asks for that.
+    let is_asked_for = settings.finish == Some(Finish::Auto);
+    match event {
+        LifecycleEvent::AppInstalled => settings.auto_finish() && !signing_up,
+        LifecycleEvent::Created => is_asked_for && !signing_up,
+        // It may be only a change of plan, in the middle of a sign-up.
+        LifecycleEvent::Updated => is_asked_for && settings.sign_up_page().is_none(),
+        LifecycleEvent::Removed => false,
+    }
 }
 
-/// A reinstall ends earlier access tokens, and a first install or a late event does not. So the stored
-/// token is marked to be replaced, and stays in use only while Wix gives no answer.
+/// The stored access token has been revoked if this is a reinstall, but is still good if the event is
+/// only late. So it is marked to be replaced, and stays in use only while Wix gives no answer.
 async fn record_install(
     services: &Services,
     id: InstanceId,
@@ -123,7 +144,8 @@ async fn app_removed(services: &Services, id: InstanceId) -> Result<(), StoreErr
     recorded
 }
 
-/// The job that follows an event, or an installation's first request.
+/// The job that asks Wix whether a reported removal or reinstall is real. It also runs once for an
+/// installation that was first seen in a request, whose end of setup may be due.
 pub(crate) async fn recheck(
     services: &Services,
     history: &SetupHistory,
@@ -153,7 +175,8 @@ pub(crate) async fn recheck(
     Ok(Outcome::Done)
 }
 
-/// Moves an installation from a reported state to active or removed. Only `AppRemoved` and a refusal together mark a record removed.
+/// Moves an installation from a reported state to active or removed. It takes both a reported removal
+/// and a refusal from Wix to mark it removed.
 async fn conclude_report(
     services: &Services,
     id: InstanceId,
@@ -209,7 +232,7 @@ async fn read(services: &Services, id: InstanceId) -> Result<Option<Install>, Bo
     Ok(services.store.get(INSTALLS, id.as_bytes()).await?.record?)
 }
 
-/// An error if Wix says neither yes nor no. A yes makes a removed record active again.
+/// Whether Wix refuses a token now. An outage is an error. A token makes a removed record active again.
 async fn is_refused(services: &Services, id: InstanceId) -> Result<bool, Box<dyn Error>> {
     match services.tokens.ask_wix(id).await {
         Ok(_) => Ok(false),

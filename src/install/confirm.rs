@@ -1,5 +1,8 @@
-//! Learning from Wix whose refresh token a code bought, and storing it there. Nothing signs the
-//! callback's own `instanceId`, so it is only ever compared.
+//! The last step of a legacy install. The reply to a code exchange holds tokens, but does not say which
+//! installation they belong to. This file asks Wix that, and stores the tokens in that installation's record.
+//!
+//! The callback's URL has an `instanceId` too, but anyone can change it. It is compared with Wix's
+//! answer, and never decides where tokens are stored.
 
 use std::time::Duration;
 
@@ -25,30 +28,30 @@ pub(super) enum Unconfirmed {
     Wix(#[from] WixError),
     #[error(transparent)]
     Store(#[from] StoreError),
-    #[error("the code bought no refresh token, and its access token has expired")]
-    NothingLeft,
+    #[error("Wix gave no refresh token for the code, and its access token has expired")]
+    NoUsableToken,
 }
 
 /// The job that confirms an install which its callback could not.
 pub(crate) async fn confirm_later(services: &Services, name: JobId, job: &Job) -> Outcome {
     match confirm(services, name, job).await {
-        Err(error @ Unconfirmed::NothingLeft) => Outcome::GaveUp(error.to_string()),
+        Err(error @ Unconfirmed::NoUsableToken) => Outcome::GaveUp(error.to_string()),
         Err(Unconfirmed::Wix(WixError { fault: Fault::Throttled(wait), .. })) => Outcome::Later(wait),
         result => Outcome::of(result.map(drop), job, ATTEMPTS),
     }
 }
 
 pub(super) async fn confirm(services: &Services, name: JobId, job: &Job) -> Result<Verdict, Unconfirmed> {
-    let Work::Confirm(pending) = &job.work else { return Err(Unconfirmed::NothingLeft) };
+    let Work::Confirm(pending) = &job.work else { return Err(Unconfirmed::NoUsableToken) };
     let mut pending = pending.clone();
     let token = access_token(services, name, job, &mut pending).await?;
-    let (id, site_id) = owner(services, &token).await?;
+    let (id, site_id) = installation_of(services, &token).await?;
     let verdict = store_tokens(services, name, job, &pending, id, site_id).await?;
     services.tokens.forget(id);
     Ok(verdict)
 }
 
-/// The code's own access token, or, once that has run out, a new one.
+/// The access token from the code exchange, or a new one if that has expired.
 async fn access_token(
     services: &Services,
     name: JobId,
@@ -59,9 +62,9 @@ async fn access_token(
     if let Some(access) = pending.access.as_ref().filter(|access| now + MINUTE / 4 < access.expires_at) {
         return Ok(access.token.clone());
     }
-    let refresh_token = pending.refresh_token.as_ref().ok_or(Unconfirmed::NothingLeft)?;
+    let refresh_token = pending.refresh_token.as_ref().ok_or(Unconfirmed::NoUsableToken)?;
     let granted = services.wix.token(CallQueue::Install, Grant::Refresh(refresh_token)).await?;
-    let token = granted.access_token.ok_or(Unconfirmed::NothingLeft)?;
+    let token = granted.access_token.ok_or(Unconfirmed::NoUsableToken)?;
     pending.access = Some(Issued::new(token.clone(), now, granted.expires_at));
     if granted.refresh_token.as_ref().is_some_and(|new| new != refresh_token) {
         pending.refresh_token = granted.refresh_token;
@@ -73,7 +76,10 @@ async fn access_token(
 
 /// Asks Wix for the token's installation and site. The token-info call may leave the instance id out, and
 /// the instance call is then made too.
-async fn owner(services: &Services, token: &AccessToken) -> Result<(InstanceId, Option<String>), WixError> {
+async fn installation_of(
+    services: &Services,
+    token: &AccessToken,
+) -> Result<(InstanceId, Option<String>), WixError> {
     match services.wix.token_info(CallQueue::Install, token).await {
         Ok(info)
             if info.active
@@ -87,8 +93,8 @@ async fn owner(services: &Services, token: &AccessToken) -> Result<(InstanceId, 
     }
 }
 
-/// Moves the tokens from the job to their installation, in one step. After a mismatch they are
-/// still that installation's only ones, so they are kept; no other record is touched.
+/// Moves the tokens from the job to the installation that Wix named, in one write. That is done even if
+/// the callback named another installation, since Wix will not give these tokens again.
 async fn store_tokens(
     services: &Services,
     name: JobId,

@@ -1,7 +1,7 @@
-//! The one rule for every install URL whose reply holds a token or a pass: it gives that out only
-//! within a minute of its first use. That covers a double click or a quick reload, and not whoever
-//! finds the URL later in a history or a log. The first use is stored, so the rule holds across
-//! restarts and replicas.
+//! Some install URLs answer with an access token or an install pass. They do so only within a minute
+//! of their first use. That is enough for a double click or a quick reload, and too short for someone
+//! who finds the URL in a browser's history or a log. The time of the first use is stored, so the
+//! limit holds across restarts and replicas.
 
 use std::time::Duration;
 

@@ -1,8 +1,9 @@
 //! The install flows, as the browser sees them. Uses events, access, the services and what is below them.
 //!
-//! No step sets or reads a cookie: what a step needs to know is signed into its URL. `codes` turns
-//! a legacy callback's code into a stored refresh token, `confirm` learns whose it is, and `first_use`
-//! bounds how long a URL hands out a token or a pass.
+//! No step sets or reads a cookie: what a step needs to know is signed into its URL. In the legacy
+//! flow, `codes` exchanges the callback's code for tokens, and `confirm` asks Wix which installation they
+//! belong to. `oauth` is the other flow's callback. `first_use` limits how long a URL gives out a token
+//! or an install pass.
 
 mod codes;
 mod confirm;
@@ -20,10 +21,12 @@ pub(crate) use self::confirm::confirm_later;
 use self::first_use::FirstUse;
 use crate::access::{Caller, Credentials, Decision, MAX_APP_STATE, Signer};
 use crate::config::{self, Config, Flow, Then};
-use crate::events::setup;
+use crate::events::{self, setup};
 use crate::limits::rate::WixCallKind;
 use crate::services::Services;
+use crate::store::Source;
 use crate::types::id::InstanceId;
+use crate::web::destination::Destination;
 use crate::web::reply::{self, Code, Page, PageLink, Refusal};
 use crate::web::{names, query};
 use crate::wix::urls;
@@ -33,6 +36,7 @@ type Reply = Result<Response<Bytes>, Refusal>;
 /// The parameters with which Wix sends a browser back. None of them comes to the App URL.
 const CALLBACK_PARAMETERS: [&str; 3] = ["code", "instanceId", "signedInstance"];
 
+/// The paths `install.path`, `install.callback_path` and `install.done_path`.
 #[derive(Clone, Copy)]
 pub(crate) enum InstallEndpoint {
     Begin,
@@ -64,7 +68,7 @@ impl InstallEndpoint {
     }
 }
 
-/// One request to one of the steps.
+/// One request to an [`InstallEndpoint`].
 pub(crate) struct InstallRequest<'a> {
     pub config: &'a Config,
     pub services: &'a Services,
@@ -116,7 +120,7 @@ impl InstallRequest<'_> {
         let app_state = self.credentials.signer().read_state(&state, self.services.clock.now());
         let start_again = query::append(
             self.config.public(&self.config.install.path),
-            &[("state", given(app_state.as_deref().ok()))],
+            &[("state", non_empty(app_state.as_deref().ok()))],
         );
         let reply = async {
             self.refuse_repeats(&["code", "state", "instanceId", "signedInstance"])?;
@@ -176,11 +180,14 @@ impl InstallRequest<'_> {
         }
     }
 
-    /// Where a sign-up page ends.
+    /// Answers `install.done_path`, to which a sign-up page sends the browser when it has finished.
     async fn done(&self) -> Reply {
         let installer = self.credentials.find_sign_up(self.request, self.services.clock.now())?;
         let (id, good_until) =
             installer.instance().zip(installer.expires_at()).ok_or_else(not_an_installer)?;
+        if installer.sign_up().is_none() {
+            return self.done_from_dashboard(id).await;
+        }
         let retry = |error| Refusal::from(error).or_reload();
         if self.config.install.auto_finish() {
             setup::schedule_report(self.services, id).await.map_err(retry)?;
@@ -190,7 +197,7 @@ impl InstallRequest<'_> {
         if (installer.sign_up(), self.config.install.flow) != (Some(Flow::Legacy), Flow::Legacy) {
             return self.to_dashboard(id);
         }
-        // A session expires with the pass that it began from, so the two share one first use.
+        // A pass and the sessions that began from it have the same expiry, so they count as one URL here.
         let first_use = FirstUse::of(self.services, "done", id, good_until).await.map_err(retry)?;
         if first_use.is_recent(self.services.clock.now()) {
             self.close_window(installer, id).await
@@ -199,7 +206,30 @@ impl InstallRequest<'_> {
         }
     }
 
-    /// Wix's page that closes the consent window takes a token in its URL.
+    /// Ends a sign-up that an admin came back to from Wix's dashboard. This never gives out a token.
+    async fn done_from_dashboard(&self, id: InstanceId) -> Reply {
+        if self.config.install.auto_finish() {
+            let allowed = self.services.rates.wix(WixCallKind::Callback, Some(self.client));
+            allowed.map_err(|wait| Refusal::rate_limited("Too many sign-ups.", wait).or_reload())?;
+            // The gateway may not have heard of this install, and may hold the record of an earlier one.
+            let recorded = events::installed(self.services, id, Source::Request, true).await;
+            recorded.map_err(|error| Refusal::from(error).or_reload())?;
+        }
+        if Destination::of(self.request.headers()) != Destination::Frame {
+            return self.to_dashboard(id);
+        }
+        // A redirect would load Wix's dashboard inside its own frame.
+        let page = Page {
+            branding: &self.config.app.branding,
+            title: "Setup is finished",
+            text: "Reload your Wix dashboard to start using the app.",
+            link: None,
+            details: None,
+        };
+        Ok(page.respond(StatusCode::OK))
+    }
+
+    /// Redirects to Wix's page that closes the consent window, which takes an access token in its URL.
     async fn close_window(&self, installer: Arc<Caller>, id: InstanceId) -> Reply {
         let mut decision = Decision::off_route(installer, true);
         match decision.fetch_token(&self.services.tokens).await.ok().and(decision.token()) {
@@ -212,7 +242,8 @@ impl InstallRequest<'_> {
     fn to_sign_up(&self, page: &str, installer: &Caller, first_use: FirstUse, app_state: &str) -> Reply {
         let pass = self.credentials.signer().pass(installer, self.config.install.flow, first_use.0);
         let pass = pass.ok_or_else(not_an_installer)?;
-        let parameters = [(names::PASS_PARAMETER, Some(pass.as_str())), ("state", given(Some(app_state)))];
+        let parameters =
+            [(names::PASS_PARAMETER, Some(pass.as_str())), ("state", non_empty(Some(app_state)))];
         reply::redirect(&query::append(self.config.public(page), &parameters))
     }
 
@@ -245,7 +276,7 @@ impl InstallRequest<'_> {
     }
 }
 
-fn given(app_state: Option<&str>) -> Option<&str> {
+fn non_empty(app_state: Option<&str>) -> Option<&str> {
     app_state.filter(|state| !state.is_empty())
 }
 

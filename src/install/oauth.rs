@@ -7,6 +7,7 @@ use crate::access::{Caller, Credentials, PASS_LIFE};
 use crate::config::Role;
 use crate::events::{self, setup};
 use crate::services::Services;
+use crate::store::Source;
 use crate::types::id::InstanceId;
 use crate::web::reply::{Code, Refusal};
 
@@ -46,7 +47,7 @@ pub(super) async fn record(
     if !first_use.is_recent(now) {
         return Ok(None);
     }
-    events::installed(services, id, finish).await?;
+    events::installed(services, id, Source::Callback, finish).await?;
     tracing::info!(instance_id = %id, "the app was installed");
     Ok(Some((caller, first_use)))
 }

@@ -8,6 +8,7 @@ use crate::types::clock::{MINUTE, Time, backoff};
 
 /// The least life that a token is given out with in an outage: enough for one call to Wix.
 const MIN_FALLBACK_LIFE: Duration = Duration::from_secs(5);
+/// A cooldown is the time after a failure in which Wix is not asked again. This is the longest in an outage.
 const LONGEST_COOLDOWN: Duration = Duration::from_secs(30);
 
 /// One installation's place in the cache. It is never changed there: a refresh replaces the whole entry.
@@ -55,7 +56,7 @@ impl Entry {
         self.token.as_ref().filter(|token| !refused && now + MIN_FALLBACK_LIFE <= token.expires_at())
     }
 
-    /// What a request gets once Wix has been asked, or cannot be.
+    /// What a request gets after a refresh, or during a cooldown.
     pub(super) fn serve(&self, now: Time) -> Result<Token, TokenError> {
         match (self.fresh_token(now), &self.failure) {
             (Some(token), _) => Ok(token.clone()),
@@ -66,8 +67,8 @@ impl Entry {
         }
     }
 
-    /// Whether Wix must not be asked yet. A config loaded since the failure may have cured it,
-    /// unless it was a 429.
+    /// Whether it is too soon after a failure to ask Wix again. Loading the config ends the wait, since
+    /// that may have fixed the cause, unless the failure was a 429.
     pub(super) fn is_cooling_down(&self, now: Time, configured_at: Time) -> bool {
         self.failure.as_ref().is_some_and(|failure| {
             now < failure.retry_at && (failure.cause == Cause::Throttled || failure.at > configured_at)
@@ -97,7 +98,7 @@ impl Entry {
     }
 
     /// Merges this entry with what the store holds. If the record has changed since it was last read, the
-    /// entry is discarded. Otherwise the later token is kept, and for the same token the later failure.
+    /// entry is discarded. Otherwise the newer token is kept, and for the same token the later failure.
     pub(super) fn merged_with(self, record: Record, token: Option<Token>, failure: Option<Failure>) -> Self {
         let mut entry = match &self.record {
             // Memory may hold a refresh token that the store could not take.
@@ -105,10 +106,13 @@ impl Entry {
             Some(known) if known.version == record.version => Self { record: Some(record), ..self },
             _ => Self { record: Some(record), ..Self::default() },
         };
-        let expiry = |token: &Option<Token>| token.as_ref().map(Token::expires_at);
-        if expiry(&token) > expiry(&entry.token) {
+        // The newer token need not expire later: the two grants give tokens of different lives.
+        let dates = |token: &Option<Token>| {
+            token.as_ref().map(|token| (token.issued().obtained_at, token.expires_at()))
+        };
+        if dates(&token) > dates(&entry.token) {
             (entry.token, entry.failure) = (token, failure);
-        } else if expiry(&token) == expiry(&entry.token) {
+        } else if dates(&token) == dates(&entry.token) {
             entry.failure = entry.failure.into_iter().chain(failure).max_by_key(|failure| failure.at);
         }
         entry
@@ -136,7 +140,7 @@ mod tests {
     }
 
     #[test]
-    fn an_ageing_or_doubted_token_is_served_in_an_outage_and_not_after_a_refusal() {
+    fn a_token_that_is_no_longer_fresh_is_served_in_an_outage_and_not_after_a_refusal() {
         for (entry, now) in [(holding(token(300, false)), at(250)), (holding(token(300, true)), at(1))] {
             let after = |cause| entry.clone().after(FailedAttempt::new(cause, ""), now);
             assert!(entry.fresh_token(now).is_none());

@@ -1,4 +1,4 @@
-//! Asking Wix for an installation's token, and what a token says of its record.
+//! Asking Wix for an installation's token, and updating the installation's record with the answer.
 
 use super::entry::FailedAttempt;
 use crate::config::Flow;
@@ -44,9 +44,9 @@ pub(super) async fn ask_wix(
     }
 }
 
-/// The record once Wix has given a token. That proves that the app is installed, so it records an
-/// unknown installation and makes a removed one active. A removal that is only reported stands,
-/// because Wix may give tokens for a while after it.
+/// The record once Wix has given a token. A token proves that the app is installed, so an unknown
+/// installation gets a record, and a removed one becomes active. `RemovalReported` is kept, because Wix
+/// may go on giving tokens for a while after it reports a removal.
 pub(super) fn record_after_grant(
     before: Option<Install>,
     refresh_token: Option<RefreshToken>,

@@ -1,7 +1,10 @@
-//! The token cache: memory first, then the store, then Wix. Uses wix, store and what is below them.
+//! The token cache. It finds an installation's access token in memory, or else in the store, or else
+//! asks Wix. Uses wix, store, limits and what is below them.
 //!
-//! This file decides what a request gets from memory, and when a refresh is needed. `refresh` reads
-//! the store and asks Wix, and only one refresh runs at a time for each installation.
+//! This file decides what a request gets from memory, and when to start a *refresh*: reading the store,
+//! and asking Wix if need be. `refresh` does that, once at a time for each installation. `grant` makes
+//! the calls to Wix, `entry` is what memory holds for an installation, and `token` says how long a
+//! token is *fresh*, which means that it can be given out without a refresh.
 
 mod entry;
 mod grant;
@@ -30,20 +33,39 @@ use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
 use crate::wix;
 
-/// How long a request waits for Wix when it could go ahead with a token below `min_life`.
+/// How long a request waits for Wix when it could go ahead with an older token.
 const MAX_WAIT: Duration = Duration::from_secs(2);
-/// The least time between two refreshes that Wix's 401s cause for one installation.
-const REPLACE_EVERY: Duration = Duration::from_secs(30);
+
+/// A sign that a fresh token may have been revoked.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum RevocationSign {
+    /// Wix answered 401 to the token. A missing permission can get 401 too.
+    Rejected,
+    /// An admin has opened the app since the token was obtained, perhaps after reinstalling it.
+    AppOpened,
+}
+
+impl RevocationSign {
+    /// The least time between two calls to Wix that this sign causes for one installation.
+    fn min_interval(self) -> Duration {
+        match self {
+            Self::Rejected => Duration::from_secs(30),
+            // Nobody uninstalls and installs an app in less.
+            Self::AppOpened => Duration::from_secs(5),
+        }
+    }
+}
 
 pub(crate) struct Tokens {
     cache: Cache<InstanceId, Arc<Entry>>,
     refreshes: SingleFlight<InstanceId, Arc<Entry>>,
     /// For each refresh under way, whether [`Self::forget`] has been called since it read the store.
-    deleted: Mutex<HashMap<InstanceId, bool>>,
-    replaced_at: Cache<InstanceId, Time>,
+    outdated: Mutex<HashMap<InstanceId, bool>>,
+    /// When each sign last caused a call to Wix.
+    replaced_at: Cache<(InstanceId, RevocationSign), Time>,
     /// Held while a rotated refresh token is being stored. The lock is fair, so tokens are stored in order.
     rotations: Arc<tokio::sync::Mutex<()>>,
-    /// When the config was last loaded. The new config may have cured an earlier failure.
+    /// When the config was last loaded. A new config may fix the cause of an earlier failure.
     configured_at: AtomicU64,
     settings: config::Tokens,
     config: config::Live,
@@ -69,7 +91,7 @@ impl Tokens {
         Arc::new(Self {
             cache: Cache::new(settings.cache_entries),
             refreshes: SingleFlight::new(),
-            deleted: Mutex::default(),
+            outdated: Mutex::default(),
             replaced_at: Cache::new(10_000),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
@@ -90,6 +112,41 @@ impl Tokens {
             Some(token) => Ok(token),
             None => Box::pin(self.fetch(id)).await,
         }
+    }
+
+    /// As [`Self::get`], for an admin who opened the app in Wix at `opened_at`. If the token is older than
+    /// that, the app may have been reinstalled in between, so Wix is asked for a new one. This is done only
+    /// for tokens from client credentials: in the legacy flow, a reinstall's callback replaces the token.
+    pub(crate) async fn get_for_admin(
+        self: &Arc<Self>,
+        id: InstanceId,
+        opened_at: Time,
+    ) -> Result<Token, TokenError> {
+        let token = self.get(id).await?;
+        let issued = token.issued();
+        let is_long_lived = issued.obtained_at + self.settings.lifetime < issued.expires_at;
+        if !is_long_lived || opened_at <= issued.obtained_at {
+            return Ok(token);
+        }
+        Ok(Box::pin(self.replace_after_opening(id, &token, opened_at)).await.unwrap_or(token))
+    }
+
+    async fn replace_after_opening(
+        self: &Arc<Self>,
+        id: InstanceId,
+        old: &Token,
+        opened_at: Time,
+    ) -> Option<Token> {
+        let now = self.clock.now();
+        let sign = RevocationSign::AppOpened;
+        // No new token can be later than a time in the future, so asking for one would never end.
+        let is_in_future = now + sign.min_interval() < opened_at;
+        let is_wix_failing = !old.is_fresh(now)
+            || self.cache.peek(&id).is_some_and(|entry| entry.is_cooling_down(now, self.configured_at()));
+        if is_in_future || is_wix_failing {
+            return None;
+        }
+        tokio::time::timeout(MAX_WAIT, self.replace_because(id, old, sign)).await.ok()?
     }
 
     /// Returns a fresh token from memory, with no I/O and no waiting. A token that is used late in its
@@ -120,14 +177,23 @@ impl Tokens {
         }
     }
 
-    /// Returns another token in place of one that Wix answered 401 to. A missing permission can get
-    /// 401 too, so this asks Wix at most once in [`REPLACE_EVERY`].
+    /// Returns another token in place of one that Wix answered 401 to.
     pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Token> {
+        self.replace_because(id, rejected, RevocationSign::Rejected).await
+    }
+
+    /// Returns a fresh token other than `old`. `None` if Wix gives none, or was asked too recently.
+    async fn replace_because(
+        self: &Arc<Self>,
+        id: InstanceId,
+        old: &Token,
+        sign: RevocationSign,
+    ) -> Option<Token> {
         let now = self.clock.now();
         let other = |entry: Arc<Entry>| {
             entry
                 .fresh_token(self.clock.now())
-                .filter(|token| token.access_token() != rejected.access_token())
+                .filter(|token| token.access_token() != old.access_token())
                 .cloned()
         };
         if let Some(token) = self.cache.get(&id).and_then(other) {
@@ -135,11 +201,11 @@ impl Tokens {
         }
         let refresh = {
             // The lock makes sure that a caller who may not start a refresh finds the one that was started.
-            let _one_at_a_time = self.deleted.lock();
-            if self.replaced_at.get(&id).is_some_and(|at| now < at + REPLACE_EVERY) {
+            let _one_at_a_time = self.outdated.lock();
+            if self.replaced_at.get(&(id, sign)).is_some_and(|at| now < at + sign.min_interval()) {
                 self.refreshes.get(&id)
             } else {
-                self.replaced_at.insert(id, now);
+                self.replaced_at.insert((id, sign), now);
                 Some(self.start_refresh(id, RefreshGoal::FromWix))
             }
         };
@@ -152,12 +218,13 @@ impl Tokens {
     /// Drops what memory knows of an installation. Call it after changing its record: a refresh that
     /// began earlier then starts over, and cannot bring the old token back.
     pub(crate) fn forget(&self, id: InstanceId) {
-        let mut deleted = self.deleted.lock();
-        deleted.entry(id).and_modify(|deleted| *deleted = true);
+        let mut outdated = self.outdated.lock();
+        outdated.entry(id).and_modify(|outdated| *outdated = true);
         self.cache.remove(&id);
     }
 
-    /// Ends the cooldowns that a new config may have cured. Wix's own 429s still hold.
+    /// Lets failed installations be tried again at once, because a new config may have fixed the cause.
+    /// A pause that Wix asked for with a 429 still holds.
     pub(crate) fn reconfigured(&self) {
         self.configured_at.store(self.clock.now().as_millis(), Ordering::Relaxed);
     }
@@ -168,7 +235,8 @@ impl Tokens {
         drop(self.rotations.lock().await);
     }
 
-    /// Keeps memory in step with what other replicas do. It also hears of commits that ended after a timeout.
+    /// Forgets each installation that the store reports as changed: by another replica, or by a write of
+    /// this process that timed out and then took effect.
     pub(crate) fn follow_replicas(self: Arc<Self>) -> impl Future<Output = ()> {
         let mut invalidations = self.store.invalidations();
         async move {
@@ -186,8 +254,8 @@ impl Tokens {
         }
     }
 
-    /// After missed notifications, forgets the installations whose records have changed. Emptying the cache would leave nothing to serve from if the
-    /// database went away again.
+    /// After missed notifications, forgets the installations whose records have changed. Emptying the
+    /// whole cache would be simpler, but would leave nothing to serve if the database went down again.
     async fn revalidate(&self) -> Result<(), StoreError> {
         self.refreshes.wait_for_all().await;
         let cached: Vec<_> = self

@@ -27,9 +27,9 @@ const LEASE_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum RefreshGoal {
-    /// Any token that is not yet due for renewal.
+    /// A token that is not yet due for renewal, which the store may have.
     Fresh,
-    /// Wix's answer as of now.
+    /// A new answer from Wix, whatever token there is already.
     FromWix,
 }
 
@@ -39,10 +39,10 @@ struct Outdated;
 impl Tokens {
     pub(super) async fn refresh(self: Arc<Self>, id: InstanceId, mut goal: RefreshGoal) -> Arc<Entry> {
         loop {
-            self.deleted.lock().insert(id, false);
+            self.outdated.lock().insert(id, false);
             let Ok(entry) = self.attempt(id, goal).await else { continue };
-            let mut deleted = self.deleted.lock();
-            if deleted.remove(&id) == Some(false) {
+            let mut outdated = self.outdated.lock();
+            if outdated.remove(&id) == Some(false) {
                 let entry = Arc::new(entry);
                 self.cache.insert(id, entry.clone());
                 return entry;
@@ -101,8 +101,8 @@ impl Tokens {
         Ok((remembered.merged_with(Record { install, version }, token, failure), Some(state.version)))
     }
 
-    /// The record cannot be read. Under `"oauth"` a token needs nothing from it, so an unavailable
-    /// store does not stop one. It is kept in memory only.
+    /// The outcome when the installation's record cannot be read. The `"oauth"` flow needs nothing from
+    /// the record, so there Wix is asked even while the store is down, and the token is kept in memory only.
     async fn without_record(&self, id: InstanceId, failed_attempt: FailedAttempt) -> Entry {
         if failed_attempt.cause != Cause::StoreUnavailable {
             return Entry::default().after(failed_attempt, self.clock.now());
@@ -143,7 +143,7 @@ impl Tokens {
         }
     }
 
-    /// Asks Wix, and returns the entry and the record as its answer leaves them.
+    /// Asks Wix, and returns the entry and the record, both updated with the answer.
     async fn renew(
         &self,
         id: InstanceId,
@@ -190,7 +190,7 @@ impl Tokens {
         let name = id.as_bytes();
         let now = self.clock.now();
         change.expect(INSTALLS, name, &before.version);
-        // An id that Wix refuses leaves no trace in the store.
+        // Nothing is stored for an unknown instance id that Wix refuses.
         if let Some(install) = &after {
             change.put(TOKENS, name, state);
             if before.install != after {

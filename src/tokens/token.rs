@@ -1,4 +1,4 @@
-//! An access token as the cache holds it, and why there may be none.
+//! An access token as the cache holds it, and the error for a request that can get none.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use crate::types::id::InstanceId;
 use crate::types::secret::AccessToken;
 use crate::web::reply::{Code, Refusal};
 
-/// An access token, with its headers made ready. Clones share them.
+/// An access token, with the header values that carry it to the backend. Cloning one is cheap.
 #[derive(Clone)]
 pub(crate) struct Token(Arc<Parts>);
 
@@ -29,10 +29,14 @@ impl Token {
     pub(super) fn new(id: InstanceId, issued: Issued, settings: &config::Tokens) -> Option<Self> {
         let mut header = HeaderValue::try_from([&settings.prefix, issued.token.expose()].concat()).ok()?;
         header.set_sensitive(true);
-        let fresh_until =
-            if issued.needs_recheck { Time::default() } else { issued.expires_at - settings.min_life };
-        // Renewal begins in the last quarter to third of its fresh life. The id picks the point, so
-        // that tokens obtained together drift apart, and yet all replicas agree.
+        // An uninstall revokes a token, and the gateway may not be told. So even a token that lasts for
+        // hours is fresh only for `tokens.lifetime`. The rest of its life is a reserve for outages.
+        let fresh_until = match issued.needs_recheck {
+            true => Time::default(),
+            false => (issued.expires_at - settings.min_life).min(issued.obtained_at + settings.lifetime),
+        };
+        // Renewal begins when a quarter to a third of the fresh time is left. The instance id picks the
+        // point, so that tokens obtained together are not renewed together, and all replicas agree on it.
         let share = 0.25 + f64::from(id.as_bytes()[15]) / 255.0 / 12.0;
         let renew_at = fresh_until - issued.obtained_at.until(fresh_until).mul_f64(share);
         let expiry_header = issued.expires_at.as_secs().into();
@@ -64,7 +68,8 @@ impl Token {
         text.len() >= token.len() && memchr::memmem::find(text, token).is_some()
     }
 
-    /// Whether it has at least `tokens.min_life` left.
+    /// Whether the token may be given out without asking Wix: it has at least `tokens.min_life` left,
+    /// and is no older than `tokens.lifetime`.
     pub(super) fn is_fresh(&self, now: Time) -> bool {
         now <= self.0.fresh_until
     }
@@ -106,7 +111,7 @@ impl TokenError {
         Self { cause: Cause::WixUnavailable, message: message.into(), wait: Duration::ZERO }
     }
 
-    /// Whether Wix said no, as opposed to nothing.
+    /// Whether Wix refused to give a token, as opposed to giving no answer.
     pub(crate) fn is_refusal(&self) -> bool {
         self.cause == Cause::Refused
     }

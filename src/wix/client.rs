@@ -7,7 +7,7 @@ use http::header::AUTHORIZATION;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::error::{self, Fault, WixError};
+use super::error::{self, Fault, NotFound, WixError};
 use super::lenient;
 use crate::config::trust::Roots;
 use crate::config::{self, Config};
@@ -16,11 +16,12 @@ use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
 use crate::types::secret::{AccessToken, RefreshToken};
 
-/// The most calls of one kind that run at once. It allows over a thousand a second at Wix's usual latency.
+/// The most calls of one [`CallQueue`] that run at once. It allows over a thousand a second at Wix's usual latency.
 const MAX_CALLS_AT_ONCE: usize = 256;
+const CLIENT_CREDENTIALS: &str = "client_credentials";
 /// The labels of `wixgate_wix_calls_total`.
 const CALLS: [&str; 6] =
-    ["authorization_code", "refresh_token", "client_credentials", "token_info", "instance", "finish_setup"];
+    ["authorization_code", "refresh_token", CLIENT_CREDENTIALS, "token_info", "instance", "finish_setup"];
 const OUTCOMES: [&str; 4] = ["ok", "refused", "throttled", "unavailable"];
 
 pub(crate) struct Client {
@@ -28,7 +29,7 @@ pub(crate) struct Client {
     config: config::Live,
     clock: Clock,
     metrics: Arc<Metrics>,
-    /// One for each kind of call.
+    /// One for each [`CallQueue`].
     permits: [Semaphore; 3],
 }
 
@@ -66,6 +67,7 @@ pub(crate) struct TokenInfo {
     client_id: Option<String>,
     pub instance_id: Option<InstanceId>,
     pub site_id: Option<String>,
+    pub issued_at: Option<Time>,
     pub expires_at: Option<Time>,
 }
 
@@ -127,7 +129,7 @@ impl Client {
                 ("/oauth/access", "refresh_token", "refresh_token", token.expose().to_owned())
             }
             Grant::ClientCredentials(id) => {
-                ("/oauth2/token", "client_credentials", "instance_id", id.to_string())
+                ("/oauth2/token", CLIENT_CREDENTIALS, "instance_id", id.to_string())
             }
         };
         let secret = config.app.secret.expose();
@@ -143,7 +145,7 @@ impl Client {
                 refresh_token: token("refresh_token").and_then(|token| token.try_into().ok()),
                 expires_at: asked_at + life,
             };
-            // A code's refresh token must be kept, however poor the rest of the reply.
+            // A code works only once, so its refresh token is kept even if the reply has no access token.
             let kept = matches!(grant, Grant::Code(_)) && granted.refresh_token.is_some();
             (kept || granted.access_token.is_some()).then_some(granted)
         };
@@ -170,6 +172,7 @@ impl Client {
                 client_id: text("clientId"),
                 instance_id: text("instanceId").and_then(|id| id.parse().ok()),
                 site_id: text("siteId"),
+                issued_at: lenient::time(&reply["iat"]),
                 expires_at: lenient::time(&reply["exp"]),
             })
         };
@@ -203,7 +206,9 @@ impl Client {
             tokio::time::timeout(self.config().wix.timeout, self.permits[queue as usize].acquire()).await;
         let _permit = permit.map_err(|_| WixError::unavailable("too many calls to Wix are under way"))?;
         let started = Instant::now();
-        let result = self.exchange(request, secrets, read).await;
+        let not_found =
+            if name == CLIENT_CREDENTIALS { NotFound::NoSuchInstallation } else { NotFound::Outage };
+        let result = self.exchange(request, secrets, not_found, read).await;
         let outcome = match result.as_ref().map_err(|error| error.fault) {
             Ok(_) => "ok",
             Err(Fault::Refused) => "refused",
@@ -220,6 +225,7 @@ impl Client {
         &self,
         request: reqwest::RequestBuilder,
         secrets: &[&str],
+        not_found: NotFound,
         read: impl FnOnce(&Value) -> Option<T>,
     ) -> Result<T, WixError> {
         let config = self.config();
@@ -233,7 +239,13 @@ impl Client {
             body.extend_from_slice(&chunk);
         }
         if !response.status().is_success() {
-            return Err(WixError::from_reply(response.status(), response.headers(), &body, secrets));
+            return Err(WixError::from_reply(
+                response.status(),
+                response.headers(),
+                &body,
+                secrets,
+                not_found,
+            ));
         }
         read(&serde_json::from_slice(&body).unwrap_or_default()).ok_or_else(|| WixError {
             request_id: error::request_id(response.headers()),

@@ -21,7 +21,7 @@ pub(crate) struct WixError {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Fault {
-    /// Wix said no. A bad code, a revoked token, an uninstall and a wrong app secret may all look
+    /// Wix refused the call. A bad code, a revoked token, an uninstall and a wrong app secret may all look
     /// alike, so this alone proves none of them.
     Refused,
     /// Wix asked us to make no calls for this long.
@@ -30,33 +30,49 @@ pub(crate) enum Fault {
     Unavailable,
 }
 
+/// What a 404 means when its body is not JSON.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum NotFound {
+    /// The client credentials grant is reported to answer so for an instance id that Wix does not know.
+    NoSuchInstallation,
+    Outage,
+}
+
 impl WixError {
     pub(crate) fn unavailable(detail: impl Into<String>) -> Self {
         Self { fault: Fault::Unavailable, status: None, detail: detail.into(), request_id: None }
     }
 
     /// `sent` holds the secrets of the request, in case Wix quotes them back.
-    pub(super) fn from_reply(status: StatusCode, headers: &HeaderMap, body: &[u8], sent: &[&str]) -> Self {
+    pub(super) fn from_reply(
+        status: StatusCode,
+        headers: &HeaderMap,
+        body: &[u8],
+        sent: &[&str],
+        not_found: NotFound,
+    ) -> Self {
         let throttled = || {
             let asked = headers.get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
             Fault::Throttled(asked.map_or(MINUTE, Duration::from_secs).clamp(Duration::from_secs(1), HOUR))
         };
+        let json: Value = serde_json::from_slice(body).unwrap_or_default();
+        let says_nothing = body.trim_ascii().is_empty() || (json.is_object() && is_blank(&json));
         let fault = match status.as_u16() {
             429 => throttled(),
-            // Wix has been seen to throttle with an empty 403.
-            403 if body.trim_ascii().is_empty() => throttled(),
+            // Wix has been seen to throttle with 403 and the body `{"message":"","details":{}}`.
+            403 if says_nothing => throttled(),
             408 | 425 => Fault::Unavailable,
             // A page of HTML comes from a proxy on the way, and says nothing of the installation.
-            400..=499 if serde_json::from_slice(body).is_ok_and(|body: Value| body.is_object()) => {
-                Fault::Refused
-            }
+            400..=499 if json.is_object() => Fault::Refused,
+            404 if not_found == NotFound::NoSuchInstallation && !is_html(headers, body) => Fault::Refused,
             _ => Fault::Unavailable,
         };
-        let reason = reason(body, sent).map(|reason| format!(": {reason}")).unwrap_or_default();
+        let code = application_code(&json, sent).map(|code| format!(" {code}")).unwrap_or_default();
+        let reason = reason(&json, sent).map(|reason| format!(": {reason}")).unwrap_or_default();
         Self {
             fault,
             status: Some(status),
-            detail: format!("Wix answered {}{reason}", status.as_u16()),
+            detail: format!("Wix answered {}{code}{reason}", status.as_u16()),
             request_id: request_id(headers),
         }
     }
@@ -86,9 +102,38 @@ pub(super) fn request_id(headers: &HeaderMap) -> Option<String> {
     Some(id.chars().filter(char::is_ascii_graphic).take(80).collect())
 }
 
-/// Wix's own words for an error, less any word that could be a secret or a part of one.
-fn reason(body: &[u8], sent: &[&str]) -> Option<String> {
-    let body: Value = serde_json::from_slice(body).ok()?;
+/// Whether the value is null, an empty string, or holds only such values.
+fn is_blank(value: &Value) -> bool {
+    match value {
+        Value::Null => true,
+        Value::String(text) => text.trim().is_empty(),
+        Value::Array(items) => items.iter().all(is_blank),
+        Value::Object(fields) => fields.values().all(is_blank),
+        Value::Bool(_) | Value::Number(_) => false,
+    }
+}
+
+fn is_html(headers: &HeaderMap, body: &[u8]) -> bool {
+    let label = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    label.to_ascii_lowercase().contains("html") || body.trim_ascii().starts_with(b"<")
+}
+
+/// Wix's code for the error, such as `NOT_FOUND`, unless it could be a secret or a part of one.
+fn application_code(body: &Value, sent: &[&str]) -> Option<String> {
+    let code = match &body["details"]["applicationError"]["code"] {
+        Value::String(code) => code.clone(),
+        Value::Number(code) => code.to_string(),
+        _ => return None,
+    };
+    let is_plain =
+        (1..=64).contains(&code.len()) && code.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
+    // A few characters can occur in a long token by chance.
+    let quotes = |secret: &&str| code.contains(secret) || (code.len() >= 8 && secret.contains(&code));
+    (is_plain && !sent.iter().any(quotes)).then_some(code)
+}
+
+/// Wix's own words for an error, without any word that could be a secret or a part of one.
+fn reason(body: &Value, sent: &[&str]) -> Option<String> {
     let fields = ["error", "errorCode", "error_description", "message"];
     let mut text = fields.iter().filter_map(|field| body[field].as_str()).collect::<Vec<_>>().join(" ");
     for secret in sent {
@@ -108,7 +153,52 @@ mod tests {
     #[test]
     fn an_error_that_quotes_our_secrets_is_cleaned() {
         let body = br#"{"error":"invalid_grant","message":"secret hunter\nand token OAUTH2.eyJ4 are bad"}"#;
-        let error = WixError::from_reply(StatusCode::BAD_REQUEST, &HeaderMap::new(), body, &["hunter"]);
+        let error = WixError::from_reply(
+            StatusCode::BAD_REQUEST,
+            &HeaderMap::new(),
+            body,
+            &["hunter"],
+            NotFound::Outage,
+        );
         assert_eq!(error.to_string(), "Wix answered 400: invalid_grant secret and token are bad");
+    }
+
+    fn read(status: u16, body: &str, not_found: NotFound) -> WixError {
+        let status = StatusCode::from_u16(status).unwrap();
+        WixError::from_reply(status, &HeaderMap::new(), body.as_bytes(), &["a-secret-of-ours"], not_found)
+    }
+
+    #[test]
+    fn a_403_that_says_nothing_is_throttling() {
+        for body in ["", "\n", "{}", r#"{"message":"","details":{}}"#, r#"{"message":null,"details":[]}"#] {
+            assert_eq!(read(403, body, NotFound::Outage).fault, Fault::Throttled(MINUTE), "{body}");
+        }
+        for body in [r#"{"message":"no"}"#, r#"{"message":"","details":{"applicationError":{"code":"NO"}}}"#]
+        {
+            assert_eq!(read(403, body, NotFound::Outage).fault, Fault::Refused, "{body}");
+        }
+    }
+
+    #[test]
+    fn a_404_without_json_is_a_refusal_only_of_an_instance_id_and_never_as_html() {
+        let faults =
+            |body| [NotFound::NoSuchInstallation, NotFound::Outage].map(|as_| read(404, body, as_).fault);
+        assert_eq!(faults(""), [Fault::Refused, Fault::Unavailable]);
+        assert_eq!(faults("Not Found"), [Fault::Refused, Fault::Unavailable]);
+        assert_eq!(faults(" <!doctype html>"), [Fault::Unavailable; 2]);
+    }
+
+    #[test]
+    fn the_application_code_is_kept_unless_it_could_be_a_secret() {
+        for (code, shown) in [
+            (r#""WDE0073""#, " WDE0073"),
+            ("-19999", " -19999"),
+            (r#""secret-of""#, ""),
+            (r#""BAD_a-secret-of-ours""#, ""),
+            (r#""A\nB""#, ""),
+        ] {
+            let body = format!(r#"{{"message":"no","details":{{"applicationError":{{"code":{code}}}}}}}"#);
+            assert_eq!(read(400, &body, NotFound::Outage).detail, format!("Wix answered 400{shown}: no"));
+        }
     }
 }

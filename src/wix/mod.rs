@@ -1,11 +1,12 @@
 //! Wix's wire formats, and the client for the gateway's own calls. docs/wix-assumptions.md lists
-//! what is taken on trust here. Uses `config`, `telemetry`, `web` and `types`.
+//! what this assumes of Wix. Uses `config`, `telemetry`, `web` and `types`.
 
 mod client;
 mod error;
 pub(crate) mod instance;
 pub(crate) mod jwt;
 mod lenient;
+pub(crate) mod lifecycle;
 pub(crate) mod urls;
 
 pub(crate) use self::client::{CallQueue, Client, Grant, Granted, Subject, TokenInfo};

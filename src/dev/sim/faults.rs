@@ -39,11 +39,11 @@ pub enum Endpoint {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Fault {
-    /// This status, with a JSON error.
+    /// This status, with a JSON error whose code is `SIMULATED_FAULT`.
     Status(u16),
     /// This status, with `Retry-After` of this many seconds.
     RetryAfter(u16, u64),
-    /// 403 without a body, which is how one Wix endpoint throttles.
+    /// 403 with an empty message and no details, which is how one Wix endpoint throttles.
     Empty403,
     /// This status with a page of HTML, as from a proxy in front of Wix.
     Html(u16),

@@ -57,7 +57,8 @@ codes! {
 }
 
 impl Code {
-    /// A heading and advice for a site owner or visitor, who knows nothing of gateways.
+    /// A heading and advice for a site owner or visitor, who knows nothing of gateways. Where a mistake
+    /// in the app would make the advice lead back to the same page, it also says what to do then.
     pub(super) fn wording(self) -> (&'static str, &'static str) {
         match self {
             Self::InstallCancelled => (
@@ -66,11 +67,13 @@ impl Code {
             ),
             Self::InvalidState => (
                 "This installation link has expired",
-                "Start the installation again. It only takes a moment.",
+                "Start the installation again. It only takes a moment. \
+                 If this page comes back, send the details below to the app’s support.",
             ),
             Self::InstallMismatch | Self::ExchangeRefused => (
                 "The installation did not finish",
-                "Wix could not confirm it. Please start the installation again.",
+                "Wix could not confirm it. Please start the installation again. \
+                 If this page comes back, send the details below to the app’s support.",
             ),
             Self::InstallPending => {
                 ("Almost there", "Your installation is saved, and we are waiting for Wix to confirm it.")
@@ -80,23 +83,30 @@ impl Code {
             | Self::UntrustedTag
             | Self::ConflictingCredentials => (
                 "Open this app from Wix",
-                "We could not tell which site this is for. Open the app again from Wix.",
+                "We could not tell which site this is for. Open the app again from Wix. \
+                 If this page comes back, send the details below to the app’s support.",
             ),
             Self::ExpiredCredential => (
                 "This page has expired",
-                "Reload your Wix dashboard, or the Wix page that you came from, to sign in again.",
+                "Reload your Wix dashboard, or the Wix page that you came from, to sign in again. \
+                 If this page comes back, send the details below to the app’s support.",
             ),
             Self::RoleTooLow => ("You don’t have access to this page", "Ask the site’s owner for access."),
             Self::TokenRefused => (
                 "This app is not connected to the site",
-                "It may have been removed. Install it again from Wix.",
+                "It may have been removed. Install it again from Wix. \
+                 If this page comes back, send the details below to the app’s support.",
             ),
             Self::RateLimited => ("Too many requests", "Wait a moment, then try again."),
             _ if self.status().is_server_error() => (
                 "The app is unavailable right now",
                 "The problem is not on your side. Please try again in a moment.",
             ),
-            _ => ("This request could not be handled", "Go back and try again."),
+            _ => (
+                "This request could not be handled",
+                "Go back and try again. \
+                 If this page comes back, send the details below to the app’s support.",
+            ),
         }
     }
 }

@@ -31,6 +31,8 @@ pub(crate) struct Details {
     retry_after: Option<Duration>,
     link: Option<PageLink>,
     allow: Option<&'static str>,
+    /// Replaces the code's own heading and advice on the error page.
+    wording: Option<(&'static str, &'static str)>,
 }
 
 impl Deref for Refusal {
@@ -43,7 +45,14 @@ impl Deref for Refusal {
 
 impl Refusal {
     pub(crate) fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self(Box::new(Details { code, message: message.into(), retry_after: None, link: None, allow: None }))
+        Self(Box::new(Details {
+            code,
+            message: message.into(),
+            retry_after: None,
+            link: None,
+            allow: None,
+            wording: None,
+        }))
     }
 
     pub(crate) fn rate_limited(what: &'static str, wait: Duration) -> Self {
@@ -58,6 +67,12 @@ impl Refusal {
 
     pub(crate) fn retry_after(mut self, wait: Duration) -> Self {
         self.0.retry_after = Some(wait);
+        self
+    }
+
+    /// For a refusal where the advice of its code would lead the reader back to the same page.
+    pub(crate) fn worded_as(mut self, heading: &'static str, advice: &'static str) -> Self {
+        self.0.wording = Some((heading, advice));
         self
     }
 
@@ -90,7 +105,7 @@ impl Refusal {
     ) -> Response<Bytes> {
         let status = self.code.status();
         let mut response = if audience.browser {
-            let (title, advice) = self.code.wording();
+            let (title, advice) = self.wording.unwrap_or_else(|| self.code.wording());
             let details =
                 format!("{}\n{} {} · request {request_id}", self.message, status.as_u16(), self.code.name());
             Page { branding, title, text: advice, link: self.link.as_ref(), details: Some(&details) }

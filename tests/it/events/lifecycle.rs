@@ -1,4 +1,4 @@
-//! `AppInstalled` and `AppRemoved`, in every order.
+//! The events that report an install or a removal, in every order.
 
 use serde_json::json;
 use wixgate::sim::{Endpoint, Fault};
@@ -270,4 +270,75 @@ async fn a_site_first_seen_in_a_request_is_finished_only_by_an_app_that_reports_
         assert!(!rig.command(&["export"]).await.expect(0).stdout.contains(&format!(r#""finish":"{site}""#)));
         assert!(!rig.sim.is_finished(&site), "{settings}");
     }
+}
+
+/// An event of the App Installations API. Its envelope holds `envelope` as the instance id.
+async fn announce_installation(rig: &Rig, envelope: &str, action: &str, entity: serde_json::Value) {
+    let field = match action {
+        "created" => "entity",
+        "updated" => "currentEntity",
+        _ => "deletedEntity",
+    };
+    let data = json!({"slug": action, format!("{action}Event"): {field: entity}});
+    let event = format!("wix.app.installations.v1.app_installation_{action}");
+    rig.webhook("/hook", envelope, &event, &data).await.expect(200);
+}
+
+#[tokio::test]
+async fn each_app_installations_event_makes_the_gateway_ask_wix() {
+    let settings = "[install]\nflow = 'oauth'\nfinish = 'auto'";
+    let rig = Rig::start(&format!("{settings}\n{}", hook("delivery = 'none'"))).await;
+    let site = rig.sim.new_site();
+    let envelope = rig.sim.new_site();
+    let entity = |status| json!({"appId": rig.sim.app_id(), "instanceId": site, "status": status});
+    let becomes = async |status| eventually(async || rig.record(&site).await["status"] == status).await;
+
+    rig.sim.install_without_refresh_token(&site);
+    announce_installation(&rig, &envelope, "created", entity("INSTALLED")).await;
+    rig.finished(&site).await;
+
+    let of_another_app = json!({"appId": envelope, "instanceId": site, "status": "UNINSTALLED"});
+    announce_installation(&rig, &site, "updated", of_another_app).await;
+    assert_eq!(rig.record(&site).await["status"], "active");
+
+    rig.sim.uninstall(&site);
+    announce_installation(&rig, &envelope, "updated", entity("UNINSTALLED")).await;
+    becomes("removed").await;
+
+    rig.sim.install_without_refresh_token(&site);
+    announce_installation(&rig, &envelope, "updated", entity("INSTALLED")).await;
+    becomes("active").await;
+    rig.finished(&site).await;
+
+    rig.sim.uninstall(&site);
+    announce_installation(&rig, &site, "deleted", json!(null)).await;
+    becomes("removed").await;
+    assert_eq!(rig.record(&envelope).await["error"], "not_found");
+}
+
+#[tokio::test]
+async fn an_app_installations_event_does_not_opt_an_app_in_to_the_setup_status() {
+    let mut rig = Rig::start(&format!("[install]\nflow = 'oauth'\n{}", hook("delivery = 'none'"))).await;
+    let site = rig.sim.new_site();
+    rig.sim.install_without_refresh_token(&site);
+    for action in ["created", "updated"] {
+        announce_installation(&rig, &site, action, json!({"status": "INSTALLED"})).await;
+    }
+    assert_eq!(rig.record(&site).await["source"], "webhook");
+    rig.stop().await;
+    assert!(!rig.command(&["export"]).await.expect(0).stdout.contains(&format!(r#""finish":"{site}""#)));
+    assert!(!rig.sim.is_finished(&site));
+}
+
+#[tokio::test]
+async fn an_empty_403_confirms_no_removal_and_refuses_no_code() {
+    let (rig, site) = installed(Store::Sled).await;
+    let callback = rig.consent(&rig.sim.new_site()).await;
+    rig.sim.on(Endpoint::Any).fail(Fault::Empty403);
+    rig.get(&callback).await.refused(503, "wix_unavailable");
+    announce(&rig, &site, "AppRemoved").await;
+    jobs_run(&rig, "recheck", "failed", 1).await;
+    assert_eq!(rig.record(&site).await["status"], "removal_reported");
+    rig.sim.clear_faults();
+    rig.get(&callback).await.expect(302);
 }

@@ -182,11 +182,11 @@ async fn a_sign_up_page_gets_a_pass_and_the_apps_state_and_setup_ends_at_done() 
 }
 
 #[tokio::test]
-async fn only_a_pass_opens_done() {
+async fn a_member_a_tag_and_a_state_do_not_open_done() {
     let rig = Rig::start(&format!("[access]\ntag_networks = ['127.0.0.0/8']\n{SIGN_UP}")).await;
     let site = rig.install().await;
     let state = parameter(rig.get("/_wix/install").await.location(), "state").unwrap();
-    rig.get(&rig.signed("/_wix/done", &site, Role::Owner)).await.refused(401, "missing_credential");
+    rig.get(&rig.signed("/_wix/done", &site, Role::Member)).await.refused(403, "role_too_low");
     rig.get(&format!("/_wix/done?instanceId={site}")).await.refused(401, "missing_credential");
     rig.get(&format!("/_wix/done?wixgate_pass={state}")).await.refused(401, "invalid_credential");
 }
@@ -233,4 +233,41 @@ async fn the_app_url_and_the_redirect_url_may_be_one_path() {
     let cancelled = rig.get(&format!("/wix?state={state}")).await;
     assert_eq!(cancelled.header("x-wixgate-error"), Some("install_cancelled"));
     rig.request("HEAD", "/wix?code=c").fetch().await.expect(405);
+}
+
+#[tokio::test]
+async fn an_admin_who_comes_back_from_the_dashboard_ends_the_sign_up_and_gets_no_token() {
+    let rig = Rig::start(SIGN_UP).await;
+    let site = rig.sim.new_site();
+    let abandoned = rig.get(&rig.consent(&site).await).await.location().to_owned();
+    rig.advance(DAY);
+    let page = format!("{PUBLIC_URL}{}", rig.signed("/signup", &site, Role::Admin));
+    let in_frame =
+        rig.request("POST", "/_wix/done").header("referer", page).header("sec-fetch-dest", "iframe");
+    assert!(in_frame.fetch().await.expect(200).text().contains("Setup is finished"));
+    rig.finished(&site).await;
+
+    // The gateway hears of neither this reinstall nor the other site. The expired pass does no harm.
+    rig.sim.uninstall(&site);
+    for site in [site, rig.sim.new_site()] {
+        rig.sim.install_without_refresh_token(&site);
+        let done = rig.request("GET", &rig.signed("/_wix/done", &site, Role::Owner));
+        let end = done.header("referer", &abandoned).fetch().await;
+        assert_eq!(end.location(), format!("{}/my-account/app/{}/{site}", rig.sim.url(), rig.sim.app_id()));
+        rig.finished(&site).await;
+    }
+}
+
+#[tokio::test]
+async fn no_error_page_leaves_an_owner_with_only_advice_that_leads_back_to_it() {
+    let rig = Rig::start("[access]\ndefault = 'admin'").await;
+    let page = async |url: &str| rig.request("GET", url).header("accept", "text/html").fetch().await.text();
+    assert!(!page("/_wix/done").await.contains("from Wix"));
+    let not_installed = rig.signed("/", &rig.sim.new_site(), Role::Owner);
+    let forged = not_installed.replace("instance=", "instance=A");
+    for url in
+        ["/_wix/done", "/", &forged, &not_installed, "/_wix/callback?code=c", "/_wix/install?state=a&state=b"]
+    {
+        assert!(page(url).await.contains("the details below to"), "{url}");
+    }
 }

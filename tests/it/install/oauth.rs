@@ -23,8 +23,9 @@ async fn an_unlisted_app_is_installed_recorded_and_finished(store: Store) {
     assert_eq!(rig.get(&rig.consent(&site).await).await.location(), dashboard(&rig, &site));
     assert_eq!(rig.record(&site).await["source"], "callback");
     rig.finished(&site).await;
+    assert_eq!(rig.sim.calls(Endpoint::ClientCredentials), 1);
     rig.token(&site).await;
-    assert_eq!((rig.sim.calls(Endpoint::ClientCredentials), rig.sim.calls(Endpoint::RefreshGrant)), (1, 0));
+    assert_eq!(rig.sim.calls(Endpoint::RefreshGrant), 0);
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 use serde_json::json;
-use wixgate::sim::{Endpoint, Fault, Quirks, Role};
+use wixgate::sim::{Endpoint, Fault, Quirks, Role, Subject};
 
 use super::{HOOK, NO_JOBS};
 use crate::harness::*;
@@ -13,6 +13,7 @@ on_both_stores!(
     a_wrong_app_secret_loses_nothing,
     a_removal_during_a_refresh_does_not_bring_the_token_back,
     a_rotated_refresh_token_is_stored,
+    reopening_the_dashboard_after_an_unreported_reinstall_gets_a_live_token,
     a_token_is_stored_though_its_record_changed_during_the_refresh,
 );
 
@@ -193,12 +194,9 @@ async fn client_credentials_stand_in_for_a_refresh_token_however_it_fails_and_it
             rig.open(&site).await.refused(503, "wix_unavailable");
             rig.advance(MINUTE);
         }
-        let token = rig.token(&site).await;
-        // This one's reply has an expires_in of four hours.
-        rig.advance(2 * HOUR);
-        assert_eq!(rig.token(&site).await, token);
+        rig.token(&site).await;
+        assert_eq!(rig.sim.calls(Endpoint::ClientCredentials), 1);
         rig.sim.clear_faults();
-        rig.advance(2 * HOUR);
         rig.assert_refreshes(&site).await;
     }
 }
@@ -261,4 +259,107 @@ async fn installations_beyond_the_cache_are_served_from_the_store() {
     }
     assert_eq!(rig.sim.calls(Endpoint::Any), 200);
     assert!(rig.metric(MISSES).await >= 300.0);
+}
+
+/// An app on client credentials, with no webhook route.
+async fn on_client_credentials(store: Store, toml: &str) -> (Rig, String) {
+    let rig = Rig::start_on(store, &format!("{NO_JOBS}flow = 'oauth'\n{toml}")).await;
+    let site = rig.sim.new_site();
+    rig.sim.install_without_refresh_token(&site);
+    (rig, site)
+}
+
+async fn wix_takes(rig: &Rig, token: &str) -> bool {
+    let call = rig.http.get(format!("{}/echo", rig.sim.url())).header("authorization", token);
+    call.send().await.unwrap().status() == 200
+}
+
+async fn reopening_the_dashboard_after_an_unreported_reinstall_gets_a_live_token(store: Store) {
+    let (mut rig, site) = on_client_credentials(store, "[session]\nenabled = true").await;
+    let mut token = rig.token(&site).await;
+    for credential in ["signed instance", "session", "frontend token", "after a restart"] {
+        rig.sim.uninstall(&site);
+        rig.advance(10 * SECOND);
+        rig.sim.install_without_refresh_token(&site);
+        assert!(!wix_takes(&rig, &token).await);
+        let page = rig.signed("/", &site, Role::Owner);
+        let request = match credential {
+            "session" => {
+                let start = rig.request("GET", "/next").header("referer", format!("{PUBLIC_URL}{page}"));
+                let start = start.header("sec-fetch-dest", "iframe").fetch().await;
+                let session = parameter(&format!("{PUBLIC_URL}/{}", start.location()), "wixgate_session");
+                rig.request("GET", &format!("/?wixgate_session={}", session.unwrap()))
+            }
+            "frontend token" => {
+                rig.request("GET", "/").header("authorization", rig.sim.frontend_token(&site, Subject::User))
+            }
+            "after a restart" => {
+                rig.restart().await;
+                rig.request("GET", &page)
+            }
+            _ => rig.request("GET", &page),
+        };
+        token = rig.assert_token(&request.fetch().await.seen(), &site);
+        assert!(wix_takes(&rig, &token).await, "{credential}");
+    }
+}
+
+#[tokio::test]
+async fn only_an_admin_who_opens_the_app_anew_causes_a_call_to_wix() {
+    let (rig, site) = on_client_credentials(Store::Sled, "[access]\ndefault = 'visitor'").await;
+    let open_tab = rig.signed("/", &site, Role::Owner);
+    rig.get(&open_tab).await.expect(200);
+    for _ in 0..5 {
+        rig.advance(10 * SECOND);
+        for page in
+            [open_tab.clone(), rig.signed("/", &site, Role::Visitor), rig.signed("/", &site, Role::Member)]
+        {
+            rig.assert_token(&rig.get(&page).await.seen(), &site);
+        }
+    }
+    assert_eq!(rig.sim.calls(Endpoint::Any), 1);
+}
+
+#[tokio::test]
+async fn a_long_lived_token_is_renewed_within_five_minutes_and_kept_for_outages() {
+    let (rig, site) = on_client_credentials(Store::Sled, "[access]\ndefault = 'visitor'").await;
+    let visit = async || rig.get(&rig.signed("/", &site, Role::Visitor)).await;
+    let first = rig.assert_token(&visit().await.seen(), &site);
+    rig.advance(4 * MINUTE);
+    eventually(async || rig.assert_token(&visit().await.seen(), &site) != first).await;
+
+    rig.sim.revoke_access_tokens(&site);
+    rig.advance(5 * MINUTE + SECOND);
+    let live = rig.assert_token(&visit().await.seen(), &site);
+    assert!(wix_takes(&rig, &live).await);
+
+    for fault in [Fault::Status(500), Fault::Empty403, Fault::Drop] {
+        rig.sim.on(Endpoint::Any).fail(fault);
+        rig.advance(HOUR);
+        assert_eq!(rig.assert_token(&visit().await.seen(), &site), live, "{fault:?}");
+        assert_eq!(rig.token(&site).await, live, "{fault:?}");
+        rig.sim.clear_faults();
+    }
+    rig.sim.uninstall(&site);
+    rig.advance(2 * MINUTE);
+    eventually(async || visit().await.header("x-wixgate-error") == Some("token_refused")).await;
+}
+
+#[tokio::test]
+async fn an_instance_id_that_wix_does_not_know_is_refused_and_is_no_outage() {
+    let (rig, _) = on_client_credentials(Store::Sled, "").await;
+    let reply = rig.open("0f3a7c52-9b1e-4d6a-8c27-5e4f1a2b3c4d").await.refused(403, "token_refused");
+    assert!(reply.text().contains("Wix answered 404"));
+}
+
+#[tokio::test]
+async fn wixs_code_for_an_error_is_in_the_record_and_the_log() {
+    let mut rig = Rig::start_binary(Store::Sled, NO_JOBS).await;
+    let site = rig.import(1).await.remove(0);
+    rig.sim.on(Endpoint::Renewal).fail(Fault::Status(400));
+    rig.open(&site).await.refused(403, "token_refused");
+    let message = rig.record(&site).await["last_error"]["message"].to_string();
+    assert!(message.contains("Wix answered 400 SIMULATED_FAULT: simulated fault"), "{message}");
+    rig.process().terminate().await;
+    assert!(rig.process().log().contains("SIMULATED_FAULT"));
 }

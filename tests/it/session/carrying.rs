@@ -144,12 +144,15 @@ async fn a_forged_session_another_sites_and_one_from_another_origin_are_refused(
 }
 
 #[tokio::test]
-async fn a_sign_up_of_several_pages_ends_at_done_and_no_other_session_does() {
+async fn a_sign_up_of_several_pages_ends_at_done_and_only_its_own_session_gets_a_token() {
     let rig = Rig::start(&format!("[install]\nthen = '/admin/signup'\n{CONFIG}")).await;
     let site = rig.sim.new_site();
     let first_page = rig.get(&rig.consent(&site).await).await.location().replace(PUBLIC_URL, "");
-    let of_owner = session_of(&rig, &site, Role::Owner).await;
-    rig.get(&format!("/_wix/done?wixgate_session={of_owner}")).await.refused(401, "missing_credential");
+    let other_site = rig.install().await;
+    let of_owner = session_of(&rig, &other_site, Role::Owner).await;
+    let end = rig.get(&format!("/_wix/done?wixgate_session={of_owner}")).await;
+    assert!(end.location().ends_with(&format!("/my-account/app/{}/{other_site}", rig.sim.app_id())));
+    rig.finished(&other_site).await;
 
     let second_page = format!("/admin/2?wixgate_session={}", session_from(&rig, &first_page).await);
     let third_page = format!("/admin/3?wixgate_session={}", session_from(&rig, &second_page).await);

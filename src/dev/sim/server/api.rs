@@ -111,12 +111,17 @@ fn act(sim: &Sim, endpoint: Endpoint, request: &Request, body: &Value) -> Reply 
     }
 }
 
-/// Every refusal looks the same, so that a client cannot come to rely on telling them apart.
+/// Refusals look the same whatever their cause, so that a client cannot come to rely on telling them
+/// apart. The exception is the 404 that Wix is reported to give for an instance id that it does not know.
 fn grant(sim: &Sim, body: &Value, issue: fn(&Sim, &Value) -> Option<Value>) -> Reply {
     let is_app = text(body, "client_id") == sim.app_id() && text(body, "client_secret") == sim.app_secret();
-    match is_app.then(|| issue(sim, body)).flatten() {
-        Some(tokens) => ok(&tokens),
-        None => error(sim.quirks().refusal_status.unwrap_or(400), "invalid_request"),
+    let names_unknown_site = || body["instance_id"].as_str().is_some_and(|id| sim.site(id).is_none());
+    match (is_app.then(|| issue(sim, body)).flatten(), sim.quirks().refusal_status) {
+        (Some(tokens), _) => ok(&tokens),
+        (None, None) if is_app && names_unknown_site() => {
+            with_reason(reply(404, "text/plain", "Not Found"), "No site has this instance id.".into())
+        }
+        (None, status) => error(status.unwrap_or(400), "invalid_request"),
     }
 }
 
@@ -283,11 +288,15 @@ fn echo(request: &Request, id: &str) -> Reply {
 
 fn fault_reply(sim: &Sim, fault: Fault) -> Option<Reply> {
     Some(match fault {
-        Fault::Status(status) => error(status, "simulated fault"),
+        Fault::Status(status) => {
+            let details = json!({"applicationError": {"code": "SIMULATED_FAULT"}});
+            let body = json!({"message": "simulated fault", "details": details}).to_string();
+            with_reason(reply(status, "application/json", body), "simulated fault".into())
+        }
         Fault::RetryAfter(status, seconds) => {
             with_header(error(status, "simulated fault"), "retry-after", &seconds.to_string())
         }
-        Fault::Empty403 => reply(403, "text/plain", ""),
+        Fault::Empty403 => error(403, ""),
         Fault::Html(status) => reply(status, "text/html", "<html><h1>Simulated fault</h1></html>"),
         Fault::Empty200 => reply(200, "application/json", ""),
         Fault::Malformed200 => reply(200, "application/json", r#"{"access_token":"#),
