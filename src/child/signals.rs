@@ -1,4 +1,4 @@
-//! Serving until a signal, or the exit of the app, ends it.
+//! Serving until a signal, the exit of the app or a failure of the server ends it.
 
 use std::future::pending;
 use std::io;
@@ -37,51 +37,62 @@ impl Signals {
         }
     }
 
-    /// Serves until SIGTERM or SIGINT, then drains. Ctrl-C during the drain cuts it short.
+    /// Serves until SIGTERM or SIGINT, or until the server fails, and then drains. Ctrl-C during the
+    /// drain cuts it short.
     pub(crate) async fn serve(mut self, server: Server) -> Outcome {
-        self.reload_until_stopped(&server).await;
-        self.unless_interrupted(server.stop()).await?.map_err(Failure::Failed)
+        let (_, outcome) = self.reload_until_stopped(&server).await;
+        let stopped = self.unless_interrupted(server.stop()).await?;
+        outcome.and(stopped.map_err(Failure::Failed))
     }
 
-    /// Like [`Self::serve`], and stops `child` after the drain. If the child exits first, the server
-    /// stops too, and the outcome is the child's status.
+    /// Like [`Self::serve`], and stops `child` after the drain, without waiting for the store to close.
+    /// If the child exits first, the server stops too, and the outcome is the child's status.
     pub(crate) async fn serve_with_child(mut self, server: Server, mut child: Child) -> Outcome {
         let mut passed_on = PassedOn::new()?;
-        let (signal, status) = tokio::select! {
+        let (signal, outcome) = tokio::select! {
             // When both come together, a platform has signalled every process, and that is an orderly stop.
             biased;
-            signal = self.reload_until_stopped(&server) => (signal, 0),
+            ended = self.reload_until_stopped(&server) => ended,
             status = passed_on.until_exit(&mut child) => {
                 tracing::error!(status, "the app has exited, so the gateway stops too");
                 server.skip_shutdown_delay();
-                (Signal::TERM, status)
+                (Signal::TERM, if status == 0 { Ok(()) } else { Err(Failure::Exit(status)) })
             }
         };
+        let mut stopping = server.begin_stop();
         let stop_both = async {
             let keep_supervising = async {
                 passed_on.until_exit(&mut child).await;
                 pending().await
             };
-            let stopped = tokio::select! {
-                stopped = server.stop() => stopped,
-                never = keep_supervising => never,
-            };
-            child.stop(signal).await;
-            stopped
+            tokio::select! {
+                () = stopping.drained() => {}
+                () = keep_supervising => {}
+            }
+            tokio::join!(stopping.closed(), child.stop(signal)).0
         };
         let stopped = self.unless_interrupted(stop_both).await?;
-        stopped.map_err(Failure::Failed)?;
-        if status == 0 { Ok(()) } else { Err(Failure::Exit(status)) }
+        stopped.map_err(Failure::Failed).and(outcome)
     }
 
-    /// Reloads the config at each SIGHUP. Returns the signal that asks for a stop.
-    async fn reload_until_stopped(&mut self, server: &Server) -> Signal {
-        loop {
-            tokio::select! {
+    /// Reloads the config at each SIGHUP, until it is time to stop. Returns the signal for the app, and
+    /// the outcome so far.
+    async fn reload_until_stopped(&mut self, server: &Server) -> (Signal, Outcome) {
+        let reload_at_hang_ups = async {
+            while self.hang_up.recv().await.is_some() {
                 // The server logs the outcome.
-                _ = self.hang_up.recv() => drop(server.reload().await),
-                _ = self.interrupt.recv() => return Signal::INT,
-                _ = self.terminate.recv() => return Signal::TERM,
+                let _ = server.reload().await;
+            }
+            pending().await
+        };
+        tokio::select! {
+            never = reload_at_hang_ups => never,
+            _ = self.interrupt.recv() => (Signal::INT, Ok(())),
+            _ = self.terminate.recv() => (Signal::TERM, Ok(())),
+            failure = server.failure() => {
+                tracing::error!("{failure}, so the gateway stops");
+                server.skip_shutdown_delay();
+                (Signal::TERM, Err(Failure::Exit(1)))
             }
         }
     }

@@ -9,7 +9,7 @@ use crate::child::{Child, Port, Signals, loopback_port, watch_startup};
 use crate::command::{Failure, Outcome, settings};
 use crate::config::{BackendSource, Config};
 use crate::proxy::Startup;
-use crate::server::{Launch, Server};
+use crate::server::{Launch, Predecessor, Server};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
 use crate::types::secret::{Secret, hex, random};
@@ -45,7 +45,9 @@ async fn start_and_log(named: Option<&Path>, config: Config) -> Outcome<Server> 
     let warnings = config.warnings();
     let backend = config.backend.target.to_string();
     let file = settings::file(named).into();
-    let server = Server::start(Launch { file, config, clock: Clock::default(), listener: None }).await?;
+    let predecessor = Predecessor::with_config(&config);
+    let launch = Launch { file, config, clock: Clock::default(), listener: None };
+    let server = Server::start_after(predecessor, launch).await?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let internal = server.internal_address().map(tracing::field::display);
     tracing::info!(version = %env!("CARGO_PKG_VERSION"), public = %server.address(), internal, %backend, "listening");
@@ -63,7 +65,7 @@ async fn start_with_child(named: Option<&Path>, command: &[OsString]) -> Outcome
     let startup = Startup::begin(&config.backend).map_err(Failure::of)?;
     let server = start_and_log(named, config).await?;
 
-    let port = port_for_child(free_port, backend_port);
+    let port = port_for_child(free_port, backend_port, server.predecessor()).await;
     let number = port.number();
     let variables = server.internal_address().map(|address| {
         [("WIXGATE_INTERNAL_URL", format!("http://{}", connectable(address))), ("WIXGATE_INTERNAL_KEY", key)]
@@ -85,9 +87,14 @@ async fn start_with_child(named: Option<&Path>, command: &[OsString]) -> Outcome
 }
 
 /// An app that obeys `PORT` must end up on the loopback port that `backend.url` names, if it names one.
-fn port_for_child(free: Port, named: Option<u16>) -> Port {
+async fn port_for_child(free: Port, named: Option<u16>, mut predecessor: Predecessor) -> Port {
     let Some(named) = named.filter(|named| *named != free.number()) else { return free };
-    Port::reserve(named).unwrap_or_else(|error| {
+    // The gateway that this one replaces may still be stopping its own app.
+    let reserved = match predecessor.was_seen() {
+        true => predecessor.wait_for(format!("the app's port {named}"), async || Port::reserve(named)).await,
+        false => Port::reserve(named),
+    };
+    reserved.unwrap_or_else(|error| {
         tracing::warn!(
             port = named,
             "requests go to `backend.url`, but the app cannot be given its port: {error}"

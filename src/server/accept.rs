@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::error::StartError;
 use super::files;
+use super::predecessor::Predecessor;
 use super::workers::Workers;
 use crate::services::Services;
 use crate::telemetry::Listener;
@@ -21,14 +22,20 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const WARN_EVERY: Duration = Duration::from_secs(10);
 
-pub(super) fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, StartError> {
-    let listen = || {
+/// Clients that connect while the rest of the start is under way wait in the backlog.
+pub(super) async fn bind(
+    key: &'static str,
+    address: SocketAddr,
+    predecessor: &mut Predecessor,
+) -> Result<TcpListener, StartError> {
+    let listen = async || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };
-    listen().map_err(|cause| StartError::Listen { key, address, cause })
+    let bound = predecessor.wait_for(format!("{address} (`{key}`)"), listen).await;
+    bound.map_err(|cause| StartError::Listen { key, address, cause })
 }
 
 pub(super) fn adopt(listener: std::net::TcpListener) -> io::Result<TcpListener> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
+use super::runtime::read_files;
 use super::tls::Certificates;
 use crate::access::Routes;
 use crate::config::Config;
@@ -81,9 +82,8 @@ pub(super) async fn periodic_tasks(services: Arc<Services>, certificates: Option
         }
     });
     let renew = every(&services, 2 * TICK, async || {
-        if let Some((certificates, files)) = certificates.as_ref().zip(services.config().server.tls.as_ref())
-        {
-            certificates.renew(files);
+        if let Some((certificates, files)) = certificates.clone().zip(services.config().server.tls.clone()) {
+            let _ = read_files(move || certificates.renew(&files)).await;
         }
     });
     let evict = every(&services, EVICT_EVERY, async || {

@@ -16,13 +16,16 @@ mod control;
 mod counts;
 mod error;
 mod files;
+mod heartbeat;
 mod http1;
 mod http2;
 pub(crate) mod local;
 mod malformed;
+mod predecessor;
 mod proxy_protocol;
 mod reply_body;
 mod runtime;
+mod stopping;
 pub(crate) mod tls;
 mod transport;
 mod worker;
@@ -32,40 +35,74 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::control::Launch;
 use self::control::{Addresses, Control, Reloaded};
 pub(crate) use self::error::StartError;
+use self::heartbeat::Heartbeats;
+pub(crate) use self::predecessor::Predecessor;
 use self::runtime::spawn_runtime;
-use crate::store::StoreError;
+use self::stopping::{Stages, Stopping};
+use crate::services::Services;
 
 /// A running gateway. Dropping it starts a drain, and does not wait for it.
 pub struct Server {
     addresses: Addresses,
+    services: Arc<Services>,
+    predecessor: Predecessor,
+    heartbeats: Arc<Heartbeats>,
     reloads: mpsc::Sender<oneshot::Sender<Reloaded>>,
     skip_delay: Arc<AtomicBool>,
-    ended: oneshot::Receiver<Result<(), StoreError>>,
+    stages: Stages,
 }
 
 impl Server {
     /// Returns once the server accepts connections.
     pub(crate) async fn start(launch: Launch) -> Result<Self, StartError> {
-        let (reloads, requests) = mpsc::channel(1);
+        Self::start_after(Predecessor::none(), launch).await
+    }
+
+    /// Like [`Self::start`], but waits for ports and a store that are in use.
+    pub(crate) async fn start_after(
+        mut predecessor: Predecessor,
+        launch: Launch,
+    ) -> Result<Self, StartError> {
         let (report_start, started) = oneshot::channel();
-        let (report_end, ended) = oneshot::channel();
-        let skip_delay = Arc::new(AtomicBool::new(false));
-        let skip = skip_delay.clone();
-        spawn_runtime("control".into(), async move || match Control::start(launch).await {
-            Ok(control) => {
-                let _ = report_start.send(Ok(control.addresses));
-                drop(report_end.send(control.run(requests, &skip).await));
-            }
-            Err(error) => drop(report_start.send(Err(error))),
+        spawn_runtime("control".into(), async move || {
+            let heartbeats = Arc::default();
+            let control = match Control::start(launch, &mut predecessor, &heartbeats).await {
+                Ok(control) => control,
+                Err(error) => return drop(report_start.send(Err(error))),
+            };
+            let (reloads, requests) = mpsc::channel(1);
+            let (report_drained, drained) = oneshot::channel();
+            let (report_closed, closed) = oneshot::channel();
+            let skip_delay = Arc::new(AtomicBool::new(false));
+            let _ = report_start.send(Ok(Self {
+                addresses: control.addresses,
+                services: control.services().clone(),
+                predecessor,
+                heartbeats,
+                reloads,
+                skip_delay: skip_delay.clone(),
+                stages: Stages { drained, closed },
+            }));
+            let _ = report_closed.send(control.run(requests, &skip_delay, report_drained).await);
         })?;
-        let addresses = started.await.map_err(|_| io::Error::other("the runtime could not be made"))??;
-        Ok(Self { addresses, reloads, skip_delay, ended })
+        started.await.map_err(|_| io::Error::other("the runtime could not be made"))?
+    }
+
+    /// What is left of the wait for the process that this one replaces.
+    pub(crate) fn predecessor(&self) -> Predecessor {
+        self.predecessor
+    }
+
+    /// Waits until a task that the server needs has died or hangs, and says which.
+    pub(crate) async fn failure(&self) -> String {
+        self.heartbeats.first_failure().await
     }
 
     /// The address of the public listener.
@@ -92,9 +129,16 @@ impl Server {
     }
 
     /// Reports for `server.shutdown_delay` that it is not ready. Then stops accepting, finishes
-    /// what is in flight, and closes the store.
+    /// what is in flight, and closes the store. Fails if that takes too long.
     pub async fn stop(self) -> Result<(), String> {
+        self.begin_stop().closed().await
+    }
+
+    /// Like [`Self::stop`], for a caller who has something to do after the drain.
+    pub(crate) fn begin_stop(self) -> Stopping {
+        let config = self.services.config();
+        let delay = if self.skip_delay.load(Relaxed) { Duration::ZERO } else { config.server.shutdown_delay };
         drop(self.reloads);
-        self.ended.await.map_err(|_| "the server ended abruptly")?.map_err(|error| error.to_string())
+        Stopping::new(self.stages, delay + config.limits.drain_timeout)
     }
 }

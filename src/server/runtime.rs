@@ -1,4 +1,4 @@
-//! Starting a thread that has an async runtime of its own.
+//! Starting threads: one that has an async runtime of its own, or one that reads files.
 
 use std::io;
 
@@ -13,4 +13,14 @@ pub(super) fn spawn_runtime(name: String, main: impl AsyncFnOnce() + Send + 'sta
         }
     };
     std::thread::Builder::new().name(name).spawn(run).map(drop)
+}
+
+/// Runs `read` on a new thread, so that a disk that stalls holds up neither the caller's thread nor its
+/// runtime's blocking threads, which look up Wix's address.
+pub(super) async fn read_files<T: Send + 'static>(
+    read: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    let (reply, result) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().name("files".into()).spawn(move || drop(reply.send(read())))?;
+    result.await.map_err(|_| io::Error::other("reading the files panicked, which is a bug in wixgate"))
 }

@@ -55,6 +55,16 @@ impl Certificates {
         }
     }
 
+    /// Takes up the certificate that a reload has read, if it is another.
+    pub(super) fn replace_with(&self, loaded: &Self) {
+        let read = *loaded.last_read.lock();
+        if std::mem::replace(&mut *self.last_read.lock(), read) != read
+            && let Some(certificate) = loaded.current.load_full()
+        {
+            self.set(Arc::unwrap_or_clone(certificate));
+        }
+    }
+
     pub(super) fn set(&self, certificate: CertifiedKey) {
         self.current.store(Some(certificate.into()));
         tracing::info!("took up a new certificate");

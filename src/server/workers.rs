@@ -11,6 +11,7 @@ use tokio_rustls::TlsAcceptor;
 use super::connection;
 use super::counts::{ConnectionCounts, ConnectionPermit};
 use super::error::StartError;
+use super::heartbeat::Heartbeats;
 use super::runtime::spawn_runtime;
 use super::worker::Worker;
 use crate::gateway::ProcessState;
@@ -32,6 +33,7 @@ enum Message {
 pub(super) async fn start(
     process: &Arc<ProcessState>,
     tls: Option<TlsAcceptor>,
+    heartbeats: &Heartbeats,
 ) -> Result<Workers, StartError> {
     let count = process.services.config().server.workers;
     let counts = ConnectionCounts::new(count, process.services.metrics.connections.clone());
@@ -42,9 +44,11 @@ pub(super) async fn start(
         let process = process.clone();
         let tls = tls.clone();
         let counts = counts.clone();
+        let heartbeat = heartbeats.add(format!("worker {index}"));
         spawn_runtime(format!("worker-{index}"), async move || match Worker::new(process, tls, counts) {
             Ok(worker) => {
                 let _ = report.send(Ok(()));
+                tokio::task::spawn_local(heartbeat.during(tick_watchdog(worker.clone())));
                 run(worker, messages).await;
             }
             Err(error) => drop(report.send(Err(error))),
@@ -85,7 +89,6 @@ impl Workers {
 /// A worker thread's main loop.
 async fn run(worker: Rc<Worker>, mut messages: mpsc::UnboundedReceiver<Message>) {
     let mut connections = JoinSet::new();
-    tokio::task::spawn_local(tick_watchdog(worker.clone()));
     loop {
         let message = tokio::select! {
             message = messages.recv() => message,

@@ -132,9 +132,18 @@ async fn a_bad_or_missing_config_exits_2_with_every_problem() {
 #[tokio::test]
 async fn a_busy_port_is_named_and_no_store_is_made() {
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let rig =
-        Rig::stopped(Store::Sled, &format!("[internal]\nlisten = '{}'", taken.local_addr().unwrap())).await;
-    rig.command(&["run"]).await.expect(1).says("internal.listen").says("in use");
+    let rig = Rig::stopped(
+        Store::Sled,
+        &format!("[internal]\nlisten = '{}'\n[limits]\ndrain_timeout = '1ms'", taken.local_addr().unwrap()),
+    )
+    .await;
+    rig.command(&["run"])
+        .await
+        .expect(1)
+        .says("waiting up to 10 s")
+        .says("cannot listen on")
+        .says("internal.listen")
+        .says("in use");
     assert!(!rig.directory.path().join("wixgate-data").exists());
 }
 

@@ -116,7 +116,7 @@ async fn a_generated_key_is_private_and_is_never_replaced() {
 
 #[tokio::test]
 async fn a_directory_in_use_is_refused() {
-    let rig = Rig::start("").await;
+    let rig = Rig::start("[limits]\ndrain_timeout = '1ms'").await;
     assert_refused(&rig, Store::Sled, "in use by another wixgate").await;
     rig.install().await;
     rig.command(&["installs", "list"]).await.expect(0).says("1 installation");

@@ -14,8 +14,10 @@ mod keys;
 mod model;
 mod power_cut;
 mod replicas;
+mod rolling;
 mod stalls;
 mod startup;
+mod supervision;
 mod sweep;
 mod tokens;
 

@@ -15,23 +15,31 @@ async fn stall(rig: &mut Rig, call: &str, file: &str) -> Injection {
 }
 
 /// `fault` is in the syntax of strace's `inject`.
-async fn inject(rig: &mut Rig, call: &str, file: &str, fault: &str) -> Injection {
-    let mut strace = Command::new("strace");
-    strace.args(["-f", "-e", &format!("trace={call}"), "-e", &format!("inject={call}:{fault}"), "-P"]);
-    strace.arg(rig.store_path(file)).args(["-p", &rig.process().id().to_string()]);
-    let mut program = Program::start(&mut strace);
-    program.said("attached").await;
-    Injection { gateway: rig.process().id(), _strace: program }
+pub(super) async fn inject(rig: &mut Rig, call: &str, file: &str, fault: &str) -> Injection {
+    let file = rig.store_path(file).display().to_string();
+    let gateway = rig.process().id();
+    Injection::start(gateway, call, fault, &["-f", "-P", &file]).await
 }
 
-struct Injection {
-    gateway: u32,
+pub(super) struct Injection {
+    traced: u32,
     _strace: Program,
+}
+
+impl Injection {
+    /// `traced` is one thread, unless `-f` is among the `options`.
+    pub(super) async fn start(traced: u32, call: &str, fault: &str, options: &[&str]) -> Self {
+        let mut strace = Command::new("strace");
+        strace.args(["-e", &format!("trace={call}"), "-e", &format!("inject={call}:{fault}")]);
+        let mut program = Program::start(strace.args(options).args(["-p", &traced.to_string()]));
+        program.said("attached").await;
+        Self { traced, _strace: program }
+    }
 }
 
 impl Drop for Injection {
     fn drop(&mut self) {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.gateway)).unwrap_or_default();
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.traced)).unwrap_or_default();
         let tracer = status.lines().find_map(|line| line.strip_prefix("TracerPid:")?.trim().parse().ok());
         tracer.and_then(Pid::from_raw).map(|tracer| kill_process(tracer, Signal::KILL));
     }
