@@ -7,6 +7,7 @@ mod explain;
 mod import;
 mod init;
 mod run;
+mod scratch;
 mod store;
 mod store_client;
 

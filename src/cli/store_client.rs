@@ -9,6 +9,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tracing::level_filters::LevelFilter;
 
+use super::scratch;
 use crate::api::admin::{self, Command};
 use crate::command::{Failure, Outcome};
 use crate::config::{Config, Place};
@@ -20,13 +21,14 @@ use crate::types::clock::Clock;
 
 /// How long to wait while a server that is starting or stopping, or another command, has the store.
 const WAIT_FOR_STORE: Duration = Duration::from_secs(10);
+const EMPTY_STORE_CACHE: usize = 1 << 20;
 
 pub(super) enum StoreClient {
     Direct(Arc<Services>),
     ThroughServer(AdminConnection),
 }
 
-/// What to do where there is no sled store yet.
+/// What to do where there is no store yet.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum IfAbsent {
     Create,
@@ -43,7 +45,7 @@ impl StoreClient {
         work: impl AsyncFnOnce(&mut Self) -> Outcome<T>,
     ) -> Outcome<T> {
         log::start(LevelFilter::ERROR, false)?;
-        let _scratch = prepare(&mut config, absent)?;
+        let _scratch = prepare(&mut config, absent).await?;
         Self::open(config, None).await?.run(work).await
     }
 
@@ -55,13 +57,8 @@ impl StoreClient {
     ) -> Outcome<T> {
         // The log would tell of repairs that are made only to the copy.
         log::start(LevelFilter::OFF, false)?;
-        prepare(&mut config, IfAbsent::Refuse)?;
-        if let Place::Postgres { url } = &config.store.place
-            && !store::postgres_has_store(url).await.map_err(Failure::of)?
-        {
-            return Err(Failure::of("there is no store in that database yet; check store.url"));
-        }
-        let scratch = tempfile::tempdir()?;
+        prepare(&mut config, IfAbsent::Refuse).await?;
+        let scratch = scratch::directory()?;
         Self::open(config, Some(&scratch.path().join("store"))).await?.run(work).await
     }
 
@@ -137,19 +134,31 @@ fn describe(error: &OpenError, config: &Config, copy: Option<&Path>) -> Failure 
     }
 }
 
-/// Applies `absent` if there is no embedded store. Returns the temporary directory, if one is used.
-fn prepare(config: &mut Config, absent: IfAbsent) -> Outcome<Option<TempDir>> {
-    let Place::Sled { path, .. } = &mut config.store.place else { return Ok(None) };
-    let unreadable =
-        |error| Failure::Failed(format!("the store in {} cannot be read: {error}", path.display()));
-    match (store::sled_owner(path).map_err(unreadable)?, absent) {
-        (Some(_), _) | (None, IfAbsent::Create) => Ok(None),
-        (None, IfAbsent::Refuse) => {
-            Err(Failure::Failed(format!("there is no store in {} yet; check store.path", path.display())))
+/// Applies `absent` if there is no store. Returns the temporary directory, if one is used.
+async fn prepare(config: &mut Config, absent: IfAbsent) -> Outcome<Option<TempDir>> {
+    let (exists, place, key) = match &config.store.place {
+        Place::Sled { path, .. } => {
+            let unreadable =
+                |error| Failure::Failed(format!("the store in {} cannot be read: {error}", path.display()));
+            (store::sled_owner(path).map_err(unreadable)?.is_some(), path.display().to_string(), "store.path")
         }
-        (None, IfAbsent::Pretend) => {
-            let scratch = tempfile::tempdir()?;
-            *path = scratch.path().into();
+        Place::Postgres { url } => {
+            (store::postgres_has_store(url).await.map_err(Failure::of)?, "that database".into(), "store.url")
+        }
+    };
+    if exists {
+        return Ok(None);
+    }
+    match absent {
+        IfAbsent::Refuse => Err(Failure::Failed(format!("there is no store in {place} yet; check {key}"))),
+        IfAbsent::Create => {
+            note!("There is no store in {place} yet, so a new one is made.");
+            Ok(None)
+        }
+        IfAbsent::Pretend => {
+            note!("There is no store in {place} yet.");
+            let scratch = scratch::directory()?;
+            config.store.place = Place::Sled { path: scratch.path().into(), cache_size: EMPTY_STORE_CACHE };
             Ok(Some(scratch))
         }
     }

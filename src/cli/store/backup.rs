@@ -21,7 +21,8 @@ pub(super) async fn backup(config: Config, file: &Path, force: bool) -> Outcome 
             let written = backup::write(&config, BufWriter::new(out)).await;
             written.map_err(|error| Failure::Failed(format!("the backup failed: {error}")))
         };
-        StoreClient::with(config.clone(), IfAbsent::Refuse, write).await
+        let contents = StoreClient::with(config.clone(), IfAbsent::Refuse, write).await?;
+        Ok((contents.installations, contents))
     })
     .await?;
     note!(

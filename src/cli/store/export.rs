@@ -16,7 +16,7 @@ pub(super) async fn export(config: Config, file: Option<&Path>, force: bool) -> 
     missing.report("export")
 }
 
-async fn write_all(config: Config, out: impl Write) -> Outcome<Missing> {
+async fn write_all(config: Config, out: impl Write) -> Outcome<(u64, Missing)> {
     let app_id = config.app.id.clone();
     let mut out = BufWriter::new(out);
     let incomplete = |error: io::Error| Failure::Failed(format!("the export is incomplete: {error}"));
@@ -41,7 +41,7 @@ async fn write_all(config: Config, out: impl Write) -> Outcome<Missing> {
         }
         out.flush().map_err(incomplete)?;
         note!("Exported {} and {}.", counted(installs, "installation"), counted(jobs, "unfinished job"));
-        Ok(missing)
+        Ok((installs, missing))
     };
     StoreClient::with(config, IfAbsent::Refuse, work).await
 }

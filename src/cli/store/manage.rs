@@ -83,7 +83,7 @@ pub(super) async fn installs(config: Config, action: Installs, json: bool) -> Ou
 
 pub(super) async fn token(config: Config, id: InstanceId, json: bool) -> Outcome {
     let token =
-        StoreClient::with(config, IfAbsent::Create, async |client| client.ask(Command::Token(id)).await)
+        StoreClient::with(config, IfAbsent::Pretend, async |client| client.ask(Command::Token(id)).await)
             .await?;
     print(&token, json, |token| say!("{}", cell(&token["access_token"])))
 }

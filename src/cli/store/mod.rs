@@ -2,6 +2,7 @@
 
 mod args;
 mod backup;
+mod draft;
 pub(super) mod export;
 mod manage;
 mod output_file;

@@ -1,9 +1,9 @@
 //! What `export` and `backup` share: where they write, and how they report what they lack.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
+use super::draft::Draft;
 use crate::command::output::counted;
 use crate::command::{Failure, Outcome};
 use crate::store::Loss;
@@ -33,14 +33,15 @@ impl Missing {
 }
 
 /// Has `fill` write to `file`, or to standard output if that is `None` or `-`. The file has mode 0600,
-/// and gets its name only once it is whole and on disk.
+/// and gets its name only once it is whole and on disk. `fill` returns how many installations it wrote,
+/// and its own result.
 pub(super) async fn write<T>(
     file: Option<&Path>,
     force: bool,
-    fill: impl AsyncFnOnce(&mut dyn Write) -> Outcome<T>,
+    fill: impl AsyncFnOnce(&mut dyn Write) -> Outcome<(u64, T)>,
 ) -> Outcome<T> {
     let Some(file) = file.filter(|file| *file != Path::new("-")) else {
-        return fill(&mut io::stdout().lock()).await;
+        return Ok(fill(&mut io::stdout().lock()).await?.1);
     };
     let failed = |error: io::Error| Failure::Failed(format!("cannot write {}: {error}", file.display()));
     match file.symlink_metadata() {
@@ -55,12 +56,17 @@ pub(super) async fn write<T>(
         }
         _ => {}
     }
-    let directory = file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
-    let draft = tempfile::NamedTempFile::new_in(directory).map_err(failed)?;
-    let result = fill(&mut draft.as_file()).await?;
-    draft.as_file().sync_all().map_err(failed)?;
-    if force { draft.persist(file) } else { draft.persist_noclobber(file) }
-        .map_err(|error| failed(error.error))?;
-    File::open(directory).and_then(|directory| directory.sync_all()).map_err(failed)?;
+    let mut draft = Draft::beside(file).map_err(failed)?;
+    let (installations, result) = fill(&mut draft.file).await?;
+    // A server whose volume was not mounted has made a new store, and the old file may be all that is left.
+    let length = draft.file.metadata().map_err(failed)?.len();
+    if installations == 0 && file.metadata().is_ok_and(|old| old.len() > length) {
+        return Err(Failure::Failed(format!(
+            "the store has no installations, so the larger file {} is kept. Check that this is the right \
+             store; if it is, delete that file",
+            file.display()
+        )));
+    }
+    draft.save_as(file, force).map_err(failed)?;
     Ok(result)
 }

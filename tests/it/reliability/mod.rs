@@ -10,6 +10,7 @@ mod failover;
 mod files;
 mod fleet;
 mod format;
+mod interrupts;
 mod keys;
 mod model;
 mod power_cut;
