@@ -9,7 +9,8 @@ const MANUAL: &str = include_str!("../../../../docs/configuration.md");
 
 /// Values to try, so that each key gets one that is valid and is not its default. The words in
 /// backticks in the key's row are tried too.
-const OTHER_VALUES: [&str; 15] = [
+const OTHER_VALUES: &[&str] = &[
+    "admin",
     "true",
     "false",
     "101",
@@ -82,13 +83,20 @@ impl Configs {
         let certificate = rcgen::CertificateParams::default().self_signed(&key).unwrap();
         std::fs::write(directory.path().join("cert.pem"), certificate.pem()).unwrap();
         std::fs::write(directory.path().join("public.pem"), key.public_key_pem()).unwrap();
+        std::fs::write(directory.path().join("secret"), "another").unwrap();
         Self { directory, public_key: key.public_key_pem() }
     }
 
     /// The values for keys that name a file or hold a public key, and a table.
-    fn special_values(&self) -> [String; 4] {
+    fn special_values(&self) -> [String; 5] {
         let file = |name| format!("{:?}", self.directory.path().join(name));
-        [file("cert.pem"), file("public.pem"), format!("{:?}", self.public_key), "{ X-A = 'b' }".into()]
+        [
+            file("cert.pem"),
+            file("public.pem"),
+            file("secret"),
+            format!("{:?}", self.public_key),
+            "{ X-A = 'b' }".into(),
+        ]
     }
 
     /// A config in which the table of `key` is present. `None` if `value` is not valid for the key.
@@ -171,7 +179,7 @@ fn a_reload_holds_back_exactly_the_keys_that_the_manual_marks() {
     let configs = Configs::new();
     for Row { key, needs_restart, meaning, .. } in manual() {
         let running = configs.with(key, None).unwrap();
-        let words = OTHER_VALUES.into_iter().chain(in_backticks(meaning));
+        let words = OTHER_VALUES.iter().copied().chain(in_backticks(meaning));
         let values =
             words.map(|word| format!("{:?}", word.trim_matches('"'))).chain(configs.special_values());
         let edited: Vec<_> = values.filter_map(|value| configs.with(key, Some(&value))).collect();
