@@ -1,5 +1,6 @@
 //! The command line. These comments are the text of `--help`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
@@ -33,7 +34,11 @@ pub(super) enum Command {
     /// Print what the gateway would decide about a URL or a webhook, and why
     Explain(super::explain::Options),
     /// Serve until SIGTERM or SIGINT; SIGHUP reloads the config
-    Run(super::run::Options),
+    Run {
+        /// Your app's command. The gateway runs it as its child, and gives it a free port in PORT
+        #[arg(last = true, value_name = "COMMAND")]
+        command: Vec<OsString>,
+    },
     #[command(flatten)]
     Store(super::store::Command),
     /// Add instance ids and refresh tokens from CSV, JSON, JSON Lines, an export or a backup

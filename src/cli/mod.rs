@@ -6,17 +6,14 @@ mod check;
 mod explain;
 mod import;
 mod init;
-mod run;
-mod scratch;
 mod store;
-mod store_client;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
 use self::args::{Args, Command};
-use crate::command::{Failure, Outcome, settings};
+use crate::command::{Failure, Outcome, settings, store_client};
 use crate::telemetry::log;
 
 /// Runs the command that the process's arguments name.
@@ -42,7 +39,7 @@ pub fn main() -> ExitCode {
 async fn dispatch(Args { config: file, command }: Args) -> Outcome {
     let file = file.as_deref();
     match command {
-        Command::Run(options) => run::run(file, options).await,
+        Command::Run { command } => crate::child::run(file, &command).await,
         Command::Check(options) => check::check(file, options).await,
         Command::Explain(options) => explain::explain(file, options).await,
         Command::Init(options) => init::init(settings::file(file), &options),

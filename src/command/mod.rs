@@ -1,9 +1,13 @@
-//! What every command needs: finding its config, printing, and the failure that sets its exit status.
-//! Uses the server and what is below it.
+//! What commands share: finding the config, reaching the store, printing, writing a file, and the failure
+//! that sets the exit status. Uses the server and what is below it.
 
 #[macro_use]
 pub(crate) mod output;
+mod draft;
+pub(crate) mod output_file;
+mod scratch;
 pub(crate) mod settings;
+pub(crate) mod store_client;
 
 use std::io;
 

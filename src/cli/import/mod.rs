@@ -1,13 +1,12 @@
 //! `wixgate import`. The whole file is read and checked before anything is written.
 //!
-//! The `import` folder at the top reads the file's records. This file
-//! reports what is wrong with them, has `verify` try some with Wix, and writes them in batches.
+//! `crate::import` reads the file's records, and tries some with Wix. This file prints what is wrong
+//! with them, and sends them to the store in batches while it shows the progress.
 //! A backup is not text, and goes to `restore` instead.
 
 mod args;
 mod outcome;
 mod restore;
-mod verify;
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
@@ -17,13 +16,14 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub(super) use self::args::Import;
-use super::store_client::{IfAbsent, StoreClient};
 use crate::api::admin::{Command, Imported, Overwrite};
 use crate::command::output::counted;
+use crate::command::store_client::{IfAbsent, StoreClient};
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::import::plan::{MAX_LISTED, Plan, TokenKind, USUAL_PREFIX};
 use crate::import::read::{self, Columns, ReadError, Summary};
+use crate::import::verify::verify;
 use crate::store::backup;
 
 /// How many records go in one commit. Each commit is an fsync, and delays a running server's writes.
@@ -49,7 +49,12 @@ pub(super) async fn import(config: Config, options: Import) -> Outcome {
         note!("warning: {warning}");
     }
     if options.verify {
-        verify::verify(&config, &mut plan).await?;
+        let on_refused = |line, error: &_| note!("line {line}: the token was refused: {error}");
+        let (accepted, tried) = verify(&config, &mut plan, on_refused).await?;
+        note!("Wix accepted {accepted} of the {} tried.", counted(tried, "token"));
+        if accepted < tried {
+            note!("warning: a refused token may be damaged, or its site may have uninstalled the app");
+        }
     }
     let if_absent = if options.dry_run { IfAbsent::Pretend } else { IfAbsent::Create };
     let total =

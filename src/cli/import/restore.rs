@@ -6,9 +6,9 @@ use std::io::{self, Read};
 use super::args::Import;
 use super::outcome;
 use crate::api::admin::{Command, ExportLine, Imported, Overwrite};
-use crate::cli::store::Missing;
-use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::command::output::counted;
+use crate::command::output_file::Missing;
+use crate::command::store_client::{IfAbsent, StoreClient};
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::backup::{BackupError, Contents, NamedRecord, Reader, Record};
@@ -23,7 +23,7 @@ pub(super) async fn restore(config: Config, name: &str, mut input: impl Read, op
         return Err(Failure::Usage(format!("{name} is a backup, to which {unusable}")));
     }
     let failed = |error: BackupError| Failure::Failed(format!("{name}: {error}"));
-    // The input is read twice, and may be a pipe. The temporary copy is as sealed as the backup is.
+    // The input is read twice, and may be a pipe. The temporary copy stays encrypted.
     let mut file = tempfile::tempfile()?;
     io::copy(&mut input, &mut file).map_err(|error| failed(error.into()))?;
     drop(input);

@@ -3,9 +3,9 @@
 use std::io::{self, BufWriter, IsTerminal};
 use std::path::Path;
 
-use super::output_file::{self, Missing};
-use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::command::output::counted;
+use crate::command::output_file::{self, Missing};
+use crate::command::store_client::{IfAbsent, StoreClient};
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::backup;

@@ -3,10 +3,10 @@
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use super::output_file::{self, Missing};
 use crate::api::admin::{Command, Cursor, ExportLine, Exported};
-use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::command::output::counted;
+use crate::command::output_file::{self, Missing};
+use crate::command::store_client::{IfAbsent, StoreClient};
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::import::{EXPORT_FORMAT, LabelledLine};

@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::args::{Installs, Webhooks};
 use crate::api::admin::Command;
-use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::command::output::{cell, counted, table};
+use crate::command::store_client::{IfAbsent, StoreClient};
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::Store;

@@ -2,15 +2,12 @@
 
 mod args;
 mod backup;
-mod draft;
-pub(super) mod export;
+mod export;
 mod manage;
-mod output_file;
 mod verify;
 
 pub(super) use self::args::Command;
 use self::args::StoreAction;
-pub(super) use self::output_file::Missing;
 use crate::command::Outcome;
 use crate::config::Config;
 

@@ -1,8 +1,8 @@
 //! `wixgate store verify` and `wixgate store accept-loss`.
 
 use crate::api::admin::Command;
-use crate::cli::store_client::{IfAbsent, StoreClient};
 use crate::command::output::counted;
+use crate::command::store_client::{IfAbsent, StoreClient};
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
 use crate::store::Verified;

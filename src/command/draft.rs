@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use tempfile::{NamedTempFile, TempPath};
 
-use crate::cli::scratch;
+use crate::command::scratch;
 
 /// It has mode 0600. Where the file system allows, it has no name at all, so that not even SIGKILL
 /// leaves it behind. Elsewhere, as on NFS, it has a hidden one.

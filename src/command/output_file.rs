@@ -10,7 +10,7 @@ use crate::store::Loss;
 
 /// What should be in a copy of the store, and is not.
 #[derive(Default)]
-pub(in crate::cli) struct Missing {
+pub(crate) struct Missing {
     /// The names of the records that could not be opened.
     pub unreadable: Vec<String>,
     pub losses: Vec<Loss>,
@@ -18,7 +18,7 @@ pub(in crate::cli) struct Missing {
 
 impl Missing {
     /// Fails unless nothing is missing from `subject`, which is a noun such as "export".
-    pub(in crate::cli) fn report(&self, subject: &str) -> Outcome {
+    pub(crate) fn report(&self, subject: &str) -> Outcome {
         self.unreadable.iter().for_each(|name| note!("unreadable: {name}"));
         let mut problems: Vec<String> =
             self.losses.iter().map(|loss| format!("the {subject} is incomplete: {loss}")).collect();
@@ -35,7 +35,7 @@ impl Missing {
 /// Has `fill` write to `file`, or to standard output if that is `None` or `-`. The file has mode 0600,
 /// and gets its name only once it is whole and on disk. `fill` returns how many installations it wrote,
 /// and its own result.
-pub(super) async fn write<T>(
+pub(crate) async fn write<T>(
     file: Option<&Path>,
     force: bool,
     fill: impl AsyncFnOnce(&mut dyn Write) -> Outcome<(u64, T)>,

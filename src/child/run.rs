@@ -1,11 +1,11 @@
-//! `wixgate run`.
+//! What `wixgate run` does: it starts the server, and then the app if it was given a command.
 
 use std::ffi::OsString;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
-use crate::child::{Child, Port, Signals, loopback_port, watch_startup};
+use super::{Child, Port, Signals, loopback_port, watch_startup};
 use crate::command::{Failure, Outcome, settings};
 use crate::config::{BackendSource, Config};
 use crate::proxy::Startup;
@@ -14,14 +14,8 @@ use crate::telemetry::log;
 use crate::types::clock::Clock;
 use crate::types::secret::{Secret, hex, random};
 
-#[derive(clap::Args)]
-pub(super) struct Options {
-    /// Your app's command. The gateway runs it as its child, and gives it a free port in PORT
-    #[arg(last = true, value_name = "COMMAND")]
-    command: Vec<OsString>,
-}
-
-pub(super) async fn run(named: Option<&Path>, Options { command }: Options) -> Outcome {
+/// Serves until a signal says to stop. `command` is the app's, and is empty if the app runs by itself.
+pub(crate) async fn run(named: Option<&Path>, command: &[OsString]) -> Outcome {
     let mut signals = Signals::new()?;
     if command.is_empty() {
         let config = settings::load_with(named, BackendSource::Required)?;
@@ -29,7 +23,7 @@ pub(super) async fn run(named: Option<&Path>, Options { command }: Options) -> O
             signals.serve(server).await?;
         }
     } else if let Some((server, child)) =
-        signals.unless_stopped(start_with_child(named, &command)).await.transpose()?
+        signals.unless_stopped(start_with_child(named, command)).await.transpose()?
     {
         signals.serve_with_child(server, child).await?;
     }

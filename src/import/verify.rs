@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use super::plan::{Entry, Plan, TokenKind};
 use crate::command::output::counted;
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
-use crate::import::plan::{Entry, Plan, TokenKind};
 use crate::telemetry::Metrics;
 use crate::types::clock::Clock;
 use crate::types::id::InstanceId;
@@ -16,8 +16,13 @@ use crate::wix::{CallQueue, Client, Fault, Grant, WixError};
 const SAMPLE_SIZE: usize = 20;
 
 /// Fails if Wix accepts no token, if a token belongs to another installation than its row says, or
-/// if Wix gives no verdict. Some refusals are normal, because sites uninstall the app.
-pub(super) async fn verify(config: &Config, plan: &mut Plan) -> Outcome {
+/// if Wix gives no verdict. Some refusals are normal, because sites uninstall the app: `on_refused`
+/// gets the line of each. Returns how many tokens Wix accepted, and how many were tried.
+pub(crate) async fn verify(
+    config: &Config,
+    plan: &mut Plan,
+    on_refused: impl Fn(u64, &WixError),
+) -> Outcome<(usize, usize)> {
     let sample = sample(&plan.entries);
     if sample.is_empty() {
         return Err(failure("the file has no refresh token to try"));
@@ -35,9 +40,7 @@ pub(super) async fn verify(config: &Config, plan: &mut Plan) -> Outcome {
                 )));
             }
             Ok(_) => accepted += 1,
-            Err(error) if error.fault == Fault::Refused => {
-                note!("line {line}: the token was refused: {error}")
-            }
+            Err(error) if error.fault == Fault::Refused => on_refused(line, &error),
             Err(error) => return Err(failure(&format!("{error}; try again, or leave out --verify"))),
         }
     }
@@ -47,11 +50,7 @@ pub(super) async fn verify(config: &Config, plan: &mut Plan) -> Outcome {
             "Wix accepted none of the {tried} tried; check app.id, app.secret and the token column"
         )));
     }
-    note!("Wix accepted {accepted} of the {tried} tried.");
-    if accepted < sample.len() {
-        note!("warning: a refused token may be damaged, or its site may have uninstalled the app");
-    }
-    Ok(())
+    Ok((accepted, sample.len()))
 }
 
 /// Picks entries at even steps. They are sorted by id, so they come from all over the file.

@@ -23,14 +23,14 @@ use crate::types::clock::Clock;
 const WAIT_FOR_STORE: Duration = Duration::from_secs(10);
 const EMPTY_STORE_CACHE: usize = 1 << 20;
 
-pub(super) enum StoreClient {
+pub(crate) enum StoreClient {
     Direct(Arc<Services>),
     ThroughServer(AdminConnection),
 }
 
 /// What to do where there is no store yet.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum IfAbsent {
+pub(crate) enum IfAbsent {
     Create,
     /// Go on as if it were empty, and leave nothing behind.
     Pretend,
@@ -39,7 +39,7 @@ pub(super) enum IfAbsent {
 
 impl StoreClient {
     /// Does `work`, and then closes the store, whether or not the work succeeded.
-    pub(super) async fn with<T>(
+    pub(crate) async fn with<T>(
         mut config: Config,
         absent: IfAbsent,
         work: impl AsyncFnOnce(&mut Self) -> Outcome<T>,
@@ -51,7 +51,7 @@ impl StoreClient {
 
     /// Like [`Self::with`], but changes no file. Opening an embedded store rewrites and repairs it, so
     /// unless the server is running, the work is done on a temporary copy.
-    pub(super) async fn without_changes<T>(
+    pub(crate) async fn without_changes<T>(
         mut config: Config,
         work: impl AsyncFnOnce(&mut Self) -> Outcome<T>,
     ) -> Outcome<T> {
@@ -70,7 +70,7 @@ impl StoreClient {
         outcome.and_then(|value| closed.map(|()| value))
     }
 
-    pub(super) async fn ask(&mut self, command: Command) -> Outcome<Value> {
+    pub(crate) async fn ask(&mut self, command: Command) -> Outcome<Value> {
         match self {
             Self::Direct(services) => {
                 admin::execute(services, command).await.map_err(|refusal| Failure::of(&refusal.message))
@@ -85,7 +85,7 @@ impl StoreClient {
         }
     }
 
-    pub(super) async fn ask_for<T: DeserializeOwned>(&mut self, command: Command) -> Outcome<T> {
+    pub(crate) async fn ask_for<T: DeserializeOwned>(&mut self, command: Command) -> Outcome<T> {
         serde_json::from_value(self.ask(command).await?)
             .map_err(|_| Failure::of("the running server is another version of wixgate"))
     }
