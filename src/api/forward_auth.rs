@@ -1,5 +1,6 @@
 //! `/v1/auth`: the gateway's decision, for another proxy to carry out. The reply's headers are for
-//! the backend, and must never be sent on to the browser.
+//! the backend, and must never be sent on to the browser. Route rules come from the same `Decider` as
+//! on the public listener, so none is repeated here.
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, HeaderName, HeaderValue};
@@ -65,7 +66,7 @@ pub(super) async fn answer(
     Ok(response)
 }
 
-/// Makes the request into the one that the proxy is asking about.
+/// Gives the request the method and URL of the client's request, which the proxy sends in headers.
 fn restore(request: &mut Request<()>) -> Result<(), Refusal> {
     // That key is the proxy's own, and must not vouch for the client's tags.
     request.headers_mut().remove(&names::KEY);
@@ -78,7 +79,7 @@ fn restore(request: &mut Request<()>) -> Result<(), Refusal> {
             Ok(first.map(|value| value.as_bytes()))
         }
     };
-    // We would cut a fragment off, and the backend might not.
+    // A `#` is refused, because we would drop what follows it and the backend might not.
     let target =
         single(&names::FORWARDED_URI)?.filter(|target| target.starts_with(b"/") && !target.contains(&b'#'));
     let target = target.and_then(|target| PathAndQuery::try_from(target).ok());
@@ -89,7 +90,7 @@ fn restore(request: &mut Request<()>) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// The gateway would remove these headers, but here it can only refuse them.
+/// Refuses a request with a header that the public listener would have removed. The asking proxy would pass it on.
 fn refuse_what_a_proxy_would_pass(config: &Config, request: &Request<()>) -> Result<(), Refusal> {
     let target = request.uri().path_and_query().map_or("/", PathAndQuery::as_str);
     // Some proxies repeat the request's own URL in such a header.
@@ -108,7 +109,7 @@ fn refuse_what_a_proxy_would_pass(config: &Config, request: &Request<()>) -> Res
     Ok(())
 }
 
-/// A proxy can replace or drop only the headers that its config names.
+/// Whether the asking proxy overwrites this header. It does so only for the exact names in its config.
 fn is_replaced(config: &Config, name: &HeaderName) -> bool {
     names::FOR_BACKEND.contains(&name) || config.backend.headers.iter().any(|(ours, _)| ours == name)
 }

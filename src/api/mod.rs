@@ -1,4 +1,5 @@
-//! The internal listener: health, metrics, forward-auth, calls to Wix, and the installations. Uses
+//! The internal listener: health, metrics, forward-auth, calls to Wix, and managing
+//! installations and failed webhooks. Uses
 //! the gateway and what is below it.
 
 pub(crate) mod admin;

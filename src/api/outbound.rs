@@ -45,7 +45,7 @@ impl Outbound {
         let (id, token) =
             exchange.instance.zip(decision.token()).ok_or_else(|| bad("No installation is named."))?;
 
-        // A body of known, modest size is kept for a second try. Any other is streamed.
+        // A small body of known size is held in memory, so that the call can be repeated with a new token. Any other is streamed.
         let limits = &services.config().limits;
         let sized = request.body().size_hint().exact().is_some();
         let kept = if sized {

@@ -12,7 +12,7 @@ use crate::store::{EVENTS, FAILED, INSTALLS, StoreError};
 use crate::telemetry::Metrics;
 use crate::web::reply;
 
-/// A scrape must be answered even while the database hangs.
+/// How long a scrape waits for the store's counts. It must be answered even while the database hangs.
 const COUNT_TIME: Duration = Duration::from_secs(2);
 
 pub(super) async fn answer(gateway: &Gateway, path: &str) -> Option<Response<Bytes>> {
@@ -20,7 +20,8 @@ pub(super) async fn answer(gateway: &Gateway, path: &str) -> Option<Response<Byt
     Some(match path {
         "/healthz" => reply::json(StatusCode::OK, &json!({"status": "ok"})),
         "/readyz" => {
-            // Replicas lose their database together, and each can still serve what it has in memory.
+            // A store that is down does not fail readiness: all replicas would leave the load balancer at once,
+            // although each can still serve the tokens that it has in memory.
             let (code, status) = match (gateway.why_not_ready(), services.store.is_up()) {
                 (Some(why), _) => (StatusCode::SERVICE_UNAVAILABLE, why),
                 (None, true) => (StatusCode::OK, "ok"),

@@ -1,4 +1,4 @@
-//! The walk over a TOML file. It goes on past every problem, so that all are reported at once.
+//! Parsing the TOML file and collecting its problems. Reading goes on after each, so that all are reported at once.
 //! No message quotes a value: any of them may be a secret in the wrong place.
 
 use std::cell::RefCell;
@@ -12,7 +12,7 @@ use super::expand::expand;
 use super::source::{Notes, Source};
 use super::values::{self, Parsed};
 
-/// What a web page or a word processor leaves in a line, and the eye does not see.
+/// Invisible characters and curly quotes, which text pasted from a web page or a word processor brings along.
 const PASTED: [char; 7] = ['\u{a0}', '\u{200b}', '\u{feff}', '‘', '’', '“', '”'];
 
 #[derive(Debug)]

@@ -5,7 +5,7 @@ use rustls::pki_types::CertificateDer;
 use super::certificate;
 use crate::types::clock::Time;
 
-/// What seems wrong with an app secret. It completes a sentence, and does not quote the secret.
+/// What seems wrong with an app secret. The text follows the key's name in a warning, and does not quote the secret.
 pub(super) fn in_secret(secret: &str, app_id: &str) -> Option<&'static str> {
     const QUOTES: [char; 7] = ['"', '\'', '`', '‘', '’', '“', '”'];
     let is_name = |text: &str| {
@@ -40,7 +40,7 @@ pub(super) fn canonical_app_id(id: &str) -> String {
     uuid::Uuid::try_parse(bare).map_or_else(|_| id.to_owned(), |guid| guid.to_string())
 }
 
-/// What is wrong with a certificate's dates. It completes a sentence.
+/// What is wrong with a certificate's dates. The text follows "the certificate" in a warning.
 pub(super) fn in_dates(certificate: &CertificateDer<'_>, now: Time) -> Option<String> {
     let validity = certificate::validity(certificate)?;
     if now >= validity.end {

@@ -12,14 +12,14 @@ impl Config {
     pub(crate) fn without_prefix<'p>(&self, path: &'p str) -> &'p str {
         let prefix = self.server.public_url.path();
         let install = &self.install;
-        // One of those paths may itself begin like the prefix.
+        // An install path that itself begins with the prefix is matched whole.
         let is_own =
             || [&install.path, &install.callback_path, &install.done_path].iter().any(|own| *own == path);
         if prefix.is_empty() || !is_under(path, prefix) || is_own() { path } else { &path[prefix.len()..] }
     }
 
-    /// Every route, and a copy of each under the prefix. A copy guards loose spellings of the prefix too,
-    /// which stripping the prefix would not.
+    /// Every route, and a copy of each under the prefix. Stripping the prefix from a request instead
+    /// would leave other spellings of it, such as `/APP/admin`, unguarded.
     pub(crate) fn routes_to_match(&self) -> Vec<Route> {
         let prefix = self.server.public_url.path();
         if prefix.is_empty() {

@@ -14,7 +14,7 @@ type Value<'a> = Spanned<DeValue<'a>>;
 /// A key's value, before it is parsed.
 enum Given<'a> {
     InFile(&'a Value<'a>),
-    /// By a variable or by the command, which the string names.
+    /// From outside the file: the name of the variable or command that gave it, and the value.
     Outside(String, &'a str),
 }
 
@@ -24,7 +24,7 @@ pub(super) struct Section<'a> {
     name: String,
     line: Option<usize>,
     table: Option<&'a DeTable<'a>>,
-    /// Whether this is one of a list of tables. No variable can say which one it means.
+    /// Whether this is one of a list of tables. Variables cannot set its keys, because they could not say which table they mean.
     is_listed: bool,
 }
 
@@ -206,7 +206,7 @@ impl<'a> Section<'a> {
         text.and_then(|text| parse(&text).map_err(name_quotes)).map_err(report).ok()
     }
 
-    /// A variable wins over the file, unless the file builds this very key from that variable.
+    /// The key's value. Its variable wins over the file, unless the file's value uses that variable as `${NAME}`.
     fn given(&self, key: &str) -> Option<Given<'a>> {
         let in_file = self.in_file(key);
         if self.is_listed || self.name.is_empty() {

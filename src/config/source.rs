@@ -1,5 +1,5 @@
-//! Where a config's values come from beside its file: `WIXGATE_<TABLE>_<KEY>` variables, and the command
-//! that is loading it.
+//! The sources of config values other than the file: `WIXGATE_<TABLE>_<KEY>` variables, and values that
+//! the running command supplies, as `wixgate dev` does for its simulator.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -7,17 +7,18 @@ use std::fmt;
 use crate::types::secret::Secret;
 
 const PREFIX: &str = "WIXGATE_";
-/// The gateway sets these for the app, and a shell that runs both may have them too.
+/// Variables that the gateway sets for the app. They are not config keys, and get no warning for that.
 const GIVEN_TO_THE_APP: [&str; 2] = ["WIXGATE_INTERNAL_URL", "WIXGATE_INTERNAL_KEY"];
 
-/// Pairs of keys of which only one may be set. Giving either from outside replaces both in the file.
+/// Pairs of keys of which only one may be set. A variable for either one hides both in the file.
 const ALTERNATIVES: [[&str; 2]; 3] = [
     ["app.secret", "app.secret_file"],
     ["app.public_key", "app.public_key_file"],
     ["store.path", "store.url"],
 ];
 
-/// The default is the file alone, in which strings can still use `${NAME}`.
+/// What a config is read from, besides its file. The default adds nothing to the file, in which
+/// strings can still use `${NAME}`.
 #[derive(Clone, Default)]
 pub(crate) struct Source {
     /// The variables that may set keys, and those such as `PORT` and `HTTPS_PROXY`.
@@ -44,7 +45,7 @@ pub(crate) enum BackendSource {
     Child { port: u16, key: Secret },
 }
 
-/// What `check` can say about a config beside its values.
+/// What was noticed while reading a config, for `wixgate check` and the log.
 #[derive(Clone, Default)]
 pub(crate) struct Notes {
     /// Each key that was given a value, outside routes, and where that value came from.
@@ -94,7 +95,7 @@ impl Source {
         signs.into_iter().find_map(|(variable, platform)| self.variable(variable).map(|_| platform))
     }
 
-    /// A warning for each variable that looks like a setting and is none. These are not errors, because
+    /// A warning for each variable that looks like a setting but names no key. These are not errors, because
     /// platforms and the app may have variables of their own that begin the same way.
     pub(super) fn misspelled(&self, keys: &BTreeSet<String>, used_in_file: &BTreeSet<String>) -> Vec<String> {
         let (settings, tables): (Vec<_>, Vec<_>) = keys.iter().partition(|key| key.contains('.'));
@@ -145,14 +146,14 @@ pub(super) fn unquote(text: &str) -> &str {
     inside('"').or_else(|| inside('\'')).unwrap_or(text)
 }
 
-/// The environment holds secrets.
+/// Prints no field, because the environment holds secrets.
 impl fmt::Debug for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Source(..)")
     }
 }
 
-/// Two configs with the same values print the same, wherever those came from.
+/// Prints no field, so that tests can compare two configs by their values alone.
 impl fmt::Debug for Notes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Notes(..)")

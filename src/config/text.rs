@@ -99,7 +99,7 @@ enum Encoding {
     Utf32Be,
 }
 
-/// UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+/// The byte-order marks. UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 const BYTE_ORDER_MARKS: [(Encoding, &[u8]); 5] = [
     (Encoding::Utf32Le, b"\xFF\xFE\0\0"),
     (Encoding::Utf32Be, b"\0\0\xFE\xFF"),
@@ -116,7 +116,7 @@ impl Encoding {
     fn detect(bytes: &[u8]) -> (Self, &[u8]) {
         for (encoding, mark) in BYTE_ORDER_MARKS {
             if let Some(mut body) = bytes.strip_prefix(mark) {
-                // A tool that took the mark for text writes it back after its own.
+                // The mark may be doubled: a tool that took it for text writes it back after its own.
                 while let Some(rest) = body.strip_prefix(mark) {
                     body = rest;
                 }

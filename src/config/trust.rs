@@ -1,4 +1,5 @@
-//! Whom the gateway trusts as a TLS client: of Wix, of the backend and of PostgreSQL.
+//! The certificates that the gateway trusts when it connects by TLS to Wix, the backend, PostgreSQL or an
+//! ACME authority.
 
 use std::sync::{Arc, LazyLock};
 
@@ -12,7 +13,7 @@ use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStor
 use super::certificate;
 use crate::types::clock::Time;
 
-/// Read once, and only if some peer needs it.
+/// The system's certificate authorities. They are read once, when a connection first needs them.
 static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);

@@ -1,4 +1,4 @@
-//! Finding what an error is really about.
+//! Finding the root cause of an error.
 
 use std::error::Error;
 

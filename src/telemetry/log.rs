@@ -1,5 +1,5 @@
 //! The process's log, on standard error. Lines go to a bounded buffer that one thread writes out,
-//! so a blocked pipe costs lines, which are counted, and never stalls a request.
+//! so a blocked pipe never stalls a request. Lines that do not fit are dropped and counted.
 
 use std::io::{self, Write};
 use std::sync::OnceLock;

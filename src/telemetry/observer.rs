@@ -8,7 +8,7 @@ use crate::config::Role;
 use crate::types::id::InstanceId;
 use crate::web::reply::Code;
 
-/// It holds no credential: the URL is redacted as in the access log.
+/// A finished request. It holds no credential: the URL is redacted as in the access log.
 #[cfg_attr(not(feature = "demo"), expect(dead_code, reason = "only the simulator's commands observe"))]
 pub(crate) struct Observed<'a> {
     pub method: &'a Method,
@@ -25,7 +25,7 @@ type Observer = Box<dyn Fn(&Observed<'_>) + Send + Sync>;
 
 static OBSERVER: OnceLock<Observer> = OnceLock::new();
 
-/// Later calls do nothing.
+/// Sets the process's one observer. Later calls do nothing.
 #[cfg(feature = "demo")]
 pub(crate) fn set(observer: impl Fn(&Observed<'_>) + Send + Sync + 'static) {
     let _ = OBSERVER.set(Box::new(observer));

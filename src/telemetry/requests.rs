@@ -38,7 +38,7 @@ pub(super) struct Requests {
     by_status: Family<[Label; 2], Counter>,
     durations: Family<[Label; 1], Histogram>,
     refusals: Family<[Label; 1], Counter>,
-    /// Each listener's series from the first two families, so that a request need not look them up.
+    /// Each listener's counters and histogram, looked up once so that a request need not do it.
     series: [ListenerSeries; 2],
 }
 

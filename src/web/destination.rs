@@ -21,7 +21,7 @@ pub(crate) enum Destination {
 }
 
 impl Destination {
-    /// By `Sec-Fetch-Dest`. Browsers omit that on plain http, and `Accept` then tells most kinds apart.
+    /// Reads `Sec-Fetch-Dest`. Browsers omit that header on plain http, and `Accept` then tells most kinds apart.
     pub(crate) fn of(headers: &HeaderMap) -> Self {
         match headers.get(&names::FETCH_DEST).map(HeaderValue::as_bytes) {
             Some(b"empty") => Self::Data,
@@ -43,7 +43,7 @@ impl Destination {
         matches!(self, Self::Document | Self::Frame)
     }
 
-    /// A file that is usually the same for every caller.
+    /// Whether the reply is a static file, which is usually the same for every caller.
     pub(crate) fn is_asset(self) -> bool {
         matches!(self, Self::ScriptOrStyle | Self::Media)
     }

@@ -1,12 +1,13 @@
 //! How backends may read a path. Frameworks differ over letter case, Unicode forms, percent-encoding, `//`, `\`
-//! and `;parameters`, and a route must hold under all of them.
+//! and `;parameters`, and a route must hold under all of them. A "loose reading" is a path with those
+//! differences removed: `/ADMIN//%75sers;x` reads loosely as `/admin/users`.
 
 use std::borrow::Cow;
 
 use icu_normalizer::ComposingNormalizerBorrowed;
 use percent_encoding::percent_decode;
 
-/// Chains of proxies decode a path twice. Nothing honest is encoded more often than this.
+/// How many times a path is percent-decoded. Chained proxies may decode twice, and no real client encodes more often than this.
 const MAX_DECODINGS: usize = 4;
 
 /// The path has a `.` or `..` segment under some reading, or is encoded too deeply to tell.
@@ -22,7 +23,7 @@ pub(crate) struct LooseReading {
     pub unclear_segments: bool,
 }
 
-/// Whether every backend reads this path as it stands. Most paths are such.
+/// Whether reading the path loosely leaves it unchanged, as it does most paths.
 pub(crate) fn is_plain(path: &str) -> bool {
     let mut previous = 0;
     for byte in path.bytes() {

@@ -1,4 +1,4 @@
-//! The path of a route: literal segments, and placeholders such as `:id` that stand for any one.
+//! The path of a route: literal segments, and placeholders such as `:id` that stand for any one segment.
 
 use super::path::{self, LooseReading};
 
@@ -11,7 +11,7 @@ enum Segment {
     Placeholder,
     Literal {
         exact: String,
-        /// The segments that `exact` has under the loosest reading: nearly always one.
+        /// `exact` as read loosely (see `path`). That is one segment, unless it holds something like `%2F`.
         loose: Vec<String>,
     },
 }
@@ -77,7 +77,7 @@ impl Pattern {
         (self.0.len(), self.0.iter().filter(|segment| !matches!(segment, Segment::Placeholder)).count())
     }
 
-    /// Whether every literal segment is its own loosest reading.
+    /// Whether reading the pattern loosely leaves every literal segment unchanged.
     pub(crate) fn is_plain(&self) -> bool {
         self.0.iter().all(|segment| match segment {
             Segment::Placeholder => true,
@@ -85,7 +85,7 @@ impl Pattern {
         })
     }
 
-    /// The same for two patterns that a backend could take for one. `None` is a placeholder.
+    /// A key that is equal for two patterns that a backend could not tell apart. `None` is a placeholder.
     pub(crate) fn loose_key(&self) -> Vec<Option<String>> {
         let key = |segment: &Segment| match segment {
             Segment::Placeholder => vec![None],

@@ -15,7 +15,7 @@ pub(crate) fn pairs(query: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
     })
 }
 
-/// Splits at each `&`. A signed instance is long, and `str::split` would take a thirtieth of a request to cross it.
+/// Splits at each `&`. `memchr` is used because a signed instance is long: `str::split` took 3% of a request's time.
 pub(crate) fn split(query: &str) -> impl Iterator<Item = &str> {
     let mut start = 0;
     memchr_iter(b'&', query.as_bytes())
@@ -23,7 +23,7 @@ pub(crate) fn split(query: &str) -> impl Iterator<Item = &str> {
         .filter_map(move |end| query.get(std::mem::replace(&mut start, end + 1)..end))
 }
 
-/// As `str::split_once` for an ASCII mark, in a fraction of the time.
+/// As `str::split_once` for an ASCII separator, but faster.
 pub(crate) fn split_once(text: &str, mark: u8) -> Option<(&str, &str)> {
     let at = memchr(mark, text.as_bytes())?;
     text.get(..at).zip(text.get(at + 1..))

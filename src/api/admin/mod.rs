@@ -1,4 +1,4 @@
-//! What an operator can do to the store. The internal listener and the commands both come here, so
+//! What an operator can do to the store. The internal listener and the commands both call `execute`, so
 //! they cannot disagree. A result is the JSON that `--json` prints.
 
 mod failed;
@@ -34,8 +34,8 @@ pub(crate) enum Command {
     /// Queues one failed webhook again, or with `None` all of them.
     Replay(Option<JobId>),
     Discard(Option<JobId>),
-    // The rest are not on the internal listener, which never sees a refresh token.
-    /// Asks Wix for a token now, whatever is cached, with the app secret that has this fingerprint.
+    // Only the command line sends the commands below. The internal listener must never give out a refresh token.
+    /// Asks Wix for a token now, whatever is cached. The fingerprint names the app secret that is to be tried.
     Renew(InstanceId, [u8; 16]),
     Import {
         lines: Vec<ExportLine>,
@@ -46,7 +46,7 @@ pub(crate) enum Command {
     /// Seals every record again. The argument is the id of the first key in the command's own config,
     /// which must be the key that the server seals with.
     Rekey(Option<String>),
-    /// The records of a backup that are neither installations nor jobs.
+    /// Writes the records of a backup that are neither installations nor jobs.
     Restore {
         records: Vec<NamedRecord>,
         overwrite: bool,

@@ -1,5 +1,5 @@
 //! The gateway's own replies. Every failure becomes a [`Refusal`], and this is the one place that
-//! turns it into a response. Uses only `web` and `types`.
+//! turns it into a response.
 
 mod code;
 mod page;
@@ -82,7 +82,7 @@ impl Refusal {
         self
     }
 
-    /// Offers to load the same URL again. The empty link keeps that URL, and its code, out of the reply.
+    /// Offers to load the same URL again. The link is empty, so that the page does not hold the URL's authorization code.
     pub(crate) fn or_reload(self) -> Self {
         self.or_link("Try again", String::new())
     }
