@@ -1,11 +1,10 @@
-//! The time limits on a client, without a timer for each request.
+//! The state of each client's connection, and the time limit that applies in that state.
 //!
-//! Each connection records what it is doing in an [`Activity`]. A few times a second, its worker's
-//! [`Watchdog`] looks at every activity and wakes the connections that are overdue. A time limit never
-//! ends early, and ends late by two of those ticks at most.
+//! No connection has a timer. Each records its state in an [`Activity`]. A few times a second, its
+//! worker's [`Watchdog`] looks at every activity and wakes the connections that are overdue. A time
+//! limit ends late by two of those ticks at most.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
 use std::future::poll_fn;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
@@ -19,6 +18,246 @@ use crate::proxy::UploadProgress;
 const QUIET: Duration = Duration::from_millis(500);
 const LONGEST_PERIOD: Duration = Duration::from_millis(250);
 
+/// The state of one connection, or of one HTTP/2 stream.
+pub(super) struct Activity {
+    watchdog: Rc<Watchdog>,
+    input: Cell<Input>,
+    output: Cell<Output>,
+    pub protocol: Cell<Protocol>,
+    /// The last request's body, if the reply began before all of that body had been read.
+    unfinished_upload: RefCell<Option<Weak<UploadProgress>>>,
+    /// The tasks that wait for [`Output::Flushed`].
+    flush_waiters: RefCell<Vec<Waker>>,
+    /// The task that runs [`Self::during`]. The watchdog takes this out to wake it, so `None` tells
+    /// that task to check its time limit.
+    waker: RefCell<Option<Waker>>,
+}
+
+/// Where the client is with its requests. The order is `New`, `Head`, `Busy`, `Idle`, `Quiet`, and
+/// each further request goes back to `Head`. HTTP/2 has no `Head` and no `Quiet`.
+#[derive(Clone, Copy)]
+enum Input {
+    /// The connection has been accepted, and no request has begun.
+    New { since: Instant },
+    /// Part of a request's head has come.
+    Head { since: Instant },
+    /// Requests are being served. Their time limits are kept by `proxy`.
+    Busy { requests: u32 },
+    /// Every request has been answered.
+    Idle { since: Instant },
+    /// Idle, and hyper's buffers have been freed.
+    Quiet { since: Instant },
+}
+
+/// Where the bytes of the replies are.
+#[derive(Clone, Copy, PartialEq)]
+enum Output {
+    /// All have gone to the socket.
+    Flushed,
+    /// hyper may hold some that it has not tried to write yet.
+    Buffered,
+    /// The client is not taking them.
+    Blocked { since: Instant },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Protocol {
+    Http1,
+    /// A reply to an HTTP/1.0 request may be under way. That client can take a plain close for the end
+    /// of the body, so a failure must reset the connection.
+    Http10,
+    /// `has_sent` is set by each read. Clear it to find out whether the client is still there.
+    Http2 {
+        has_sent: bool,
+    },
+}
+
+/// Which time limit has passed.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Overdue {
+    /// The client has taken nothing for `limits.stall_timeout`.
+    Stalled,
+    /// A request's head has taken longer than `limits.header_timeout`.
+    Head,
+    /// No request has come for `limits.idle_timeout`, or the connection must make room.
+    Idle,
+    /// No request has come for [`QUIET`], and hyper has nothing left to write and no body left to read.
+    Quiet,
+}
+
+/// Keeps its activity [`Input::Busy`] until it is dropped.
+pub(super) struct Busy(Rc<Activity>);
+
+impl Activity {
+    /// Polls `work` until it is done or a time limit has passed. Only one task may call this.
+    pub(super) async fn during<T>(
+        &self,
+        mut work: impl FnMut(&mut Context<'_>) -> Poll<T>,
+    ) -> Result<T, Overdue> {
+        poll_fn(|cx| {
+            // The work comes first, because its progress may lift the limit.
+            let polled = work(cx);
+            if polled.is_pending() && self.waker.borrow().is_none() {
+                self.waker.replace(Some(cx.waker().clone()));
+                if let Some(overdue) = self.overdue() {
+                    return Poll::Ready(Err(overdue));
+                }
+            }
+            polled.map(Ok)
+        })
+        .await
+    }
+
+    pub(super) fn begin_request(self: &Rc<Self>) -> Busy {
+        let others = if let Input::Busy { requests } = self.input.get() { requests } else { 0 };
+        self.input.set(Input::Busy { requests: others + 1 });
+        Busy(self.clone())
+    }
+
+    /// Records that the reply to a request with this body is about to be sent.
+    pub(super) fn note_reply(&self, upload: Option<Rc<UploadProgress>>) {
+        let unfinished = upload.filter(|upload| !upload.is_complete());
+        self.unfinished_upload.replace(unfinished.as_ref().map(Rc::downgrade));
+        self.note_buffered();
+    }
+
+    /// Whether the last reply began before all of its request's body had been read.
+    pub(super) fn answered_early(&self) -> bool {
+        self.unfinished_upload.borrow().is_some()
+    }
+
+    pub(super) fn note_bytes_received(&self) {
+        if self.is_http2() {
+            return self.protocol.set(Protocol::Http2 { has_sent: true });
+        }
+        match self.input.get() {
+            Input::Head { .. } | Input::Busy { .. } => {}
+            Input::New { since } => self.input.set(Input::Head { since }),
+            Input::Idle { .. } if self.is_uploading() => self.input.set(Input::Idle { since: self.now() }),
+            Input::Idle { .. } | Input::Quiet { .. } => self.input.set(Input::Head { since: self.now() }),
+        }
+    }
+
+    /// Records that the client speaks HTTP/2. Any bytes so far were its preface, and not a request's head.
+    pub(super) fn note_http2(&self) {
+        self.protocol.set(Protocol::Http2 { has_sent: false });
+        if let Input::Head { since } = self.input.get() {
+            self.input.set(Input::New { since });
+        }
+    }
+
+    pub(super) fn is_http2(&self) -> bool {
+        matches!(self.protocol.get(), Protocol::Http2 { .. })
+    }
+
+    pub(super) fn note_buffers_freed(&self) {
+        if let Input::Idle { since } = self.input.get() {
+            self.input.set(Input::Quiet { since });
+        }
+    }
+
+    /// Records that hyper has been given something to send.
+    pub(super) fn note_buffered(&self) {
+        if self.is_flushed() {
+            self.output.set(Output::Buffered);
+        }
+    }
+
+    /// Records whether the last attempt to write had to wait for the client.
+    pub(super) fn set_blocked(&self, blocked: bool) {
+        match (self.output.get(), blocked) {
+            (Output::Flushed | Output::Buffered, true) => {
+                self.output.set(Output::Blocked { since: self.now() });
+            }
+            (Output::Blocked { .. }, false) => {
+                self.output.set(Output::Buffered);
+                // The time that a client took over the end of a reply does not count as idle.
+                if let Input::Idle { .. } = self.input.get() {
+                    self.input.set(Input::Idle { since: self.now() });
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn note_flushed(&self) {
+        if self.output.get() == Output::Buffered {
+            self.output.set(Output::Flushed);
+            self.flush_waiters.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// Whether all that hyper has been given has gone to the socket.
+    pub(super) fn is_flushed(&self) -> bool {
+        self.output.get() == Output::Flushed
+    }
+
+    /// Ready once [`Self::is_flushed`].
+    pub(super) fn poll_flushed(&self, cx: &Context<'_>) -> Poll<()> {
+        if self.is_flushed() {
+            return Poll::Ready(());
+        }
+        let mut waiters = self.flush_waiters.borrow_mut();
+        if !waiters.iter().any(|waiter| waiter.will_wake(cx.waker())) {
+            waiters.push(cx.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    /// Whether the backend is still being sent the body of a request that it has answered.
+    fn is_uploading(&self) -> bool {
+        let upload = self.unfinished_upload.borrow().as_ref().and_then(Weak::upgrade);
+        upload.is_some_and(|upload| !upload.is_complete())
+    }
+
+    fn now(&self) -> Instant {
+        self.watchdog.now.get()
+    }
+
+    fn overdue(&self) -> Option<Overdue> {
+        let limits = self.watchdog.timeouts.get();
+        // A recorded time is that of the tick before the event, and so up to one period too early.
+        let past = |since: Instant, limit: Duration| self.now() - since >= limit + limits.period;
+        let must_make_room = |since| self.watchdog.close_idle_now.get() && past(since, QUIET);
+        if let Output::Blocked { since } = self.output.get() {
+            return past(since, limits.stall).then_some(Overdue::Stalled);
+        }
+        match self.input.get() {
+            Input::Busy { .. } => None,
+            Input::Idle { .. } if self.is_uploading() => None,
+            Input::Head { since } => past(since, limits.head).then_some(Overdue::Head),
+            Input::New { since } => {
+                (past(since, limits.head) || must_make_room(since)).then_some(Overdue::Idle)
+            }
+            Input::Idle { since } | Input::Quiet { since }
+                if past(since, limits.idle) || must_make_room(since) =>
+            {
+                Some(Overdue::Idle)
+            }
+            Input::Idle { since } => {
+                let is_between_requests = self.is_flushed() && !self.answered_early();
+                (past(since, QUIET) && is_between_requests && !self.is_http2()).then_some(Overdue::Quiet)
+            }
+            Input::Quiet { .. } => None,
+        }
+    }
+}
+
+impl Busy {
+    pub(super) fn activity(&self) -> &Rc<Activity> {
+        &self.0
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.input.set(match self.0.input.get() {
+            Input::Busy { requests: requests @ 2.. } => Input::Busy { requests: requests - 1 },
+            _ => Input::Idle { since: self.0.now() },
+        });
+    }
+}
+
 /// Checks the time limits of all of one worker's connections.
 pub(super) struct Watchdog {
     /// The time of the last tick. Activities record this, to avoid reading the system's clock.
@@ -26,8 +265,7 @@ pub(super) struct Watchdog {
     timeouts: Cell<Timeouts>,
     /// Set during a drain and at the connection limit.
     close_idle_now: Cell<bool>,
-    watched: RefCell<HashMap<u64, Weak<Activity>>>,
-    next_id: Cell<u64>,
+    watched: RefCell<Vec<Weak<Activity>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -39,46 +277,6 @@ struct Timeouts {
     period: Duration,
 }
 
-/// What a connection, or one HTTP/2 stream, is doing.
-pub(super) struct Activity {
-    watchdog: Rc<Watchdog>,
-    id: u64,
-    /// How many requests are in flight.
-    requests: Cell<u32>,
-    /// The last request's body, which may outlast its response.
-    upload: RefCell<Weak<UploadProgress>>,
-    idle_since: Cell<Instant>,
-    /// Since when a request's head has been awaited: from its first byte, or from the accept.
-    head_since: Cell<Option<Instant>>,
-    received_bytes: Cell<bool>,
-    /// Since when the client has not taken what was written to it.
-    blocked_since: Cell<Option<Instant>>,
-    /// How often the socket has been flushed, and the tasks that wait for the next time.
-    flushes: Cell<u64>,
-    flush_waiters: RefCell<Vec<Waker>>,
-    /// Whether hyper holds buffers for this connection that could be freed.
-    pub holds_buffers: Cell<bool>,
-    /// An HTTP/1.0 client may take a plain close for the end of the body, so a failure must reset.
-    pub is_http10: Cell<bool>,
-    /// Whether any HTTP/2 frame has come since this was cleared.
-    pub received_frame: Cell<bool>,
-    /// Set by the watchdog when it wakes the task.
-    alarm: Cell<bool>,
-    waker: RefCell<Waker>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Overdue {
-    /// The client takes nothing of what is sent.
-    Stalled,
-    /// A request's head has begun, and has not ended.
-    Head,
-    /// No request has come for `limits.idle_timeout`, or the connection must make room.
-    Idle,
-    /// No request has come for [`QUIET`], so the buffers can be freed.
-    Quiet,
-}
-
 impl Watchdog {
     pub(super) fn new(limits: &Limits) -> Rc<Self> {
         Rc::new(Self {
@@ -86,7 +284,6 @@ impl Watchdog {
             timeouts: Timeouts::of(limits).into(),
             close_idle_now: false.into(),
             watched: RefCell::default(),
-            next_id: 0.into(),
         })
     }
 
@@ -99,38 +296,36 @@ impl Watchdog {
     }
 
     pub(super) fn tick(&self, close_idle_now: bool) {
-        self.now.set(Instant::now());
         self.close_idle_now.set(close_idle_now);
-        let watched = self.watched.borrow();
-        for activity in
-            watched.values().filter_map(Weak::upgrade).filter(|activity| activity.overdue().is_some())
-        {
-            activity.alarm.set(true);
-            activity.waker.borrow().wake_by_ref();
-        }
+        self.advance(self.now.get().elapsed());
+    }
+
+    /// Moves the time on, and wakes the connections that are then overdue.
+    pub(super) fn advance(&self, by: Duration) {
+        self.now.set(self.now.get() + by);
+        self.watched.borrow_mut().retain(|activity| {
+            let Some(activity) = activity.upgrade() else { return false };
+            if activity.overdue().is_some()
+                && let Some(waker) = activity.waker.take()
+            {
+                waker.wake();
+            }
+            true
+        });
     }
 
     /// Makes an activity, which is checked at each tick until it is dropped.
     pub(super) fn register(self: &Rc<Self>) -> Rc<Activity> {
-        let id = self.next_id.replace(self.next_id.get() + 1);
         let activity = Rc::new(Activity {
             watchdog: self.clone(),
-            id,
-            requests: 0.into(),
-            upload: RefCell::default(),
-            idle_since: self.now.clone(),
-            head_since: Some(self.now.get()).into(),
-            received_bytes: false.into(),
-            blocked_since: None.into(),
-            flushes: 0.into(),
+            input: Input::New { since: self.now.get() }.into(),
+            output: Output::Flushed.into(),
+            protocol: Protocol::Http1.into(),
+            unfinished_upload: None.into(),
             flush_waiters: RefCell::default(),
-            holds_buffers: false.into(),
-            is_http10: false.into(),
-            received_frame: false.into(),
-            alarm: false.into(),
-            waker: Waker::noop().clone().into(),
+            waker: None.into(),
         });
-        self.watched.borrow_mut().insert(id, Rc::downgrade(&activity));
+        self.watched.borrow_mut().push(Rc::downgrade(&activity));
         activity
     }
 }
@@ -140,126 +335,7 @@ impl Timeouts {
         let head = limits.header_timeout;
         let stall = limits.stall_timeout;
         let idle = limits.idle_timeout;
-        Self {
-            head,
-            stall,
-            idle,
-            period: (head.min(stall).min(idle) / 10).clamp(Duration::from_millis(5), LONGEST_PERIOD),
-        }
-    }
-}
-
-impl Activity {
-    /// Makes the calling task the one that the watchdog wakes.
-    pub(super) async fn bind_to_current_task(&self) {
-        self.waker.replace(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
-    }
-
-    /// Polls `work` until it is done or a time limit has passed. Call it from the bound task.
-    pub(super) async fn during<T>(
-        &self,
-        mut work: impl FnMut(&mut Context<'_>) -> Poll<T>,
-    ) -> Result<T, Overdue> {
-        poll_fn(|cx| match work(cx) {
-            Poll::Ready(value) => Poll::Ready(Ok(value)),
-            // The work may have moved on since the alarm was raised.
-            Poll::Pending if self.alarm.take() => {
-                self.overdue().map_or(Poll::Pending, |overdue| Poll::Ready(Err(overdue)))
-            }
-            Poll::Pending => Poll::Pending,
-        })
-        .await
-    }
-
-    pub(super) fn request_began(&self, upload: Option<&Rc<UploadProgress>>) {
-        self.requests.set(self.requests.get() + 1);
-        self.head_since.set(None);
-        self.upload.replace(upload.map(Rc::downgrade).unwrap_or_default());
-    }
-
-    pub(super) fn request_ended(&self) {
-        self.requests.set(self.requests.get().saturating_sub(1));
-        self.idle_since.set(self.watchdog.now.get());
-    }
-
-    /// Records that HTTP/1 bytes have arrived. Outside a request, they start the next one's head.
-    pub(super) fn note_bytes_received(&self) {
-        self.received_bytes.set(true);
-        if self.requests.get() == 0 && self.head_since.get().is_none() && !self.is_uploading() {
-            self.head_since.set(Some(self.watchdog.now.get()));
-        }
-    }
-
-    /// Records that the bytes received so far began HTTP/2, and not the head of a request.
-    pub(super) fn note_http2(&self) {
-        self.received_bytes.set(false);
-    }
-
-    /// Records whether the client has yet to take what was last written.
-    pub(super) fn set_blocked(&self, blocked: bool) {
-        if blocked {
-            self.blocked_since.set(self.blocked_since.get().or(Some(self.watchdog.now.get())));
-        } else if self.blocked_since.take().is_some() {
-            self.idle_since.set(self.watchdog.now.get());
-        }
-    }
-
-    /// Records that everything written so far has gone to the socket.
-    pub(super) fn note_flushed(&self) {
-        self.flushes.set(self.flushes.get() + 1);
-        self.flush_waiters.take().into_iter().for_each(Waker::wake);
-    }
-
-    pub(super) fn flushes(&self) -> u64 {
-        self.flushes.get()
-    }
-
-    /// Ready once there has been a flush since [`Self::flushes`] returned `count`.
-    pub(super) fn poll_flushed_since(&self, cx: &Context<'_>, count: u64) -> Poll<()> {
-        if self.flushes.get() > count {
-            return Poll::Ready(());
-        }
-        let mut waiters = self.flush_waiters.borrow_mut();
-        if !waiters.iter().any(|waiter| waiter.will_wake(cx.waker())) {
-            waiters.push(cx.waker().clone());
-        }
-        Poll::Pending
-    }
-
-    fn is_uploading(&self) -> bool {
-        self.upload.borrow().upgrade().is_some_and(|upload| !upload.is_complete())
-    }
-
-    fn overdue(&self) -> Option<Overdue> {
-        let Watchdog { now, timeouts, close_idle_now, .. } = &*self.watchdog;
-        let timeouts = timeouts.get();
-        // A recorded time is up to one period older than the event.
-        let past =
-            |since: Instant, limit: Duration| now.get().duration_since(since) >= limit + timeouts.period;
-        if let Some(since) = self.blocked_since.get() {
-            return past(since, timeouts.stall).then_some(Overdue::Stalled);
-        }
-        if self.requests.get() > 0 || self.is_uploading() {
-            return None;
-        }
-        let (since, limit) = match self.head_since.get() {
-            Some(since) if self.received_bytes.get() => {
-                return past(since, timeouts.head).then_some(Overdue::Head);
-            }
-            Some(since) => (since, timeouts.head),
-            None => (self.idle_since.get(), timeouts.idle),
-        };
-        let quiet = past(since, QUIET);
-        if past(since, limit) || (quiet && close_idle_now.get()) {
-            Some(Overdue::Idle)
-        } else {
-            (quiet && self.holds_buffers.get()).then_some(Overdue::Quiet)
-        }
-    }
-}
-
-impl Drop for Activity {
-    fn drop(&mut self) {
-        self.watchdog.watched.borrow_mut().remove(&self.id);
+        let period = (head.min(stall).min(idle) / 10).clamp(Duration::from_millis(5), LONGEST_PERIOD);
+        Self { head, stall, idle, period }
     }
 }

@@ -6,7 +6,7 @@ use http::header::CONTENT_LENGTH;
 use http::{Method, Request, Response};
 
 use super::activity::Activity;
-use super::reply_body::{InFlight, ReplyBody};
+use super::reply_body::ReplyBody;
 use super::worker::Worker;
 use crate::proxy::{Peer, ResponseBody, Upload};
 use crate::telemetry::Listener;
@@ -28,9 +28,10 @@ impl Client {
     /// Passes the request to its listener's handler, and turns a refusal into a reply. The request
     /// counts as in flight until the reply's body is dropped, and is logged then.
     pub(super) async fn respond(&self, request: &mut Request<Upload>) -> Response<ReplyBody> {
-        let exchange = self.worker.recorder.begin(self.listener, self.peer.address, request);
-        let mut in_flight = InFlight::begin(&self.activity, request.body(), exchange);
-        let exchange = &mut *in_flight.exchange;
+        let busy = self.activity.begin_request();
+        let mut record = self.worker.recorder.begin(self.listener, self.peer.address, request);
+        let exchange = &mut *record;
+        let upload = request.body().progress();
         let gateway = self.worker.gateway();
         let audience = Audience::of(request.headers());
         let head_only = request.method() == Method::HEAD;
@@ -47,6 +48,7 @@ impl Client {
             response.headers_mut().insert(CONTENT_LENGTH, length.into());
         }
         exchange.answer(response.status());
-        response.map(|download| ReplyBody::new(download, in_flight))
+        self.activity.note_reply(upload);
+        response.map(|body| ReplyBody::new(body, record, busy))
     }
 }

@@ -34,12 +34,11 @@ pub(super) async fn serve(
         },
     };
     let activity = worker.watchdog.register();
-    activity.bind_to_current_task().await;
     let mut transport = Transport::new(stream, activity.clone());
     let client = Client { worker, activity, listener: permit.listener, peer };
     match client.activity.during(|cx| transport.poll_is_http2(cx)).await {
         Ok(true) => Box::pin(http2::serve(client.into(), transport)).await,
-        // The same time limit has run out for HTTP/1, which knows what to tell the client.
+        // After a timeout the client is taken to speak HTTP/1, which closes at the watchdog's next tick.
         Ok(false) | Err(_) => http1::serve(&client, transport).await,
     }
 }

@@ -2,12 +2,11 @@
 //!
 //! hyper's buffers take several times the memory of the socket itself. So hyper serves a connection
 //! only during an *active period*, which begins when bytes arrive and ends when the client has been
-//! quiet for a moment. At the end, hyper is shut down gracefully and hands the socket back.
+//! quiet for a moment. hyper only borrows the socket, and is taken apart at the end of the period.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::convert::Infallible;
-use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::pin::Pin;
 
 use bytes::Bytes;
 use http::header::{CONNECTION, HeaderValue};
@@ -16,15 +15,14 @@ use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1::Builder;
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
-use tokio::sync::Notify;
 
-use super::activity::Overdue;
+use super::activity::{Overdue, Protocol};
 use super::client::{Client, HEAD_SLACK};
 use super::malformed;
-use super::reply_body::{InFlight, ReplyBody};
+use super::reply_body::{ReplyBody, Upgrade};
 use super::transport::Transport;
 use crate::proxy::head::MAX_HEADERS;
-use crate::proxy::{ResponseBody, Tunnel, Upload};
+use crate::proxy::{ResponseBody, Upload};
 use crate::web::reply::{Audience, Code, Refusal};
 
 /// The most that is read ahead of a slow backend, or queued for a slow client.
@@ -41,21 +39,8 @@ enum Next {
     Reset,
     /// Answer 408, because a request's head took too long.
     RefuseLateHead,
-    /// Join it to the backend's socket, after a 101. The request stays in flight meanwhile.
-    Tunnel(Box<(Tunnel, InFlight)>),
-}
-
-/// What the requests of one active period tell their connection.
-struct ActivePeriod<'c> {
-    client: &'c Client,
-    /// Set when a request begins.
-    got_request: Cell<bool>,
-    /// Whether the last response came before the end of its request.
-    answered_early: Cell<bool>,
-    /// Set when the backend has answered 101.
-    tunnel: RefCell<Option<Box<(Tunnel, InFlight)>>>,
-    /// Tells the request that got a 101 that hyper is now polled in the way that gives the socket back.
-    ready_for_upgrade: Notify,
+    /// Join it to the backend's socket, after a 101.
+    Tunnel(Box<Upgrade>),
 }
 
 pub(super) async fn serve(client: &Client, mut transport: Transport) {
@@ -72,52 +57,67 @@ pub(super) async fn serve(client: &Client, mut transport: Transport) {
 async fn serve_active_period(client: &Client, transport: &mut Transport) -> Next {
     let activity = &client.activity;
     let hint = malformed::hint_for(transport.peek());
-    let period = ActivePeriod::new(client);
+    let upgrade = Cell::new(None);
     let service = hyper::service::service_fn(|request: Request<Incoming>| {
-        let period = &period;
+        let upgrade = &upgrade;
         let mut request = request.map(Upload::from_client);
-        async move { Ok::<_, Infallible>(period.answer(&mut request).await) }
+        async move { Ok::<_, Infallible>(answer(client, &mut request, upgrade).await) }
     });
     let mut connection = builder(client).serve_connection(TokioIo::new(&mut *transport), service);
+    let served = activity.during(|cx| Pin::new(&mut connection).poll(cx)).await;
 
-    activity.holds_buffers.set(true);
-    let served = activity.during(|cx| match Pin::new(&mut connection).poll(cx) {
-        Poll::Pending if period.tunnel.borrow().is_some() => Poll::Ready(None),
-        polled => polled.map(Some),
-    });
-    let served = served.await;
-    activity.holds_buffers.set(false);
-    match served {
-        // These two cases go on with the socket, and so take it back from hyper below.
-        Ok(None) => period.ready_for_upgrade.notify_one(),
-        Err(Overdue::Quiet) => Pin::new(&mut connection).graceful_shutdown(),
-        Ok(Some(Ok(()))) => return Next::Close { linger: period.answered_early.get() },
-        Ok(Some(Err(error))) => return after_error(client, &error, hint),
-        Err(Overdue::Stalled) => return Next::Reset,
-        Err(Overdue::Head) => return Next::RefuseLateHead,
-        Err(Overdue::Idle) => return Next::Close { linger: false },
-    }
-
-    period.got_request.set(false);
-    let unread = {
-        let mut parts = pin!(connection.without_shutdown());
-        match activity.during(|cx| parts.as_mut().poll(cx)).await {
-            Ok(Ok(parts)) => parts.read_buf,
-            _ => return Next::Close { linger: true },
+    // The bytes that hyper has read and not parsed. hyper's manual warns that `into_parts` can lose a
+    // reply that is not flushed, which `Overdue::Quiet` rules out. The tests below pin the rest.
+    let unread = connection.into_parts().read_buf;
+    let next = match (served, upgrade.take()) {
+        // hyper finishes even if the socket had no room for the 101. No tunnel may begin without it.
+        (Ok(Ok(())), Some(_)) if !activity.is_flushed() => Next::Reset,
+        (Ok(Ok(())), Some(upgrade)) => {
+            transport.put_back(&unread);
+            Next::Tunnel(upgrade)
         }
+        (Ok(Ok(())), None) => Next::Close { linger: activity.answered_early() },
+        (Ok(Err(error)), _) => after_error(client, &error, hint),
+        (Err(Overdue::Quiet), _) => {
+            activity.note_buffers_freed();
+            // Some clients end a body with a spare line break, which does not begin a request.
+            transport.put_back(unread.trim_ascii_start());
+            Next::Wait
+        }
+        (Err(Overdue::Stalled), _) => Next::Reset,
+        (Err(Overdue::Head), _) => Next::RefuseLateHead,
+        (Err(Overdue::Idle), _) => Next::Close { linger: false },
     };
-    activity.is_http10.set(false);
-    if let Some(tunnel) = period.tunnel.take() {
-        transport.put_back(&unread);
-        Next::Tunnel(tunnel)
-    } else if period.got_request.get() {
-        // A request that arrived during the graceful shutdown was told that the connection closes.
-        Next::Close { linger: true }
-    } else {
-        // Some clients end a body with a spare line break, which does not begin a request.
-        transport.put_back(unread.trim_ascii_start());
-        Next::Wait
+    // No reply is under way now, so a close need not be a reset.
+    activity.protocol.set(Protocol::Http1);
+    next
+}
+
+/// Answers one request, and decides whether the connection can carry another. A 101 fills `upgrade`.
+async fn answer(
+    client: &Client,
+    request: &mut Request<Upload>,
+    upgrade: &Cell<Option<Box<Upgrade>>>,
+) -> Response<ReplyBody> {
+    let is_http10 = request.version() == Version::HTTP_10;
+    client.activity.protocol.set(if is_http10 { Protocol::Http10 } else { Protocol::Http1 });
+    let mut response = client.respond(request).await;
+
+    // The body of a refused request is never read, and must not be taken for the next request.
+    let leaves_body =
+        client.activity.answered_early() && matches!(response.body().body, ResponseBody::Own(_));
+    if let Some(accepted) = response.body_mut().take_upgrade() {
+        upgrade.set(Some(accepted));
+    } else if leaves_body || client.worker.counts.is_draining() {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
+    // hyper is about to close this connection. On an HTTP/1.1 reply it would still promise keep-alive.
+    if is_http10
+        && (response.body().size_hint().exact().is_none() || response.headers().contains_key(CONNECTION))
+    {
+        *response.version_mut() = Version::HTTP_10;
+    }
+    response
 }
 
 fn builder(client: &Client) -> Builder {
@@ -142,55 +142,15 @@ fn after_error(client: &Client, error: &hyper::Error, hint: Option<&str>) -> Nex
         client.worker.recorder.count_unread(client.listener, code);
         client.worker.malformed.warn(client.peer.address, error, hint);
         Next::Close { linger: true }
-    } else if client.activity.is_http10.get() {
+    } else if client.activity.protocol.get() == Protocol::Http10 {
         Next::Reset
     } else {
         Next::Close { linger: false }
     }
 }
 
-impl<'c> ActivePeriod<'c> {
-    fn new(client: &'c Client) -> Self {
-        Self {
-            client,
-            got_request: false.into(),
-            answered_early: false.into(),
-            tunnel: None.into(),
-            ready_for_upgrade: Notify::new(),
-        }
-    }
-
-    async fn answer(&self, request: &mut Request<Upload>) -> Response<ReplyBody> {
-        let is_http10 = request.version() == Version::HTTP_10;
-        self.got_request.set(true);
-        self.client.activity.is_http10.set(is_http10);
-        let upload = request.body().progress();
-        let mut response = self.client.respond(request).await;
-
-        let unfinished = upload.is_some_and(|upload| !upload.is_complete());
-        self.answered_early.set(unfinished);
-        if let Some(tunnel) = response.body_mut().take_tunnel() {
-            self.tunnel.replace(Some(Box::new(tunnel)));
-            self.ready_for_upgrade.notified().await;
-        } else if self.client.worker.counts.is_draining()
-            || (unfinished && matches!(response.body().download, ResponseBody::Own(_)))
-        {
-            // The body of a refused request is never read, and must not be taken for the next request.
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-        }
-        // Otherwise hyper would promise keep-alive on a connection that it is about to close.
-        if is_http10
-            && (response.body().size_hint().exact().is_none() || response.headers().contains_key(CONNECTION))
-        {
-            *response.version_mut() = Version::HTTP_10;
-        }
-        response
-    }
-}
-
 async fn finish(client: &Client, mut transport: Transport, next: Next) {
     let config = client.worker.config();
-    client.activity.is_http10.set(false);
     match next {
         Next::Wait => {}
         Next::Close { linger } => transport.close(linger).await,
@@ -205,10 +165,7 @@ async fn finish(client: &Client, mut transport: Transport, next: Next) {
             let _ = tokio::time::timeout(config.limits.header_timeout, transport.write_all(&reply)).await;
             transport.close(true).await;
         }
-        Next::Tunnel(upgraded) => {
-            let (tunnel, _in_flight) = *upgraded;
-            tunnel.join(transport, config.limits.stream_idle_timeout).await;
-        }
+        Next::Tunnel(upgrade) => upgrade.tunnel.join(transport, config.limits.stream_idle_timeout).await,
     }
 }
 
@@ -223,4 +180,53 @@ fn serialize(response: &Response<Bytes>) -> Vec<u8> {
         head += &format!("{name}: {}\r\n", value.to_str().unwrap_or_default());
     }
     [head.as_bytes(), b"\r\n", response.body()].concat()
+}
+
+/// What [`serve_active_period`] needs of hyper, beyond what hyper's manual promises. If an update of
+/// hyper fails one of these, connections would lose requests.
+#[cfg(test)]
+mod tests {
+    use std::task::{Context, Waker};
+
+    use tokio::io::AsyncReadExt;
+
+    use super::*;
+
+    /// Has hyper answer `sent` with `status`, and takes it apart. Returns whether hyper had finished,
+    /// the bytes that it gave back, and all that the client got, up to a `!` that is written afterwards.
+    async fn take_apart(sent: &str, status: u16) -> (bool, Bytes, String) {
+        let (mut client, mut socket) = tokio::io::duplex(1024);
+        client.write_all(sent.as_bytes()).await.unwrap();
+        let service =
+            hyper::service::service_fn(async |_| Response::builder().status(status).body(String::new()));
+        let mut connection = Builder::new().serve_connection(TokioIo::new(&mut socket), service);
+        let polled = Pin::new(&mut connection).poll(&mut Context::from_waker(Waker::noop()));
+        let unread = connection.into_parts().read_buf;
+        socket.write_all(b"!").await.expect("hyper shut the socket down");
+        drop(socket);
+        let mut received = String::new();
+        client.read_to_string(&mut received).await.unwrap();
+        (polled.map(Result::unwrap).is_ready(), unread, received)
+    }
+
+    #[tokio::test]
+    async fn between_requests_hyper_gives_back_all_of_an_unfinished_head() {
+        let next = "GET /next HTTP/1.1\r\nHost: a\r\n\r";
+        for begun in (0..=next.len()).map(|length| &next[..length]) {
+            let (finished, unread, received) =
+                take_apart(&format!("GET / HTTP/1.1\r\n\r\n{begun}"), 200).await;
+            assert!(!finished);
+            assert_eq!(unread, begun);
+            assert!(received.starts_with("HTTP/1.1 200") && received.ends_with("\r\n\r\n!"), "{received}");
+        }
+    }
+
+    #[tokio::test]
+    async fn after_a_101_hyper_leaves_the_socket_open_and_gives_back_what_followed() {
+        let request = "GET / HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n\r\nearly";
+        let (finished, unread, received) = take_apart(request, 101).await;
+        assert!(finished);
+        assert_eq!(unread, "\r\nearly");
+        assert!(received.starts_with("HTTP/1.1 101") && received.ends_with("\r\n\r\n!"), "{received}");
+    }
 }

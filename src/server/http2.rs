@@ -1,4 +1,4 @@
-//! An HTTP/2 connection. hyper has no idle or stall limit for one, so both are kept here.
+//! An HTTP/2 connection. hyper has no idle or stall limit for HTTP/2, so this file enforces both.
 
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 
-use super::activity::{Activity, Overdue, Watchdog};
+use super::activity::{Activity, Overdue, Protocol, Watchdog};
 use super::client::{Client, HEAD_SLACK};
 use super::transport::Transport;
 use crate::proxy::Upload;
@@ -45,7 +45,7 @@ pub(super) async fn serve(client: Rc<Client>, transport: Transport) {
         )
         .serve_connection(TokioIo::new(transport), service);
 
-    // A busy client is told of a drain when it is next heard from.
+    // A drain does not wake this task. It is noticed at the client's next frame, or by the watchdog.
     let served = client.activity.during(|cx| match Pin::new(&mut connection).poll(cx) {
         Poll::Pending if client.worker.counts.is_draining() => Poll::Ready(false),
         polled => polled.map(|_| true),
@@ -54,12 +54,14 @@ pub(super) async fn serve(client: Rc<Client>, transport: Transport) {
         return;
     }
     Pin::new(&mut connection).graceful_shutdown();
-    client.activity.received_frame.set(false);
-    // If a client answers and the connection stays open, it is still reading the end of a reply.
+    // GOAWAY has been queued. A client that sends nothing more gets a short time to close. One that
+    // does send may still be reading the end of a reply, and gets `limits.stall_timeout`.
+    let silent = Protocol::Http2 { has_sent: false };
+    client.activity.protocol.set(silent);
     let since = Instant::now();
     let stall = client.worker.config().limits.stall_timeout;
     let time_allowed =
-        || if client.activity.received_frame.get() { stall.max(GOAWAY_GRACE) } else { GOAWAY_GRACE };
+        || if client.activity.protocol.get() == silent { GOAWAY_GRACE } else { stall.max(GOAWAY_GRACE) };
     while let Err(Overdue::Idle) = client.activity.during(|cx| Pin::new(&mut connection).poll(cx)).await
         && since.elapsed() < time_allowed()
     {}
@@ -78,10 +80,9 @@ struct StreamExecutor(Rc<Watchdog>);
 impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for StreamExecutor {
     fn execute(&self, future: F) {
         let activity = self.0.register();
-        // With a request in flight, only the stall limit applies.
-        activity.request_began(None);
         tokio::task::spawn_local(STREAM_ACTIVITY.scope(activity.clone(), async move {
-            activity.bind_to_current_task().await;
+            // While a request is in flight, only the stall limit applies.
+            let _busy = activity.begin_request();
             let mut future = pin!(future);
             let _ = activity.during(|cx| future.as_mut().poll(cx)).await;
         }));

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
-use super::activity::Activity;
+use super::activity::{Activity, Protocol};
 use crate::proxy::socket::{Socket, write_slices};
 
 /// How long a closing connection goes on reading, so that the client can read our last reply.
@@ -31,15 +31,15 @@ pub(super) struct Transport {
     /// Bytes that have been read from the stream, and that hyper has not taken yet.
     unread: Bytes,
     activity: Rc<Activity>,
-    /// On HTTP/2, bytes that arrive do not mean that a request has begun.
-    http2: bool,
     is_shut_down: bool,
 }
 
 impl Transport {
     pub(super) fn new(stream: Stream, activity: Rc<Activity>) -> Self {
-        let http2 = matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
-        Self { stream, unread: Bytes::new(), activity, http2, is_shut_down: false }
+        if matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2")) {
+            activity.note_http2();
+        }
+        Self { stream, unread: Bytes::new(), activity, is_shut_down: false }
     }
 
     /// Finds out which protocol the client speaks. TLS has settled that in its handshake. Without TLS,
@@ -47,7 +47,6 @@ impl Transport {
     pub(super) fn poll_is_http2(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         while matches!(self.stream, Stream::Plain(_)) {
             if self.unread.starts_with(HTTP2_PREFACE) {
-                self.http2 = true;
                 self.activity.note_http2();
                 break;
             }
@@ -55,7 +54,7 @@ impl Transport {
                 break;
             }
         }
-        Poll::Ready(self.http2)
+        Poll::Ready(self.activity.is_http2())
     }
 
     /// The bytes that the next read will return.
@@ -67,9 +66,7 @@ impl Transport {
     pub(super) fn put_back(&mut self, bytes: &[u8]) {
         if !bytes.is_empty() {
             self.unread = [bytes, &self.unread].concat().into();
-            if !self.http2 {
-                self.activity.note_bytes_received();
-            }
+            self.activity.note_bytes_received();
         }
     }
 
@@ -87,15 +84,14 @@ impl Transport {
             return Poll::Ready(false);
         }
         self.unread = [&self.unread, read.filled()].concat().into();
-        if !self.http2 {
-            self.activity.note_bytes_received();
-        }
+        self.activity.note_bytes_received();
         Poll::Ready(true)
     }
 
     /// Closing a socket that has unread bytes resets it, and the client may then lose our reply.
     /// So if more has come or may be coming, that is read and dropped first.
     pub(super) async fn close(mut self, linger: bool) {
+        // This takes one look at the socket, and does not wait.
         let linger =
             linger || poll_fn(|cx| Poll::Ready(self.poll_first_bytes(cx))).await == Poll::Ready(true);
         let closing = async {
@@ -128,9 +124,9 @@ impl Transport {
 }
 
 impl Drop for Transport {
-    /// Covers a reply that the drain's deadline cuts short.
+    /// At the drain's deadline a connection is dropped, perhaps in the middle of a reply.
     fn drop(&mut self) {
-        if self.activity.is_http10.get() {
+        if self.activity.protocol.get() == Protocol::Http10 {
             self.reset();
         }
     }
@@ -153,11 +149,7 @@ impl AsyncRead for Transport {
             return Poll::Ready(Ok(()));
         }
         ready!(self.socket().poll_read(cx, buf))?;
-        if self.http2 {
-            self.activity.received_frame.set(true);
-        } else {
-            self.activity.note_bytes_received();
-        }
+        self.activity.note_bytes_received();
         Poll::Ready(Ok(()))
     }
 }
@@ -203,7 +195,7 @@ impl AsyncWrite for Transport {
         }
         // An HTTP/2 client sends window updates for as long as it reads. On a closed socket the
         // first of them would cause a reset, and the end of the reply would be lost.
-        while self.http2 && ready!(self.poll_first_bytes(cx)) {
+        while self.activity.is_http2() && ready!(self.poll_first_bytes(cx)) {
             self.unread.clear();
         }
         Poll::Ready(Ok(()))
