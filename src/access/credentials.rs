@@ -18,11 +18,10 @@ use crate::types::id::InstanceId;
 use crate::web::destination::Destination;
 use crate::web::reply::{Code, Refusal};
 use crate::web::{names, query};
-use crate::wix;
 
 /// One worker's means of checking credentials, under one config.
 pub(crate) struct Credentials {
-    config: Arc<Config>,
+    pub(super) config: Arc<Config>,
     instances: Instances,
     sessions: Sessions,
     signer: Signer,
@@ -281,7 +280,7 @@ impl<'c> Search<'c> {
 
     /// A value that looks like neither a signed instance nor a Wix token is the app's own.
     async fn add_if_from_wix(&mut self, value: &str, carrier: Carrier) -> Result<(), Refusal> {
-        let caller = if wix::is_frontend_token(value) {
+        let caller = if self.credentials.config.access.is_wix_token(value) {
             Some(self.credentials.frontend.identify(value, self.client, self.now).await)
         } else {
             self.credentials.instances.identify(value, self.now)

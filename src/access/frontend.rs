@@ -15,6 +15,7 @@ use crate::config::{Config, Role};
 use crate::limits::rate::{Rates, WixCallKind, network};
 use crate::limits::single_flight::SingleFlight;
 use crate::telemetry::Metrics;
+use crate::tokens::Tokens;
 use crate::types::clock::{Clock, HOUR, MINUTE, Time};
 use crate::types::secret::{AccessToken, fingerprint};
 use crate::web::reply::{Code, Refusal};
@@ -29,6 +30,8 @@ const ASSUMED_LIFE: Duration = HOUR;
 pub(crate) struct FrontendTokens {
     app_id: String,
     wix: Arc<wix::Client>,
+    /// `None` for a command that has no store.
+    tokens: Option<Arc<Tokens>>,
     rates: Arc<Rates>,
     clock: Clock,
     /// Good and bad answers are kept apart, so that a flood of bad tokens cannot push out the good.
@@ -57,6 +60,7 @@ impl FrontendTokens {
     pub(crate) fn new(
         config: &Config,
         wix: Arc<wix::Client>,
+        tokens: Option<Arc<Tokens>>,
         rates: Arc<Rates>,
         clock: Clock,
         metrics: &Metrics,
@@ -72,6 +76,7 @@ impl FrontendTokens {
             misses: lookups("miss"),
             app_id: config.app.id.clone(),
             wix,
+            tokens,
             rates,
             clock,
         })
@@ -140,6 +145,7 @@ impl FrontendTokens {
             return Ok(answer);
         }
         let caller = match self.wix.token_info(CallQueue::Unverified, &token).await {
+            Ok(info) if self.is_refresh_token(&token, &info).await? => Err(REFRESH_TOKEN),
             Ok(info) => caller(info, &self.app_id, now),
             Err(error) => match error.fault {
                 Fault::Refused => Err(INACTIVE),
@@ -162,6 +168,17 @@ impl FrontendTokens {
         Ok(answer)
     }
 
+    /// A refresh token looks like an access token, and Wix may describe one as the app's own. It lasts as
+    /// long as the installation, so one that has leaked must not sign anyone in.
+    async fn is_refresh_token(&self, token: &AccessToken, info: &TokenInfo) -> Result<bool, Refusal> {
+        let Some((tokens, id)) = self.tokens.as_ref().zip(info.instance_id) else { return Ok(false) };
+        match tokens.is_refresh_token(id, token.expose()).await {
+            // While the store is down, only the tokens that could be refresh tokens have to wait for it.
+            Err(_) if !token.expose().starts_with(wix::REFRESH_TOKEN_PREFIX) => Ok(false),
+            found => Ok(found?),
+        }
+    }
+
     fn pause(&self, name: &Fingerprint, client: IpAddr, until: Time) {
         if self.good.get(name).is_some_and(|answer| answer.at(self.clock.now()).is_ok()) {
             *self.paused_until.lock() = until;
@@ -181,6 +198,7 @@ impl Answer {
     }
 }
 
+const REFRESH_TOKEN: &str = "This is a refresh token. Only an access token identifies a caller.";
 const INACTIVE: &str = "Wix says that the access token is not active.";
 
 fn caller(info: TokenInfo, app_id: &str, now: Time) -> Result<Arc<Caller>, &'static str> {

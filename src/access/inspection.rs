@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::caller::Caller;
 use super::credentials::{Credentials, without_bearer};
-use crate::config::{Access, Role};
+use crate::config::{Access, AccessSettings, Role};
 use crate::proxy::ClientAddress;
 use crate::types::clock::Time;
 use crate::types::secret::AccessToken;
@@ -45,13 +45,14 @@ pub(crate) enum Kind {
 impl Credentials {
     pub(crate) fn candidates<B>(&self, request: &Request<B>) -> Vec<Candidate> {
         let headers = request.headers();
-        let in_url = in_query(request.uri().query(), headers, Place::Parameter);
-        let in_referer = in_query(self.referer_query(headers), headers, Place::RefererParameter);
+        let settings = &self.config.access;
+        let in_url = in_query(settings, request.uri().query(), headers, Place::Parameter);
+        let in_referer = in_query(settings, self.referer_query(headers), headers, Place::RefererParameter);
         let in_headers = headers.iter().filter_map(|(name, value)| {
             let kind = if name == names::INSTANCE_ID {
                 Kind::Tag
             } else {
-                Kind::from_wix(without_bearer(value.to_str().ok()?))?
+                Kind::from_wix(settings, without_bearer(value.to_str().ok()?))?
             };
             let mut alone = with_key(headers);
             alone.headers_mut().insert(name, value.clone());
@@ -75,8 +76,8 @@ impl Credentials {
 }
 
 impl Kind {
-    fn from_wix(value: &str) -> Option<Self> {
-        if wix::is_frontend_token(value) {
+    fn from_wix(settings: &AccessSettings, value: &str) -> Option<Self> {
+        if settings.is_wix_token(value) {
             AccessToken::try_from(value.to_owned()).ok().map(Self::WixToken)
         } else {
             wix::instance::unverified_fields(value).map(Self::SignedInstance)
@@ -85,6 +86,7 @@ impl Kind {
 }
 
 fn in_query(
+    settings: &AccessSettings,
     query: Option<&str>,
     headers: &HeaderMap,
     place: fn(String) -> Place,
@@ -95,7 +97,7 @@ fn in_query(
             names::SESSION_PARAMETER => Kind::Session,
             names::PASS_PARAMETER => Kind::InstallPass,
             "instanceId" => Kind::Tag,
-            _ => Kind::from_wix(&query::decode(value))?,
+            _ => Kind::from_wix(settings, &query::decode(value))?,
         };
         let mut alone = with_key(headers);
         *alone.uri_mut() = Uri::try_from(format!("/?{}={value}", query::encode(&name))).ok()?;

@@ -87,7 +87,7 @@ pub(super) fn print_wix_urls(config: &Config) -> Outcome {
     for route in config.routes.iter().filter(|route| route.access.is_for_wix()) {
         rows.push((
             if route.access == Access::Webhook { "Webhook callback URL" } else { "Service plugin base URL" },
-            config.public(&route.path),
+            config.public(&route.written_path),
         ));
     }
     say!("URLs for Wix's app dashboard:")?;
@@ -111,11 +111,8 @@ fn names_backend(config: &Config) -> bool {
 }
 
 fn print_routes(config: &Config) -> Outcome {
-    let mut routes: Vec<(&str, &Route)> = config
-        .routes
-        .iter()
-        .map(|route| (if route.path.is_empty() { "/" } else { &route.path }, route))
-        .collect();
+    let mut routes: Vec<(&str, &Route)> =
+        config.routes.iter().map(|route| (route.written_path.as_str(), route)).collect();
     routes.sort_by_key(|(path, _)| *path);
     let fallback = Route::fallback(config.access.default);
     routes.extend(

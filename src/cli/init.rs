@@ -24,10 +24,9 @@ The config has flow = \"legacy\", for an app with an App URL and a Redirect URL 
 A new app cannot use that flow: delete the file, and run `wixgate init` again with --flow oauth.
 ";
 
-const MANUAL_FINISH: &str = "\
-# Once an app has sent APP_FINISHED_CONFIGURATION, Wix shows \"Setup incomplete\" on each later install
-# until it is sent again, and that cannot be turned off. Set \"auto\" if your app sends it already.
-finish = \"manual\"
+const WHICH_FINISH: &str = "\
+The config has finish = \"manual\", so the gateway will not send Wix APP_FINISHED_CONFIGURATION.
+If your app has ever sent that event, change it to \"auto\", or new installs will show \"Setup incomplete\".
 ";
 
 #[derive(clap::Args)]
@@ -44,6 +43,9 @@ pub(super) struct Options {
     /// How the app is installed. A new app needs oauth [default: legacy]
     #[arg(long, value_enum)]
     flow: Option<Flow>,
+    /// Whether the gateway tells Wix that setup has ended. Choose auto if your app does so today [default: manual]
+    #[arg(long, value_parser = ["auto", "manual"], ignore_case = true)]
+    finish: Option<String>,
 }
 
 pub(super) fn init(file: &Path, options: &Options) -> Outcome {
@@ -57,7 +59,7 @@ pub(super) fn init(file: &Path, options: &Options) -> Outcome {
         internal_port = if listen.port() == INTERNAL_PORT { INTERNAL_PORT + 1 } else { INTERNAL_PORT },
         backend = quoted(&options.backend),
         flow = flow.name(),
-        finish = if flow == Flow::Oauth { MANUAL_FINISH } else { "" },
+        finish = options.finish.as_deref().unwrap_or("manual").to_ascii_lowercase(),
         store_key = STANDARD.encode(random::<32>()),
         internal_key = URL_SAFE_NO_PAD.encode(random::<32>()),
     );
@@ -79,6 +81,9 @@ pub(super) fn init(file: &Path, options: &Options) -> Outcome {
     say!("Wrote {name}. It holds the store's key: back it up, and keep it out of version control.\n")?;
     if options.flow.is_none() {
         say!("{WHICH_FLOW}")?;
+    }
+    if options.finish.is_none() {
+        say!("{WHICH_FINISH}")?;
     }
     print_wix_urls(&config)?;
     if config.server.public_url.loopback {

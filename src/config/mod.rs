@@ -233,6 +233,14 @@ pub(crate) struct AccessSettings {
     pub headers: Vec<HeaderName>,
     /// Further query parameters that may hold one.
     pub parameters: Vec<String>,
+    pub token_prefixes: Vec<String>,
+}
+
+impl AccessSettings {
+    /// Whether a value starts as the access tokens do that Wix's SDK sends from a frontend.
+    pub(crate) fn is_wix_token(&self, value: &str) -> bool {
+        self.token_prefixes.iter().any(|prefix| value.starts_with(prefix))
+    }
 }
 
 #[derive(Clone, Debug)]

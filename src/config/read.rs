@@ -260,6 +260,11 @@ fn access(t: &Section<'_>) -> Option<AccessSettings> {
         instance_max_age: t.get("instance_max_age", duration),
         headers: t.list("headers", v::header_name),
         parameters: t.list("parameters", v::parameter_name),
+        token_prefixes: match t.has("token_prefixes") {
+            true => t.list("token_prefixes", v::token_prefix),
+            // Wix promises no prefix. These are the ones that have been seen.
+            false => vec!["OauthNG.JWS.".into(), "OAUTH2.".into()],
+        },
     })
 }
 
@@ -296,10 +301,12 @@ fn route(t: &Section<'_>) -> Option<Route> {
     if delivery != Delivery::Direct && access != Access::Webhook {
         t.problem("delivery", "applies only where access is \"webhook\"; remove it");
     }
-    let path = path?.trim_end_matches('/').to_owned();
+    let written_path = path?;
+    let path = written_path.trim_end_matches('/').to_owned();
     Some(Route {
         pattern: Pattern::new(&path)?,
         path,
+        written_path,
         access,
         token,
         decode,

@@ -123,7 +123,7 @@ impl Config {
              Only a whole segment, such as /:id, /[id] or /{id}, matches any value",
         );
         warn(
-            self.install.flow == Flow::Oauth && self.install.finish.is_none(),
+            self.install.finish.is_none(),
             "`install.finish` is not set, so the gateway will send APP_FINISHED_CONFIGURATION. After the first one, \
              Wix shows \"Setup incomplete\" on every install until it gets that event, and this cannot be turned off. \
              Set it to \"manual\" if your app has never sent the event, or to \"auto\"",
@@ -225,6 +225,7 @@ mod tests {
     fn risky_settings_are_named_and_safe_ones_are_not() {
         let mut safe = sample(KEY);
         safe.app.id = uuid::Uuid::max().to_string();
+        safe.install.finish = Some(crate::config::Finish::Auto);
         safe.server.trusted_proxies.0.push("10.0.0.1/32".parse().unwrap());
         assert_eq!(safe.warnings(), [""; 0]);
         let mut tagged = safe.clone();
@@ -242,6 +243,7 @@ mod tests {
             ("[internal]\nlisten = '0.0.0.0:1'", "not on loopback"),
             ("[install]\nflow = 'oauth'", "no webhook route"),
             ("[install]\nflow = 'oauth'", "cannot be turned off"),
+            ("[install]\nflow = 'legacy'", "cannot be turned off"),
             ("[[route]]\npath = '/user-{id}'\naccess = 'admin'", "inside a segment"),
         ] {
             let warnings = sample(&format!("{KEY}{more}")).warnings().join("\n");

@@ -9,6 +9,8 @@ use crate::web::pattern::Pattern;
 pub(crate) struct Route {
     /// As a browser would send it, with no slash at its end: the root is "".
     pub path: String,
+    /// With its last slash, if the config has one. URLs are made from this, since a backend may need that slash.
+    pub written_path: String,
     pub pattern: Pattern,
     pub access: Access,
     /// False if the backend is to get the caller's identity and no token.
@@ -25,6 +27,7 @@ impl Route {
     pub(crate) fn fallback(access: Access) -> Self {
         Self {
             path: String::new(),
+            written_path: "/".into(),
             pattern: Pattern::default(),
             access,
             token: true,

@@ -184,6 +184,15 @@ pub(super) fn target(value: &str, resolve: impl Fn(&str) -> Parsed<PathBuf>) -> 
     Ok(Target::Tcp { authority: url.authority, tls: url.tls })
 }
 
+/// A shorter prefix would now and then match a signed instance, which starts with random characters.
+pub(super) fn token_prefix(value: &str) -> Parsed<String> {
+    let value = value.trim();
+    match value.len() >= 4 && value.bytes().all(|byte| byte.is_ascii_graphic()) {
+        true => Ok(value.to_owned()),
+        false => Err("must be at least 4 ASCII characters with no space, such as \"OAUTH2.\"".into()),
+    }
+}
+
 /// A path as a browser would send it.
 pub(super) fn url_path(value: &str) -> Parsed<String> {
     let value = value.trim();

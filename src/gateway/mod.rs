@@ -60,6 +60,7 @@ impl ProcessState {
             frontend: FrontendTokens::new(
                 &services.config(),
                 wix.clone(),
+                Some(services.tokens.clone()),
                 rates.clone(),
                 clock.clone(),
                 metrics,

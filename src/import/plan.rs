@@ -16,7 +16,7 @@ use crate::types::secret::RefreshToken;
 pub(crate) const MAX_LISTED: usize = 50;
 
 /// How Wix's refresh tokens are known to start. Wix does not promise it, so it only causes a warning.
-pub(crate) const USUAL_PREFIX: &str = "OAUTH2.";
+pub(crate) const USUAL_PREFIX: &str = crate::wix::REFRESH_TOKEN_PREFIX;
 
 /// What an import would write. Call [`Plan::add`] for every record, and then [`Plan::finish`].
 pub(crate) struct Plan {

@@ -27,10 +27,11 @@ pub(crate) use self::token::{Token, TokenError};
 use crate::config;
 use crate::limits::rate::Rates;
 use crate::limits::single_flight::{PendingResult, SingleFlight};
-use crate::store::{Invalidation, PAGE, Store, StoreError};
+use crate::store::{INSTALLS, Invalidation, PAGE, Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
+use crate::types::secret::same;
 use crate::wix;
 
 /// How long a request waits for Wix when it could go ahead with an older token.
@@ -213,6 +214,21 @@ impl Tokens {
             refresh.wait().await;
         }
         self.cache.get(&id).and_then(other)
+    }
+
+    /// Whether `value` is the refresh token that is stored for this installation.
+    pub(crate) async fn is_refresh_token(&self, id: InstanceId, value: &str) -> Result<bool, StoreError> {
+        let install = match self.cache.peek(&id).and_then(|entry| entry.record.clone()) {
+            Some(record) => record.install,
+            None => self
+                .store
+                .get(INSTALLS, id.as_bytes())
+                .await?
+                .record
+                .map_err(|_| StoreError::Unreadable(id))?,
+        };
+        let stored = install.and_then(|install| install.refresh_token);
+        Ok(stored.is_some_and(|stored| same(stored.expose().as_bytes(), value.as_bytes())))
     }
 
     /// Drops what memory knows of an installation. Call it after changing its record: a refresh that

@@ -12,7 +12,5 @@ pub(crate) mod urls;
 pub(crate) use self::client::{CallQueue, Client, Grant, Granted, Subject, TokenInfo};
 pub(crate) use self::error::{Fault, WixError};
 
-/// Whether a value has the shape of an access token that Wix's SDK sends from a frontend.
-pub(crate) fn is_frontend_token(value: &str) -> bool {
-    value.starts_with("OauthNG.JWS.") || value.starts_with("OAUTH2.")
-}
+/// Every refresh token that has been seen starts with this. So do some access tokens.
+pub(crate) const REFRESH_TOKEN_PREFIX: &str = "OAUTH2.";

@@ -106,7 +106,8 @@ impl Explainer {
         let rates = Arc::new(Rates::new(&config.limits, clock.clone()));
         let wix = wix::Client::new(live, clock.clone(), metrics.clone()).map_err(Failure::of)?;
         let wix = Arc::new(wix);
-        let frontend = FrontendTokens::new(&config, wix.clone(), rates.clone(), clock.clone(), &metrics);
+        let frontend =
+            FrontendTokens::new(&config, wix.clone(), None, rates.clone(), clock.clone(), &metrics);
         let peer = Peer::new(options.client, config.server.public_url.tls);
         let recorder = Recorder::new(&metrics, config::Log { access: false, ..config.log });
         Ok(Self {

@@ -19,14 +19,17 @@ pub(crate) fn bind_gateway(port: u16) -> io::Result<TcpListener> {
 pub(crate) fn register(sim: &Sim, config: &Config, dashboard_path: Option<&str>) {
     let paths_where = |wanted: fn(Access) -> bool| -> Vec<String> {
         let routes = config.routes.iter().filter(|route| wanted(route.access));
-        routes.map(|route| if route.path.is_empty() { "/".into() } else { route.path.clone() }).collect()
+        routes.map(|route| route.written_path.clone()).collect()
     };
     let routes = RoutePaths {
         pages: paths_where(|access| !access.is_for_wix()),
         webhooks: paths_where(|access| access == Access::Webhook),
         plugins: paths_where(|access| access == Access::Plugin),
     };
-    let named_dashboard = routes.pages.iter().find(|path| path.to_ascii_lowercase().ends_with("/dashboard"));
+    let named_dashboard = routes
+        .pages
+        .iter()
+        .find(|path| path.trim_end_matches('/').to_ascii_lowercase().ends_with("/dashboard"));
     sim.register(AppUrls {
         app_url: config.public(&config.install.path),
         redirect_url: config.public(&config.install.callback_path),

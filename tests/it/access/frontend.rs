@@ -129,3 +129,31 @@ async fn a_known_token_stays_in_use_until_it_expires_while_wix_cannot_be_asked()
     rig.advance(2 * HOUR);
     send(&rig, "/admin", &token).await.refused(401, "expired_credential");
 }
+
+#[tokio::test]
+async fn a_stored_refresh_token_makes_no_caller_though_wix_calls_it_active() {
+    let rig = Rig::start(&every_route()).await;
+    rig.import(2).await;
+    rig.token(&rig.sim.bulk_id(1)).await;
+    // The first installation is only in the store, and the second is in memory too.
+    for (site, refresh_token) in [0, 1].map(|n| rig.sim.bulk_site(n)) {
+        let reply = send(&rig, "/admin", &refresh_token).await.refused(401, "invalid_credential");
+        assert!(reply.text().contains("This is a refresh token"));
+        let access_token = rig.token(&site).await;
+        rig.assert_token(&send(&rig, "/admin", &access_token).await.seen(), &site);
+    }
+}
+
+#[tokio::test]
+async fn the_config_says_which_values_are_checked_with_wix() {
+    let (mut rig, site) = installed("").await;
+    let token = rig.sim.frontend_token(&site, Subject::User);
+    send(&rig, "/admin", "NEW.a.b").await.refused(401, "missing_credential");
+    rig.reload("[access]\ntoken_prefixes = ['NEW.']").await.unwrap();
+    send(&rig, "/admin", &token).await.refused(401, "missing_credential");
+    send(&rig, "/admin", "NEW.a.b").await.refused(401, "invalid_credential");
+    assert_eq!(rig.sim.calls(Endpoint::TokenInfo), 1);
+    rig.reload("[access]\ntoken_prefixes = ['NEW.', 'OauthNG.']").await.unwrap();
+    rig.assert_token(&send(&rig, "/admin", &token).await.seen(), &site);
+    assert!(rig.reload("[access]\ntoken_prefixes = ['']").await.unwrap_err().contains("at least 4"));
+}

@@ -29,3 +29,30 @@ async fn it_says_which_flow_a_new_app_needs_unless_one_was_chosen() {
     let chosen = rig.command(&["init", "--config", "b.toml", "--flow", "legacy"]).await.expect(0);
     assert!(!chosen.stdout.contains("A new app"));
 }
+
+#[tokio::test]
+async fn it_opts_no_app_in_to_the_setup_status_unless_told_to() {
+    let rig = Rig::stopped(Store::Sled, "").await;
+    rig.command(&["check"]).await.expect(0).says("`install.finish` is not set");
+    for (flags, finish) in
+        [(["--flow", "legacy"], "manual"), (["--flow", "oauth"], "manual"), (["--finish", "auto"], "auto")]
+    {
+        std::fs::remove_file(rig.config_file()).unwrap();
+        let said = rig.command(&["init", flags[0], flags[1]]).await.expect(0).stdout;
+        assert_eq!(said.contains("APP_FINISHED_CONFIGURATION"), finish == "manual");
+        let written = std::fs::read_to_string(rig.config_file()).unwrap();
+        assert!(written.contains(&format!("\nfinish = \"{finish}\"\n")), "{written}");
+    }
+}
+
+#[tokio::test]
+async fn check_prints_each_url_for_wix_as_its_route_is_written() {
+    let route = |path, access| format!("[[route]]\npath = '{path}'\naccess = '{access}'\n");
+    let routes =
+        [route("/sliders/uninstall/", "webhook"), route("/hook", "webhook"), route("/spi/", "plugin")];
+    let rig = Rig::stopped(Store::Sled, &routes.concat()).await;
+    let said = rig.command(&["check"]).await.expect(0).stdout;
+    for path in ["/sliders/uninstall/", "/hook", "/spi/"] {
+        assert!(said.lines().any(|line| line.trim_end().ends_with(&format!("{PUBLIC_URL}{path}"))), "{said}");
+    }
+}

@@ -169,6 +169,15 @@ fn client_credentials(sim: &Sim, body: &Value) -> Option<Value> {
 fn token_info(sim: &Sim, token: &str) -> Reply {
     let quirks = sim.quirks();
     let typed = |value: Value| if quirks.token_info_strings { value.to_string().into() } else { value };
+    // Wix does not say how it describes a refresh token. This is the answer that is worst for an app.
+    if let Some((id, serial)) = sim.read_refresh_token(token)
+        && sim.site(&id).is_some_and(|site| site.refresh == Some(serial))
+    {
+        let active = typed(true.into());
+        return ok(
+            &json!({"active": active, "subjectType": "APP", "clientId": sim.app_id(), "instanceId": id}),
+        );
+    }
     let Some(facts) = sim.live_token(token) else {
         return match quirks.bad_token_status {
             Some(status) => error(status, "invalid token"),
