@@ -31,6 +31,11 @@ impl Process {
 
     /// Returns once the log says where it listens.
     pub async fn serve_by(command: &mut Command) -> Self {
+        Self::try_serve_by(command).await.unwrap_or_else(|log| panic!("it ended without listening:\n{log}"))
+    }
+
+    /// Like [`Self::serve_by`]. The error is the log of a gateway that did not start.
+    pub async fn try_serve_by(command: &mut Command) -> Result<Self, String> {
         let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let stderr = BufReader::new(child.stderr.take().unwrap());
         let (writer, log) = watch::channel(String::new());
@@ -41,10 +46,13 @@ impl Process {
                 .for_each(|line| writer.send_modify(|log| *log += &(line + "\n")))
         });
         let mut process = Self { child, log, public: ([0; 4], 0).into(), internal: None };
+        if soon(process.log.wait_for(|log| log.contains("listening"))).await.is_err() {
+            return Err(process.log());
+        }
         let line = process.logged("listening").await.replace("\":\"", "=");
         let address = |name| line.split_once(name)?.1.split([' ', '"']).next()?.parse().ok();
         (process.public, process.internal) = (address("public=").unwrap(), address("internal="));
-        process
+        Ok(process)
     }
 
     pub fn id(&self) -> u32 {

@@ -12,6 +12,7 @@ mod fleet;
 mod format;
 mod interrupts;
 mod keys;
+mod mixed_faults;
 mod model;
 mod power_cut;
 mod replicas;
