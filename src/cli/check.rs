@@ -1,16 +1,11 @@
-//! `wixgate check`.
+//! `wixgate check`: validates the config, and prints its routes, its URLs for Wix and its warnings.
 
 use std::path::Path;
 
-use http::{HeaderValue, Request, header};
-
-use super::store_client::{IfAbsent, StoreClient};
-use crate::access::Decision;
-use crate::api::admin::Command;
-use crate::command::output::{cell, counted, table};
+use crate::command::online_checks::{names_backend, try_backend, try_wix};
+use crate::command::output::{counted, table};
 use crate::command::{Failure, Outcome, settings};
 use crate::config::{Access, Config, Delivery, Flow, Place, Route};
-use crate::proxy::{Upload, Upstream};
 use crate::server::tls::Certificates;
 
 #[derive(clap::Args)]
@@ -94,7 +89,7 @@ pub(super) fn print_wix_urls(config: &Config) -> Outcome {
     table(&rows.into_iter().map(|(label, url)| vec![format!("  {label}"), url]).collect::<Vec<_>>(), 0)
 }
 
-/// It prints no value, because any of them may be a secret.
+/// Prints where each setting came from. It prints no value, because any of them may be a secret.
 fn print_origins(config: &Config) -> Outcome {
     let mut rows = vec![vec!["SETTING".to_owned(), "FROM".to_owned()]];
     rows.extend(config.notes.origins.iter().map(|(key, origin)| vec![key.clone(), origin.clone()]));
@@ -104,10 +99,6 @@ fn print_origins(config: &Config) -> Outcome {
         say!("`backend.url` is not set, so the app must be the gateway's child: wixgate run -- COMMAND")?;
     }
     Ok(())
-}
-
-fn names_backend(config: &Config) -> bool {
-    config.notes.origins.contains_key("backend.url")
 }
 
 fn print_routes(config: &Config) -> Outcome {
@@ -140,43 +131,4 @@ fn print_routes(config: &Config) -> Outcome {
         rows.push(vec![path.into(), route.access.to_string(), token.into(), options.join(", ")]);
     }
     table(&rows, 0)
-}
-
-/// Any answer will do: only the app knows what its root should say.
-async fn try_backend(config: &Config) -> Outcome<String> {
-    if !names_backend(config) {
-        return Ok("not tried, because `backend.url` is not set".into());
-    }
-    let target = &config.backend.target;
-    let mut request = Request::new(Upload::default());
-    request.headers_mut().extend(
-        HeaderValue::from_str(config.server.public_url.authority.as_str())
-            .ok()
-            .map(|host| (header::HOST, host)),
-    );
-    Decision::default().add_headers(config, request.headers_mut());
-    let backend = Upstream::new(&config.backend, &config.limits).map_err(Failure::of)?;
-    let response =
-        backend.send(&mut request).await.map_err(|error| Failure::Failed(format!("{target}: {error}")))?;
-    Ok(format!("{target} answered GET / with {}", response.status().as_u16()))
-}
-
-async fn try_wix(config: Config) -> Outcome<String> {
-    let secret = config.app.secret.fingerprint();
-    let work = async |client: &mut StoreClient| {
-        let page = client.ask(Command::List { after: None, limit: 1000 }).await?;
-        let active =
-            page["installs"].as_array().into_iter().flatten().filter(|install| install["status"] == "active");
-        let mut last = Ok("not tried, because the store has no active installation".to_owned());
-        // An imported installation may have been removed unnoticed, so one refusal proves little.
-        for id in active.filter_map(|install| cell(&install["instance_id"]).parse().ok()).take(3) {
-            last = match client.ask(Command::Renew(id, secret)).await {
-                Ok(_) => return Ok(format!("gave a token for {id}")),
-                Err(Failure::Failed(problem)) => Err(Failure::Failed(format!("{id}: {problem}"))),
-                Err(other) => Err(other),
-            };
-        }
-        last
-    };
-    StoreClient::with(config, IfAbsent::Pretend, work).await
 }

@@ -1,4 +1,4 @@
-//! `wixgate init`.
+//! `wixgate init`: writes a first config, and prints the URLs to give to Wix.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -99,7 +99,7 @@ pub(super) fn init(file: &Path, options: &Options) -> Outcome {
     say!("  export WIX_APP_SECRET=...\n  wixgate check{flag}\n  wixgate run{flag}")
 }
 
-/// With a plain URL on this machine, nothing stands in front of the gateway, so it takes that URL's port.
+/// If the public URL is plain http on loopback, no proxy is in front, so the gateway must listen on that URL's port.
 fn listener(public_url: &str) -> SocketAddr {
     let url = Url::parse(public_url).ok().filter(|url| url.scheme() == "http");
     let local = url.and_then(|url| {

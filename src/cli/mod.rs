@@ -13,7 +13,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use self::args::{Args, Command};
-use crate::command::{Failure, Outcome, settings, store_client};
+use crate::command::{Failure, Outcome, settings};
 use crate::telemetry::log;
 
 /// Runs the command that the process's arguments name.

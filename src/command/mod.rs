@@ -4,6 +4,7 @@
 #[macro_use]
 pub(crate) mod output;
 mod draft;
+pub(crate) mod online_checks;
 pub(crate) mod output_file;
 mod scratch;
 pub(crate) mod settings;

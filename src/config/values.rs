@@ -127,7 +127,7 @@ pub(super) fn rate(value: &str) -> Parsed<Option<Quota>> {
     }
 }
 
-/// `:8080` means every interface. A bare port is on `usual_host`.
+/// `:8080` means every interface. A port with no colon, such as `8080`, is on `usual_host`.
 pub(super) fn address(usual_host: Ipv4Addr) -> impl Fn(&str) -> Parsed<SocketAddr> {
     move |value| {
         let whole = match value.trim().split_once(':') {
