@@ -8,6 +8,7 @@ mod availability;
 mod connection;
 mod connector;
 mod deadline;
+mod drain;
 mod error;
 mod forward_proxy;
 mod forwarded;
@@ -21,6 +22,7 @@ mod tunnel;
 mod upload;
 mod upstream;
 
+pub(crate) use self::drain::end_idle_stream;
 pub(crate) use self::error::ProxyError;
 pub(crate) use self::forwarded::{ClientAddress, Peer, Provenance, is_forwarding, overrides_path};
 pub(crate) use self::response_body::ResponseBody;

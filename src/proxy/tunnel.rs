@@ -8,6 +8,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::Instant;
 
+use super::drain::{self, Trigger};
 use super::socket::{BoxedSocket, Socket};
 
 /// Most WebSockets are quiet, so a buffer starts small, and grows while reads fill it.
@@ -21,11 +22,13 @@ pub(crate) struct Tunnel {
     backend: BoxedSocket,
     /// The bytes that hyper had already read behind the 101.
     early: Bytes,
+    /// Ready once the server drains.
+    pub(super) draining: Option<Trigger>,
 }
 
 impl Tunnel {
     pub(super) fn new(backend: BoxedSocket, early: Bytes) -> Self {
-        Self { backend, early }
+        Self { backend, early, draining: None }
     }
 
     /// Copies until both sides have closed, either side fails, or no byte has passed for `idle`.
@@ -43,11 +46,16 @@ impl Tunnel {
         let down = async {
             copy(backend_read, client_write, self.early, &last_read).await.map(|()| half_closed.notify_one())
         };
+        let mut draining = self.draining;
         let silence = async {
             while last_read.get().elapsed() < idle_limit.get() {
                 tokio::select! {
                     () = tokio::time::sleep_until(last_read.get() + idle_limit.get()) => {}
-                    () = half_closed.notified() => idle_limit.set(idle.min(CLOSE_GRACE)),
+                    () = half_closed.notified() => idle_limit.set(idle_limit.get().min(CLOSE_GRACE)),
+                    Some(()) = wait_for(&mut draining) => {
+                        draining = None;
+                        idle_limit.set(idle_limit.get().min(drain::IDLE));
+                    }
                 }
             }
         };
@@ -56,6 +64,11 @@ impl Tunnel {
             () = silence => {}
         }
     }
+}
+
+async fn wait_for(trigger: &mut Option<Trigger>) -> Option<()> {
+    trigger.as_mut()?.await;
+    Some(())
 }
 
 async fn copy(

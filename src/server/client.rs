@@ -8,7 +8,7 @@ use http::{Method, Request, Response};
 use super::activity::Activity;
 use super::reply_body::ReplyBody;
 use super::worker::Worker;
-use crate::proxy::{Peer, ResponseBody, Upload};
+use crate::proxy::{Peer, ResponseBody, Upload, end_idle_stream};
 use crate::telemetry::Listener;
 use crate::web::reply::Audience;
 
@@ -34,7 +34,7 @@ impl Client {
         let upload = request.body().progress();
         let gateway = self.worker.gateway();
         let audience = Audience::of(request.headers());
-        let head_only = request.method() == Method::HEAD;
+        let method = request.method().clone();
 
         let served = match self.worker.api_on(self.listener) {
             // Boxed, so that requests on the public listener do not carry this future's state.
@@ -43,10 +43,13 @@ impl Client {
         };
         let mut response = served.unwrap_or_else(|refusal| gateway.refuse(&refusal, &audience, exchange));
         // On HTTP/2 hyper would send the body.
-        if head_only && let ResponseBody::Own(body) = response.body_mut() {
+        if method == Method::HEAD
+            && let ResponseBody::Own(body) = response.body_mut()
+        {
             let length = std::mem::take(body).len();
             response.headers_mut().insert(CONTENT_LENGTH, length.into());
         }
+        end_idle_stream(&method, &mut response, || self.worker.counts.clone().drain_begun());
         exchange.answer(response.status());
         self.activity.note_reply(upload);
         response.map(|body| ReplyBody::new(body, record, busy))

@@ -15,6 +15,7 @@ pub(super) struct ConnectionCounts {
     gauge: Gauge,
     one_closed: Notify,
     draining: AtomicBool,
+    drain_begins: Notify,
     /// How many times a new connection has had to wait for room.
     times_full: AtomicUsize,
 }
@@ -35,6 +36,7 @@ impl ConnectionCounts {
             gauge,
             one_closed: Notify::new(),
             draining: AtomicBool::new(false),
+            drain_begins: Notify::new(),
             times_full: AtomicUsize::new(0),
         })
     }
@@ -66,6 +68,15 @@ impl ConnectionCounts {
 
     pub(super) fn start_draining(&self) {
         self.draining.store(true, Relaxed);
+        self.drain_begins.notify_waiters();
+    }
+
+    /// Waits until a drain has begun.
+    pub(super) async fn drain_begun(self: Arc<Self>) {
+        let drain_begins = self.drain_begins.notified();
+        if !self.is_draining() {
+            drain_begins.await;
+        }
     }
 
     pub(super) fn is_draining(&self) -> bool {
