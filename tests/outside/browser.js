@@ -143,6 +143,22 @@ async function signUp(demo) {
   await cardSaying(demo, "Installed");
 }
 
+/** The owner leaves the sign-up, and comes back to it from the dashboard. @type {(demo: Demo) => Promise<void>} */
+async function signUpLater(demo) {
+  const { page } = demo;
+  const window = await popUp(page, "Install in a pop-up");
+  await window.click("#approve");
+  await window.locator("#finish").waitFor();
+  await window.close();
+  await (await cardSaying(demo, "Setup incomplete")).getByRole("link", { name: "Open the dashboard" }).click();
+  await assertDashboard(page);
+  const frame = page.frameLocator("#app");
+  await frame.locator("body").evaluate(() => location.assign("/signup"));
+  await frame.locator("#finish").click();
+  await frameSays(page, "Setup is finished", "sign-up-later");
+  await cardSaying(demo, "Installed");
+}
+
 /** @type {(demo: Demo) => Promise<void>} */
 async function externalInstall(demo) {
   const window = await popUp(demo.page, "Install from the app's own site");
@@ -156,6 +172,7 @@ try {
   await inDemo([], popUpAndDashboard);
   await inDemo([], iframeAndOutage);
   await inDemo(["--then", "/signup"], signUp);
+  await inDemo(["--then", "/signup"], signUpLater);
   await inDemo(["--flow", "oauth"], externalInstall);
 } finally {
   await browser.close();
