@@ -25,6 +25,8 @@ mod predecessor;
 mod proxy_protocol;
 mod reply_body;
 mod runtime;
+#[cfg(feature = "demo")]
+mod stepped;
 mod stopping;
 pub(crate) mod tls;
 mod transport;
@@ -45,6 +47,8 @@ pub(crate) use self::error::StartError;
 use self::heartbeat::Heartbeats;
 pub(crate) use self::predecessor::Predecessor;
 use self::runtime::spawn_runtime;
+#[cfg(feature = "demo")]
+pub(crate) use self::stepped::SteppedWorker;
 use self::stopping::{Stages, Stopping};
 use crate::services::Services;
 

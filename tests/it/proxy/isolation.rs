@@ -123,3 +123,12 @@ async fn a_head_that_the_socket_cannot_take_at_once_arrives_whole() {
     backend.send(OK).await;
     assert_eq!(client.status().await, 200);
 }
+
+#[test]
+fn no_request_is_lost_repeated_or_given_anothers_reply_however_it_arrives() {
+    let mut random = fastrand::Rng::with_seed(24);
+    for _ in 0..1000 {
+        let script: Vec<_> = (0..random.usize(6..62)).map(|_| random.u8(..)).collect();
+        wixgate::testing::fuzz::connection::run(&script);
+    }
+}

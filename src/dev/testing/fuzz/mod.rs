@@ -1,7 +1,8 @@
-//! The parsers that we wrote, each wrapped to take any bytes and to panic if a rule of its own is
-//! broken. tests/fuzz drives them with libFuzzer, and a seeded test keeps them running.
+//! The parsers that we wrote, and a whole connection, each wrapped to take any bytes and to panic if a
+//! rule of its own is broken. tests/fuzz drives them with libFuzzer, and a seeded test keeps them running.
 #![allow(clippy::unwrap_used)]
 
+pub mod connection;
 mod import;
 
 use std::path::Path;
@@ -23,7 +24,7 @@ use crate::wix::instance::Verifier;
 use crate::wix::jwt;
 
 /// Each by name, with an input that gets deep into it.
-pub const TARGETS: [Target; 12] = [
+pub const TARGETS: [Target; 13] = [
     Target {
         name: "html",
         run: crate::gateway::fuzz_script_insertion,
@@ -72,6 +73,7 @@ pub const TARGETS: [Target; 12] = [
         seed: "[\"10.0.0.0/8\", '::1']\0{ X-A = \"b\", X-C: d }\0:8080\0http://me:pw@proxy:3128",
     },
     Target { name: "location", run: location, seed: "HTTP://Backend:3000/app/a?b=//c#d" },
+    Target { name: "connection", run: connection::run, seed: "1k{ 9!fy05Ad~(0Bbx 1Cky!!!a{.77" },
 ];
 
 pub struct Target {
