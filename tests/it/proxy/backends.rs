@@ -37,9 +37,9 @@ async fn only_a_bodiless_idempotent_request_is_repeated_when_a_reused_connection
 
 #[tokio::test]
 async fn a_reused_connection_times_out_as_a_new_one_does() {
-    let scene = Scene::start("[backend]\ntimeout = '1s'\nidle_timeout = '60s'").await;
+    let scene = Scene::start("[[route]]\npath = '/brief'\naccess = 'public'\ntimeout = '200ms'").await;
     let (mut client, mut backend) = pooled(&scene).await;
-    client.send(GET).await;
+    client.send("GET /brief HTTP/1.1\nHost: a\n\n").await;
     backend.head().await;
     assert_eq!(client.status().await, 504);
 }
@@ -145,24 +145,28 @@ async fn later_in_an_outage_a_request_makes_one_attempt_and_fails() {
     let mut scene = Scene::start("").await;
     // A TLS backend that hangs up is down as far as the gateway can tell, and can count the attempts.
     let toml = format!(
-        "[backend]\nurl = 'https://127.0.0.1:{}'\nca_file = 'cert.pem'\nconnect_timeout = '1s'",
+        "[backend]\nurl = 'https://127.0.0.1:{}'\nca_file = 'cert.pem'\nconnect_timeout = '5m'",
         scene.backend_port()
     );
     scene.rig.reload(&toml).await.unwrap();
-    let attempts = async || {
-        let mut client = scene.client(GET).await;
-        let mut count = 0;
-        let hang_up = async {
-            loop {
-                drop(scene.accept().await);
-                count += 1;
-            }
-        };
-        tokio::select! { biased; () = hang_up => {}, status = client.status() => assert_eq!(status, 502) }
-        count
+    // Attempts are 50 ms apart, so after these the outage is older than the limit that is set next.
+    let _first = scene.client(GET).await;
+    for _ in 0..10 {
+        drop(scene.accept().await);
+    }
+    let _unanswered = scene.accept().await;
+    scene.rig.reload("[backend]\nconnect_timeout = '400ms'").await.unwrap();
+
+    let mut client = scene.client(GET).await;
+    let mut attempts = 0;
+    let hang_up = async {
+        loop {
+            drop(scene.accept().await);
+            attempts += 1;
+        }
     };
-    assert!(attempts().await > 1);
-    assert_eq!(attempts().await, 1);
+    tokio::select! { biased; () = hang_up => {}, status = client.status() => assert_eq!(status, 502) }
+    assert_eq!(attempts, 1);
 }
 
 #[tokio::test]

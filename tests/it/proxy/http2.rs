@@ -148,13 +148,14 @@ async fn an_idle_connection_is_sent_away_but_not_a_waiting_one() {
 
 #[tokio::test]
 async fn a_slow_reader_gets_the_end_of_its_reply_after_goaway() {
-    let scene = Scene::start(&format!("{TLS}[limits]\nidle_timeout = '200ms'\nheader_timeout = '2s'")).await;
+    let mut scene = Scene::start(&format!("{TLS}[limits]\nidle_timeout = '200ms'")).await;
     let mut client = Client::connect(&scene).await;
     let response = client.get(to("/"));
     // A little more than the client's window.
     let _backend =
         scene.answer(&format!("HTTP/1.1 200 OK\nContent-Length: 66000\n\n{}", "a".repeat(66_000))).await;
     let mut body = soon(response).await.unwrap().into_body();
+    scene.rig.reload("[limits]\nheader_timeout = '1s'").await.unwrap();
     // This one is sent away later, and does not answer.
     let _ = soon(tokio::io::copy(&mut scene.tls("h2").await.unwrap(), &mut tokio::io::sink())).await;
     let mut length = 0;

@@ -53,11 +53,13 @@ async fn unfinished_webhook_bodies_share_a_budget_that_small_events_do_not_need(
 
 #[tokio::test]
 async fn a_late_head_gets_408_and_silence_gets_a_close() {
-    let scene = Scene::start("[limits]\nheader_timeout = '2s'").await;
+    let mut scene = Scene::start("").await;
     let (mut pipelined, _) = scene.begin(&format!("{GET}GET /"), OK).await;
     pipelined.until("ok").await;
     let mut silent = scene.client("").await;
     let begun = scene.client("GET /").await;
+    scene.catch_up().await;
+    scene.rig.reload("[limits]\nheader_timeout = '200ms'").await.unwrap();
     for mut client in [begun, pipelined] {
         assert_eq!((client.status().await, client.rest().await), (408, String::new()));
     }

@@ -182,8 +182,16 @@ async fn requests_sent_while_one_is_being_answered_wait_their_turn() {
 
 #[tokio::test]
 async fn event_streams_and_websockets_outlast_every_limit_but_their_own() {
-    let mut scene = Scene::start("[backend]\ntimeout = '2s'\n[limits]\nstall_timeout = '1s'").await;
-    let mut streams = [scene.begin(GET, EVENTS).await, scene.begin(UPGRADE, SWITCHED).await];
+    let mut scene = Scene::start("[backend]\ntimeout = '1s'\n[limits]\nstall_timeout = '500ms'").await;
+    // On a busy machine, this test's own answer can miss the timeout. It then tries again.
+    let begin = async |request, reply: &str| loop {
+        let mut client = scene.client(request).await;
+        let (backend, _) = scene.answer(reply).await;
+        if !client.head().await.starts_with("HTTP/1.1 504") {
+            break (client, backend);
+        }
+    };
+    let mut streams = soon(async { [begin(GET, EVENTS).await, begin(UPGRADE, SWITCHED).await] }).await;
     let mut waiting = scene.client(GET).await;
     let _silent = scene.backend().await;
     assert_eq!(waiting.status().await, 504);
