@@ -1,7 +1,7 @@
 //! Whether a backend takes connections, and so how long a request should wait for one.
 //!
-//! This is the only state that threads share here. It is kept for each backend address, so it also
-//! outlasts a reload.
+//! This is the only state in `proxy` that threads share. It is kept by the backend's address, so it
+//! also outlasts a reload.
 
 use std::io;
 use std::sync::{Arc, Weak};

@@ -104,6 +104,9 @@ impl Drop for BackendConnection {
 /// A backend may answer (with 413, say) and close while an upload is still being written. A write
 /// error would end the connection before that answer is read. So after one, writes stay pending, and
 /// reading reports the outcome: either the answer or the close.
+///
+/// Such a write needs no waker, because it will never succeed. hyper reads and writes in one task, and
+/// a socket that has failed is readable, so that task is woken to read.
 struct BackendSocket {
     socket: BoxedSocket,
     write_failed: bool,

@@ -10,8 +10,8 @@ use super::connection::BackendConnection;
 use super::error::ProxyError;
 use super::upload::{UploadProgress, UploadState};
 
-/// The backend's time runs from the last piece of the request. While the gateway waits for the client
-/// to send the next piece, the client's time runs instead.
+/// Two time limits, of which one applies at a time. While the gateway waits for the client to send more
+/// of the body, `client_timeout` does. Otherwise `backend_timeout` does, from the last piece that was sent.
 #[derive(Clone)]
 pub(super) struct Deadline {
     pub sent_at: Instant,
@@ -39,8 +39,8 @@ impl Deadline {
             if deadline <= now {
                 return Poll::Ready(error);
             }
-            // The upload changes state in the connection's task, without waking this one. So look
-            // again no later than the shorter of the two limits could run out.
+            // The upload changes state in the connection's task, which does not wake this one. So the
+            // timer is set no further ahead than the shorter limit, in case that one starts to apply.
             let next_look = deadline.min(now + self.backend_timeout.min(self.client_timeout));
             ready!(connection.poll_deadline(cx, next_look));
         }

@@ -12,7 +12,8 @@ use tokio::time::Instant;
 use super::connection::BackendConnection;
 use super::deadline::Deadline;
 
-/// Busy connections never go idle, so only this limit brings a backend's new address into use.
+/// A connection in steady use never reaches the idle timeout. Without this limit, it would go on using
+/// the old address after the backend's name has moved to a new one.
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(30);
 
 pub(super) struct Pool {

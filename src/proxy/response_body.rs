@@ -82,6 +82,7 @@ impl BackendBody {
 
     /// Ready when neither the response nor the request has made progress for `silence_limit`.
     fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        // With no connection the body has ended, and the wait is for hyper, which has the task's waker.
         let Some(connection) = &mut self.connection else { return Poll::Pending };
         let since = *self.silent_since.get_or_insert_with(Instant::now);
         let since = self.request_deadline.upload.as_ref().map_or(since, |upload| since.max(upload.since()));

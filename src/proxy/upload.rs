@@ -32,7 +32,7 @@ struct ClientBody {
     filter: Option<TrailerFilter>,
 }
 
-/// The state of a streamed body. It decides which time limit applies, and who is to blame for a failure.
+/// The state of a streamed body. It decides which time limit applies, and whether a failure is the client's.
 pub(crate) struct UploadProgress {
     state: Cell<UploadState>,
     since: Cell<Instant>,
@@ -40,7 +40,7 @@ pub(crate) struct UploadProgress {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum UploadState {
-    /// Nobody has asked for the next piece yet, usually because the backend is slow to read.
+    /// The gateway has not asked for the next piece yet, usually because the backend is slow to read.
     AwaitingReader,
     /// The next piece is wanted, and the client has not sent it.
     AwaitingClient,

@@ -159,7 +159,7 @@ impl Upstream {
                 Err(error) => error,
             };
             // The backend may have closed a pooled connection just as the request was sent. A new
-            // connection gets no second try, and neither does a backend that answered nonsense.
+            // connection gets no second try, and neither does a reply that could not be parsed.
             match error.take_message().or(copy) {
                 Some(again) if reused && !error.error().is_parse() => *request = again,
                 _ => return Err(error.into_error().into()),
@@ -177,7 +177,7 @@ impl Upstream {
         if self.own_host || !headers.contains_key(header::HOST) {
             headers.insert(header::HOST, self.host.clone());
         }
-        // Without this hyper would drop such a body from a GET.
+        // Unless it is told to use chunks, hyper sends a GET without its body of unknown length.
         if unsized_body {
             headers.remove(header::CONTENT_LENGTH);
             headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
@@ -224,7 +224,7 @@ impl Upstream {
         deadline: Deadline,
         timeout: Option<Duration>,
     ) -> Result<Response<ResponseBody>, ProxyError> {
-        // hyper would write the next request in HTTP/1.0 too, which cannot carry a body of unknown length.
+        // After an HTTP/1.0 reply hyper writes its requests in HTTP/1.0, which cannot carry a body of unknown length.
         connection.reusable = response.version() != Version::HTTP_10;
         *response.version_mut() = Version::HTTP_11;
         head::strip_response(response.status(), response.headers_mut())?;
