@@ -36,9 +36,10 @@ async fn requests_and_readiness_wait_until_the_app_listens() {
     assert_eq!(rig.get("/_wix/health").await.expect(503).json()["status"], "starting");
     rig.internal("GET", "/readyz").fetch().await.expect(503);
     rig.internal("GET", "/healthz").fetch().await.expect(200);
-    // A request to a backend that was merely down would fail in this time.
-    let mut held = std::pin::pin!(held);
-    assert!(tokio::time::timeout(SECOND / 2, &mut held).await.is_err());
+    // Meanwhile, a request to a backend that is merely down fails.
+    let down = Rig::start("[backend]\nurl = 'unix:/nobody/listens'\nconnect_timeout = '500ms'").await;
+    down.get("/").await.refused(502, "backend_failed");
+    assert!(!held.is_finished());
 
     let app = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
     tokio::spawn(async move {

@@ -182,9 +182,14 @@ async fn a_reload_that_reaches_another_replica_waits_for_the_first() {
     let first = tokio::spawn(rig.request("GET", &callback).send());
     soon(gate.wait_held(1)).await;
 
-    let reload = || rig.http.get(callback.replace(PUBLIC_URL, &format!("http://{}", other.address())));
-    assert!(reload().timeout(MINUTE / 200).send().await.unwrap_err().is_timeout());
+    let at_other = |url: &str| rig.http.get(url.replace(PUBLIC_URL, &format!("http://{}", other.address())));
+    let reload = tokio::spawn(at_other(&callback).send());
+    // Meanwhile, that replica does the whole of another site's install.
+    at_other(&rig.consent(&rig.sim.new_site()).await).fetch().await.expect(302);
+    assert!(!reload.is_finished());
     gate.release();
-    assert_eq!((first.await.unwrap().unwrap().status().as_u16(), reload().fetch().await.status), (302, 302));
-    assert_eq!(rig.sim.calls(Endpoint::CodeExchange), 1);
+    for load in [first, reload] {
+        assert_eq!(load.await.unwrap().unwrap().status(), 302);
+    }
+    assert_eq!(rig.sim.calls(Endpoint::CodeExchange), 2);
 }

@@ -109,7 +109,22 @@ async fn a_token_below_min_life_is_replaced_first() {
     let (rig, site) = installed(Store::Sled).await;
     let first = rig.token(&site).await;
     rig.advance(241 * SECOND);
-    assert_ne!(rig.token(&site).await, first);
+    new_token_at_once(async || Some(rig.token(&site).await).filter(|token| *token != first)).await;
+}
+
+/// `request` gives its token if that is a new one. A request waits two seconds for a refresh, which a busy
+/// machine can miss. Only then may it get the old token, and it is repeated.
+async fn new_token_at_once(request: impl AsyncFn() -> Option<String>) -> String {
+    soon(async {
+        loop {
+            let asked_at = std::time::Instant::now();
+            match request().await {
+                Some(token) => break token,
+                None => assert!(asked_at.elapsed() >= 2 * SECOND, "the request did not wait for the refresh"),
+            }
+        }
+    })
+    .await
 }
 
 #[tokio::test]
@@ -330,8 +345,11 @@ async fn a_long_lived_token_is_renewed_within_five_minutes_and_kept_for_outages(
 
     rig.sim.revoke_access_tokens(&site);
     rig.advance(5 * MINUTE + SECOND);
-    let live = rig.assert_token(&visit().await.seen(), &site);
-    assert!(wix_takes(&rig, &live).await);
+    let live = new_token_at_once(async || {
+        let token = rig.assert_token(&visit().await.seen(), &site);
+        wix_takes(&rig, &token).await.then_some(token)
+    })
+    .await;
 
     for fault in [Fault::Status(500), Fault::Empty403, Fault::Drop] {
         rig.sim.on(Endpoint::Any).fail(fault);
