@@ -8,8 +8,8 @@ use super::head::items;
 use crate::config::Server;
 use crate::web::names::{self, reads_as, starts_as};
 
-/// Stands for a client whose address a trusted proxy gave in no form that we know. It must not be
-/// taken for the proxy itself, which may be trusted with more.
+/// The address of a client for whom a trusted proxy sent one that cannot be parsed. The proxy's own
+/// address would not do, because the proxy is trusted and its client is not.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
 /// Headers that common proxies and frameworks take a client's address from.
@@ -32,8 +32,8 @@ const ADDRESS_HEADERS: [&str; 16] = [
     "x-original-forwarded-for",
 ];
 
-/// Headers that some frameworks route by in place of the request's own path, which would take a
-/// request past the route that it was judged on. Proxies pass these on from their clients.
+/// Some frameworks route by these headers in place of the request's path. With one, a client could be
+/// checked for a public path and reach a guarded one. Even trusted proxies pass them on from clients.
 const PATH_HEADERS: [&str; 12] = [
     "x-original-url",
     "x-original-uri",
@@ -53,7 +53,7 @@ const PATH_HEADERS: [&str; 12] = [
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ClientAddress {
     pub address: IpAddr,
-    /// Another header names another client. The proxy set one of the two, and the client the other.
+    /// Whether two headers name different addresses. The client may then have forged either of them.
     pub disputed: bool,
 }
 
@@ -93,7 +93,7 @@ impl<'p> Provenance<'p> {
         }
     }
 
-    /// For a peer that is known to be a proxy.
+    /// Reads the client's address from the headers of a peer that is known to be a proxy.
     pub(crate) fn through(peer: &'p Peer, headers: &HeaderMap, server: &'p Server) -> Self {
         let usual = if headers.contains_key(&names::FORWARDED_FOR) {
             &names::FORWARDED_FOR
@@ -125,7 +125,7 @@ impl<'p> Provenance<'p> {
     }
 
     /// Whether a header of the incoming request may be the client's own claim, and so must not be
-    /// passed on. Even a trusted proxy lets odd spellings through from its client.
+    /// passed on. A trusted proxy replaces `X-Forwarded-For`, but lets `X_Forwarded_For` through.
     pub(crate) fn is_unreliable(&self, name: &str) -> bool {
         if !self.is_trusted() || !name.bytes().all(|b| b == b'-' || b.is_ascii_alphanumeric()) {
             return is_forwarding(name);
@@ -135,8 +135,8 @@ impl<'p> Provenance<'p> {
             || (believed.is_some_and(|believed| believed != name) && ADDRESS_HEADERS.contains(&name))
     }
 
-    /// Adds `X-Forwarded-For`, and `-Proto` and `-Host` unless a trusted proxy has. The unreliable
-    /// headers must have gone.
+    /// Adds `X-Forwarded-For`, and `-Proto` and `-Host` unless a trusted proxy has. Remove the
+    /// headers that may be the client's own claim first.
     pub(crate) fn announce(&self, headers: &mut HeaderMap) {
         let chain = if self.chain.len() > 1 { written(&self.chain) } else { self.peer.text.clone() };
         headers.insert(&names::FORWARDED_FOR, chain);
@@ -148,7 +148,7 @@ impl<'p> Provenance<'p> {
     }
 }
 
-/// Whether a backend could take this header for a proxy's word on the client or the request.
+/// Whether a backend could take this header for a proxy's report about the client or the request.
 pub(crate) fn is_forwarding(name: &str) -> bool {
     starts_as(name, "x-forwarded-")
         || ADDRESS_HEADERS.iter().any(|known| reads_as(name, known))
@@ -182,7 +182,7 @@ fn for_parameter(element: &str) -> Option<&str> {
     pairs.find(|(name, _)| name.eq_ignore_ascii_case("for")).map(|(_, value)| value.trim_matches('"'))
 }
 
-/// With or without brackets and a port.
+/// Parses an IP address, with or without brackets and a port.
 fn address(text: &str) -> Option<IpAddr> {
     let bare = text.trim_matches(['[', ']']).parse().ok();
     bare.or_else(|| text.parse().ok().map(|socket: SocketAddr| socket.ip()))

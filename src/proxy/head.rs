@@ -38,7 +38,7 @@ pub(crate) fn admit<B>(request: &mut Request<B>, limits: &Limits) -> Result<(), 
     if second.is_some() || host.is_some_and(|host| !is_host(host.as_bytes())) {
         return malformed("The Host header is repeated or malformed.");
     }
-    // The target's own authority wins over Host, and neither has a say in where the request goes.
+    // A host name in the request's target replaces `Host`. Neither changes which server gets the request.
     if let Some(authority) = request.uri().authority().map(Authority::as_str) {
         let host = HeaderValue::from_str(authority).ok().filter(|host| is_host(host.as_bytes()));
         let target = request.uri().path_and_query().and_then(origin_form);
@@ -84,7 +84,7 @@ pub(crate) fn strip_request<B>(request: &mut Request<B>, unwanted: impl Fn(&Head
 
 /// Removes the hop-by-hop headers from a response, and refuses one whose framing cannot be passed on.
 pub(super) fn strip_response(status: StatusCode, headers: &mut HeaderMap) -> Result<(), ProxyError> {
-    // Transfer-Encoding overrides Content-Length, so the length must not outlive it.
+    // Transfer-Encoding overrides Content-Length, so the length is removed with it.
     let chunked = headers.contains_key(header::TRANSFER_ENCODING);
     if chunked && !is_only_chunked(headers) {
         return Err(ProxyError::Protocol("the response has a transfer coding other than chunked".into()));
@@ -99,7 +99,7 @@ pub(super) fn strip_response(status: StatusCode, headers: &mut HeaderMap) -> Res
         headers.append(header::UPGRADE, protocols);
         headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
     }
-    // hyper takes a length that is given twice, but many clients do not.
+    // hyper accepts a Content-Length that is given twice, but many clients do not.
     let mut lengths = headers.get_all(header::CONTENT_LENGTH).iter();
     if lengths.next().is_some_and(|first| lengths.next().is_some() || first.as_bytes().contains(&b',')) {
         keep_one_length(headers);
@@ -123,7 +123,7 @@ pub(super) fn offer_websocket(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// hyper decodes only `chunked`. Any other coding would reach the next hop unannounced.
+/// hyper decodes only `chunked`. Any other coding would be passed on without the header that names it.
 fn is_only_chunked(headers: &HeaderMap) -> bool {
     let mut codings = items(headers, &header::TRANSFER_ENCODING);
     codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked") && codings.next().is_none())

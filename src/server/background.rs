@@ -24,7 +24,8 @@ use crate::types::clock::MINUTE;
 
 const TICK: Duration = Duration::from_millis(500);
 const EVICT_EVERY: Duration = Duration::from_secs(10);
-/// This is a legacy token's life, so the store holds at most twice as many tokens as are in use.
+/// How often expired records are deleted. A legacy token lives this long, so the store holds at most
+/// twice as many tokens as are in use.
 const SWEEP_EVERY: Duration = MINUTE.saturating_mul(5);
 
 pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {

@@ -16,7 +16,7 @@ pub(super) fn raise_limit(connections: usize) {
     // If this is refused, accepting backs off at the lower limit and says why.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limits.maximum, ..limits });
 
-    // Linux doubles its table of descriptors as it fills, and each time holds every thread that wants
+    // Linux doubles its table of descriptors as it fills, and each time blocks every thread that wants
     // one for tens of milliseconds. Opening a high descriptor makes that happen now, not under load.
     let wanted = connections.saturating_mul(2).saturating_add(OWN).min(MOST_RESERVED).min(limit());
     if let (Ok(file), Ok(count)) = (File::open("/dev/null"), i32::try_from(wanted)) {

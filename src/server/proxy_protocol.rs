@@ -10,10 +10,10 @@ use tokio::net::TcpStream;
 
 use crate::config::Config;
 
-/// Stands for a client whose address the balancer does not know. It must not be taken for the balancer
-/// itself, which is trusted with more.
+/// The address of a client whose real one the balancer does not know. The balancer's own address would
+/// not do, because the balancer is trusted and its client is not.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
-/// Enough to tell the versions apart, and no longer than the shortest header.
+/// This many bytes are enough to tell the versions apart, and no header is shorter.
 const FIRST_BYTES: usize = 6;
 const LONGEST_V1: usize = 107;
 /// The fixed start of version 2, whose last two bytes are the length of the rest.
@@ -22,7 +22,7 @@ const V2_FIXED: usize = 16;
 /// Where a connection really comes from.
 pub(super) struct Origin {
     pub address: IpAddr,
-    /// Whether the balancer says that it has ended the client's TLS.
+    /// Whether the balancer says that it received the connection over TLS.
     pub tls: bool,
 }
 
@@ -65,7 +65,7 @@ async fn read_v2(stream: &mut TcpStream, mut header: Vec<u8>, peer: IpAddr) -> i
     read_more(stream, &mut header, length.into()).await?;
     let header = v2::Header::try_from(&header[..]).map_err(|_| malformed())?;
     let address = match (header.command, header.addresses) {
-        // The balancer speaks for itself, as in a health check.
+        // The connection is the balancer's own, as for a health check.
         (v2::Command::Local, _) => peer,
         (_, v2::Addresses::IPv4(addresses)) => addresses.source_address.into(),
         (_, v2::Addresses::IPv6(addresses)) => addresses.source_address.into(),
