@@ -1,4 +1,4 @@
-//! libFuzzer on the parser that `TARGET` names. `run` builds and starts it.
+//! libFuzzer on the target that `TARGET` names. `run` builds and starts it.
 #![no_main]
 
 use std::sync::LazyLock;
@@ -7,7 +7,7 @@ use wixgate::testing::fuzz::{TARGETS, Target};
 
 static TARGET: LazyLock<&Target> = LazyLock::new(|| {
     let name = std::env::var("TARGET").unwrap_or_default();
-    TARGETS.iter().find(|target| target.name == name).expect("TARGET names no parser")
+    TARGETS.iter().find(|target| target.name == name).expect("TARGET names no target")
 });
 
 libfuzzer_sys::fuzz_target!(
