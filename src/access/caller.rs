@@ -51,6 +51,10 @@ impl Caller {
         self.claims.role
     }
 
+    pub(crate) fn user_id(&self) -> Option<&str> {
+        self.claims.user_id.as_deref()
+    }
+
     pub(crate) fn expires_at(&self) -> Option<Time> {
         self.claims.expires_at
     }

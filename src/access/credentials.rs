@@ -34,11 +34,28 @@ pub(super) struct Credential {
     pub carrier: Carrier,
 }
 
+impl Credential {
+    /// Takes the plan from a signed instance of the same site, if that is newer than this credential.
+    fn with_plan_of(mut self, instance: Option<Arc<Caller>>) -> Self {
+        if let Some(newer) = instance
+            && newer.expires_at() > self.caller.expires_at()
+            && newer.instance() == self.caller.instance()
+            && newer.claims().plan != self.caller.claims().plan
+        {
+            self.caller =
+                Caller::new(Claims { plan: newer.claims().plan.clone(), ..self.caller.claims().clone() });
+        }
+        self
+    }
+}
+
 /// Where in a request a credential was found.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Carrier {
-    /// `?instance=`, `?wixgate_pass=` or `?wixgate_session=`.
+    /// `?instance=` or `?wixgate_pass=`.
     Url,
+    /// `?wixgate_session=`.
+    Session,
     /// One of `access.parameters`.
     OtherParameter,
     Authorization,
@@ -56,7 +73,7 @@ impl Carrier {
     /// Completes the sentence "The credential was …".
     pub(crate) fn describe(self) -> &'static str {
         match self {
-            Self::Url => "in the URL",
+            Self::Url | Self::Session => "in the URL",
             Self::OtherParameter => "in one of access.parameters",
             Self::Authorization => "in Authorization",
             Self::OtherHeader => "in one of access.headers",
@@ -83,6 +100,7 @@ impl Credentials {
         &self,
         access: Access,
         request: &Request<B>,
+        destination: Destination,
         client: ClientAddress,
         now: Time,
     ) -> Result<Option<Credential>, Refusal> {
@@ -92,10 +110,10 @@ impl Credentials {
         let query = request.uri().query().unwrap_or_default();
         let headers = request.headers();
         let mut search = Search::new(self, client.address, now);
-        search.in_query(query).await?;
+        search.in_query(query, self.config.sessions && reads_session(access, destination)).await?;
         search.in_headers(headers).await?;
         let tags_count = search.in_tags(query, headers, client)?;
-        if self.reads_referer(access, headers) {
+        if self.reads_referer(access, destination, headers) {
             search.in_referer(headers).await?;
         }
         let found = search.finish()?;
@@ -166,14 +184,16 @@ impl Credentials {
         Some(query::split_once(target, b'?')?.1)
     }
 
-    /// On an `optional` route assets stay anonymous, so that they can be cached and need no redirect.
-    fn reads_referer(&self, access: Access, headers: &HeaderMap) -> bool {
+    fn reads_referer(&self, access: Access, destination: Destination, headers: &HeaderMap) -> bool {
+        if destination.is_shared_by_tabs() {
+            return false;
+        }
         if !self.config.sessions {
             return access.needs_caller();
         }
         // A request that went through another origin may still have our page as its `Referer`.
         let same_origin = headers.get(&names::FETCH_SITE).is_none_or(|site| site == "same-origin");
-        same_origin && (access.needs_caller() || !Destination::of(headers).is_asset())
+        same_origin && reads_session(access, destination)
     }
 }
 
@@ -186,14 +206,16 @@ struct Search<'c> {
     best: Option<Credential>,
     /// The installation of an expired session, which a newer credential may make up for.
     expired_session: Option<InstanceId>,
+    /// The signed instance that expires last, and so has the latest news of the site's plan.
+    newest_instance: Option<Arc<Caller>>,
 }
 
 impl<'c> Search<'c> {
     fn new(credentials: &'c Credentials, client: IpAddr, now: Time) -> Self {
-        Self { credentials, client, now, best: None, expired_session: None }
+        Self { credentials, client, now, best: None, expired_session: None, newest_instance: None }
     }
 
-    async fn in_query(&mut self, query: &str) -> Result<(), Refusal> {
+    async fn in_query(&mut self, query: &str, with_sessions: bool) -> Result<(), Refusal> {
         let Credentials { config, signer, .. } = self.credentials;
         let mut instance = None;
         let mut others = Vec::new();
@@ -202,7 +224,7 @@ impl<'c> Search<'c> {
                 if instance.replace(value).is_some() {
                     return Err(repeated(&name));
                 }
-            } else if name == names::SESSION_PARAMETER && config.sessions && !value.is_empty() {
+            } else if name == names::SESSION_PARAMETER && with_sessions && !value.is_empty() {
                 self.add_session(value)?;
             } else if name == names::PASS_PARAMETER && !value.is_empty() {
                 self.add(Caller::new(signer.read_pass(&query::decode(value), self.now)?), Carrier::Url)?;
@@ -260,11 +282,12 @@ impl<'c> Search<'c> {
     async fn in_referer(&mut self, headers: &HeaderMap) -> Result<(), Refusal> {
         let Some(query) = self.credentials.referer_query(headers) else { return Ok(()) };
         let mut of_page = Self::new(self.credentials, self.client, self.now);
-        match of_page.in_query(query).await {
+        match of_page.in_query(query, self.credentials.config.sessions).await {
             Err(refusal) if self.best.is_none() => Err(refusal),
             Err(_) => Ok(()),
             Ok(()) => {
                 self.expired_session = self.expired_session.or(of_page.expired_session);
+                self.note_instance(of_page.newest_instance);
                 of_page.best.map_or(Ok(()), |found| self.add(found.caller, Carrier::Referer))
             }
         }
@@ -274,7 +297,7 @@ impl<'c> Search<'c> {
         let named = self.best.as_ref().and_then(|found| found.caller.instance());
         match self.expired_session {
             Some(id) if named != Some(id) => Err(expired_session()),
-            _ => Ok(self.best),
+            _ => Ok(self.best.map(|best| best.with_plan_of(self.newest_instance))),
         }
     }
 
@@ -283,9 +306,16 @@ impl<'c> Search<'c> {
         let caller = if self.credentials.config.access.is_wix_token(value) {
             Some(self.credentials.frontend.identify(value, self.client, self.now).await)
         } else {
-            self.credentials.instances.identify(value, self.now)
+            let caller = self.credentials.instances.identify(value, self.now);
+            self.note_instance(caller.as_ref().and_then(|caller| caller.as_ref().ok()).cloned());
+            caller
         };
         caller.map_or(Ok(()), |caller| self.add(caller?, carrier))
+    }
+
+    fn note_instance(&mut self, caller: Option<Arc<Caller>>) {
+        let both = self.newest_instance.take().into_iter().chain(caller);
+        self.newest_instance = both.max_by_key(|caller| caller.expires_at());
     }
 
     fn add_session(&mut self, session: &str) -> Result<(), Refusal> {
@@ -294,7 +324,7 @@ impl<'c> Search<'c> {
             self.expired_session = caller.instance();
             return Ok(());
         }
-        self.add(caller, Carrier::Url)
+        self.add(caller, Carrier::Session)
     }
 
     fn add(&mut self, caller: Arc<Caller>, carrier: Carrier) -> Result<(), Refusal> {
@@ -305,6 +335,12 @@ impl<'c> Search<'c> {
         }
         Ok(())
     }
+}
+
+/// On an `optional` route assets stay anonymous, so that they can be cached and need no redirect.
+/// A service worker serves every site's tab, so it is never one site's.
+fn reads_session(access: Access, destination: Destination) -> bool {
+    destination != Destination::ServiceWorker && (access.needs_caller() || !destination.is_asset())
 }
 
 fn has_expired(caller: &Caller, now: Time) -> bool {

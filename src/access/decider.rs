@@ -16,6 +16,7 @@ use crate::limits::rate::Rates;
 use crate::proxy::{ClientAddress, head};
 use crate::telemetry::Exchange;
 use crate::types::clock::Clock;
+use crate::web::destination::Destination;
 use crate::web::reply::Refusal;
 use crate::wix::jwt;
 
@@ -63,8 +64,10 @@ impl Decider {
             return Ok(Decision::for_preflight(policy));
         }
         let now = self.clock.now();
-        let credential = self.credentials.find(policy.route.access, request, client, now).await?;
-        self.admit(policy, credential, exchange)
+        let destination = Destination::of(request.headers());
+        let credential =
+            self.credentials.find(policy.route.access, request, destination, client, now).await?;
+        self.admit(policy, credential, destination, exchange)
     }
 
     /// The decision on a webhook or a plugin call, whose credential is its body.
@@ -77,6 +80,7 @@ impl Decider {
         self.admit(
             policy,
             Some(Credential { caller: Caller::of_call(call), carrier: Carrier::Body }),
+            Destination::Data,
             exchange,
         )
     }
@@ -86,12 +90,13 @@ impl Decider {
         &self,
         policy: Policy<'_>,
         credential: Option<Credential>,
+        destination: Destination,
         exchange: &mut Exchange,
     ) -> Result<Decision, Refusal> {
         if let Some(Credential { caller, .. }) = &credential {
             (exchange.instance, exchange.role) = (caller.instance(), Some(caller.role()));
         }
-        let decision = Decision::new(policy, credential)?;
+        let decision = Decision::new(policy, credential, destination)?;
         if let Some((id, role)) = exchange.instance.zip(exchange.role) {
             let over = |wait| Refusal::rate_limited("This installation is over limits.per_instance.", wait);
             self.rates.instance(id, role).map_err(over)?;

@@ -9,6 +9,7 @@ use super::credentials::{Carrier, Credential};
 use super::routes::Policy;
 use crate::config::{Access, Config, Role};
 use crate::tokens::{Token, TokenError, Tokens};
+use crate::web::destination::Destination;
 use crate::web::names::{self, reads_as};
 use crate::web::reply::{Code, Refusal};
 
@@ -19,22 +20,44 @@ pub(crate) struct Decision {
     gives_token: bool,
     token: Option<Token>,
     only_cors_headers: bool,
+    caching: Caching,
 }
 
 /// How the reply may be cached.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Caching {
     /// There is no caller, or the URL names it: the backend's own headers hold.
+    #[default]
     AsBackendSays,
     /// The caller is named in `Authorization`, and caches must key on that too.
     ByAuthorization,
     /// A cache could not tell this caller from another, so it must ask the gateway each time.
     Private,
+    /// A guarded file that a page loads. Browsers keep such a file under the URL that the page wrote, which
+    /// names no site, and on Back they use it without asking.
+    Never,
+}
+
+impl Caching {
+    fn of(carrier: Carrier, access: Access, destination: Destination) -> Self {
+        let is_guarded_file =
+            access.needs_caller() && (destination.is_asset() || destination == Destination::NoCors);
+        match carrier {
+            Carrier::Session | Carrier::Referer if is_guarded_file => Self::Never,
+            Carrier::Url | Carrier::Session | Carrier::Body => Self::AsBackendSays,
+            Carrier::Authorization => Self::ByAuthorization,
+            Carrier::Referer | Carrier::OtherParameter | Carrier::OtherHeader | Carrier::Tag => Self::Private,
+        }
+    }
 }
 
 impl Decision {
     /// Refuses a caller whom the route does not admit.
-    pub(super) fn new(policy: Policy<'_>, credential: Option<Credential>) -> Result<Self, Refusal> {
+    pub(super) fn new(
+        policy: Policy<'_>,
+        credential: Option<Credential>,
+        destination: Destination,
+    ) -> Result<Self, Refusal> {
         let access = policy.route.access;
         let role = credential.as_ref().map(|found| found.caller.role());
         match (access, role) {
@@ -54,7 +77,8 @@ impl Decision {
             }
         }
         let gives_token = policy.token_from.is_some_and(|least| role >= Some(least));
-        Ok(Self { credential, gives_token, ..Self::default() })
+        let caching = credential.as_ref().map(|found| Caching::of(found.carrier, access, destination));
+        Ok(Self { credential, gives_token, caching: caching.unwrap_or_default(), ..Self::default() })
     }
 
     /// A preflight passes with no caller, so a guarded route's reply must not come back whole.
@@ -81,13 +105,7 @@ impl Decision {
     }
 
     pub(crate) fn caching(&self) -> Caching {
-        match self.carrier() {
-            None | Some(Carrier::Url | Carrier::Body) => Caching::AsBackendSays,
-            Some(Carrier::Authorization) => Caching::ByAuthorization,
-            Some(Carrier::Referer | Carrier::OtherParameter | Carrier::OtherHeader | Carrier::Tag) => {
-                Caching::Private
-            }
-        }
+        self.caching
     }
 
     /// Whether only the status and the CORS headers of the backend's reply may go to the client.
@@ -105,12 +123,15 @@ impl Decision {
         self.token.as_ref()
     }
 
-    /// Gets the token of the caller's own installation, if this request is to have it.
+    /// Gets the token of the caller's own installation, if this request is to have it. A person
+    /// from a site that has removed the app is refused even if it is not.
     pub(crate) async fn fetch_token(&mut self, tokens: &Arc<Tokens>) -> Result<(), TokenError> {
-        let Some(claims) = self.caller().filter(|_| self.gives_token).map(Caller::claims) else {
-            return Ok(());
-        };
+        let Some(claims) = self.caller().map(Caller::claims) else { return Ok(()) };
         let Some(id) = claims.instance else { return Ok(()) };
+        if !self.gives_token {
+            let is_person = !matches!(claims.role, Role::Service | Role::Wix);
+            return if is_person { tokens.refuse_if_removed(id).await } else { Ok(()) };
+        }
         // Every visitor gets a new credential at each page view, so only an admin's may cause a call to Wix.
         self.token = Some(match claims.issued_at.filter(|_| claims.role >= Role::Admin) {
             Some(opened_at) => tokens.get_for_admin(id, opened_at).await?,

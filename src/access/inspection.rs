@@ -15,6 +15,7 @@ use crate::config::{Access, AccessSettings, Role};
 use crate::proxy::ClientAddress;
 use crate::types::clock::Time;
 use crate::types::secret::AccessToken;
+use crate::web::destination::Destination;
 use crate::web::reply::Refusal;
 use crate::web::{names, query};
 use crate::wix;
@@ -70,7 +71,9 @@ impl Credentials {
         client: ClientAddress,
         now: Time,
     ) -> Result<Option<Arc<Caller>>, Refusal> {
-        let found = self.find(Access::AtLeast(Role::Visitor), &candidate.alone, client, now).await?;
+        let found = self
+            .find(Access::AtLeast(Role::Visitor), &candidate.alone, Destination::Data, client, now)
+            .await?;
         Ok(found.map(|credential| credential.caller))
     }
 }

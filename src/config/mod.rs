@@ -54,6 +54,8 @@ pub(crate) struct Config {
     pub access: AccessSettings,
     /// `session.enabled`.
     pub sessions: bool,
+    /// Whether `session.cookies` is `"per-site"`.
+    pub cookies_per_site: bool,
     pub routes: Vec<Route>,
     pub webhooks: Webhooks,
     pub store: Store,

@@ -31,7 +31,9 @@ fn config(root: &Section<'_>) -> Option<Config> {
     let backend = backend(&backend_table, tokens.as_ref());
     let install = install(&root.table("install"));
     let access = access(&root.table("access"));
-    let sessions = root.table("session").or("enabled", "false", flag);
+    let session_table = root.table("session");
+    let sessions = session_table.or("enabled", "false", flag);
+    let cookies_per_site = cookies_per_site(&session_table, sessions);
     let webhooks = webhooks(&root.table("webhooks"));
     let store = store(&root.table("store"));
     let internal = internal(&root.table("internal"));
@@ -46,6 +48,7 @@ fn config(root: &Section<'_>) -> Option<Config> {
         tokens: tokens?,
         access: access?,
         sessions: sessions?,
+        cookies_per_site: cookies_per_site?,
         routes,
         webhooks: webhooks?,
         store: store?,
@@ -56,6 +59,17 @@ fn config(root: &Section<'_>) -> Option<Config> {
         source: root.source().clone().into(),
         notes: Notes::default(),
     })
+}
+
+fn cookies_per_site(t: &Section<'_>, sessions: Option<bool>) -> Option<bool> {
+    let per_site = t.or("cookies", "unchanged", one_of(&[("unchanged", false), ("per-site", true)]))?;
+    if per_site && sessions == Some(false) {
+        t.problem(
+            "cookies",
+            "needs `session.enabled = true`, or no page after the first would have its cookies",
+        );
+    }
+    Some(per_site)
 }
 
 fn app(t: &Section<'_>, needs_key: bool) -> Option<App> {

@@ -10,15 +10,14 @@ use http::{Method, Request};
 use crate::access::{Caching, Caller, Carrier, Decision};
 use crate::web::destination::Destination;
 
-/// Headers by which CDNs and proxies cache whatever `Cache-Control` says, or which stand in for an ETag.
-const REMOVED: [&str; 5] =
-    ["expires", "last-modified", "surrogate-control", "edge-control", "x-accel-expires"];
+/// Headers by which CDNs and proxies cache whatever `Cache-Control` says.
+const CDN_HEADERS: [&str; 3] = ["surrogate-control", "edge-control", "x-accel-expires"];
 
 /// Gives the backend its own ETags back, and drops the validators that may be for another caller's copy.
 pub(super) fn prepare_request<B>(decision: &Decision, request: &mut Request<B>) {
     let Some(caller) = decision.caller() else { return };
-    let only_own =
-        decision.caching() == Caching::Private && matches!(*request.method(), Method::GET | Method::HEAD);
+    let only_own = matches!(decision.caching(), Caching::Private | Caching::Never)
+        && matches!(*request.method(), Method::GET | Method::HEAD);
     let headers = request.headers_mut();
     if !headers.keys().any(|name| name.as_str().starts_with("if-")) {
         return;
@@ -35,31 +34,56 @@ pub(super) fn prepare_reply(decision: &Decision, destination: Destination, heade
     match (decision.caching(), decision.caller()) {
         (Caching::ByAuthorization, _) => vary(headers, "Authorization"),
         (Caching::Private, Some(caller)) => {
-            make_private(headers, caller, destination);
+            // A page in the history is shown without a check, whatever `Vary` says.
+            make_private(headers, caller, destination.is_navigation());
             // On Back and Forward, browsers use a stale copy unless `Vary` rules it out.
             if decision.carrier() == Some(Carrier::Referer) {
                 vary(headers, "Referer");
             }
         }
+        (Caching::Never, Some(caller)) => {
+            make_private(headers, caller, true);
+            // A service worker's cache ignores `no-store`, but refuses a reply with this.
+            headers.insert(header::VARY, HeaderValue::from_static("*"));
+        }
         _ => {}
     }
 }
 
-fn make_private(headers: &mut HeaderMap, caller: &Caller, destination: Destination) {
+/// For a reply that holds a session. The browser may still keep it for as long as the backend says.
+pub(super) fn forbid_shared_caches(headers: &mut HeaderMap) {
+    let lines = headers.get_all(header::CACHE_CONTROL).into_iter().filter_map(|line| line.to_str().ok());
+    let is_for_browsers = |directive: &&str| {
+        let name = directive.split('=').next().unwrap_or_default();
+        !["", "public", "private", "s-maxage"].iter().any(|shared| name.eq_ignore_ascii_case(shared))
+    };
+    let kept = lines.flat_map(|line| line.split(',')).map(str::trim).filter(is_for_browsers);
+    let control = ["private"].into_iter().chain(kept).collect::<Vec<_>>().join(", ");
+    headers.insert(header::CACHE_CONTROL, control.try_into().unwrap_or(HeaderValue::from_static("private")));
+    remove_cdn_headers(headers);
+}
+
+fn remove_cdn_headers(headers: &mut HeaderMap) {
+    // Each CDN has its own: `CDN-Cache-Control`, `Vercel-CDN-Cache-Control`, `Akamai-Cache-Control`.
+    let is_for_cdns =
+        |name: &HeaderName| CDN_HEADERS.contains(&name.as_str()) || name.as_str().ends_with("-cache-control");
+    if headers.keys().any(is_for_cdns) {
+        headers.retain(|name, _| !is_for_cdns(name));
+    }
+}
+
+fn make_private(headers: &mut HeaderMap, caller: &Caller, no_store: bool) {
     let says = |directive| lists(headers, header::CACHE_CONTROL, directive);
-    // A page in the history is shown without a check, whatever `Vary` says.
-    let control = match (says("no-store") || destination.is_navigation(), says("no-transform")) {
+    let control = match (no_store || says("no-store"), says("no-transform")) {
         (true, true) => "private, no-store, no-transform",
         (true, false) => "private, no-store",
         (false, true) => "private, no-cache, no-transform",
         (false, false) => "private, no-cache",
     };
-    // Each CDN has its own: `CDN-Cache-Control`, `Vercel-CDN-Cache-Control`, `Akamai-Cache-Control`.
-    let is_removed =
-        |name: &HeaderName| REMOVED.contains(&name.as_str()) || name.as_str().ends_with("-cache-control");
-    if headers.keys().any(is_removed) {
-        headers.retain(|name, _| !is_removed(name));
-    }
+    remove_cdn_headers(headers);
+    // A date is the same for every caller, so it cannot stand in for the ETag.
+    headers.remove(header::LAST_MODIFIED);
+    headers.remove(header::EXPIRES);
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(control));
     if let Some(etag) = headers.remove(header::ETAG) {
         let (opaque, quote) =

@@ -53,7 +53,8 @@ impl Frames {
 
     /// A reply that anyone may frame is left so.
     fn allow_wix(&self, headers: &mut HeaderMap) {
-        let had_options = headers.remove(X_FRAME_OPTIONS).is_some();
+        let had_options = options_forbid_frames(headers);
+        headers.remove(X_FRAME_OPTIONS);
         if ancestors(headers).next().is_some() {
             for (_, line) in headers.iter_mut().filter(|(name, _)| *name == CONTENT_SECURITY_POLICY) {
                 if let Some(widened) = line.to_str().ok().and_then(|line| self.with_wix(line).parse().ok()) {
@@ -93,9 +94,19 @@ impl Frames {
         if lists.peek().is_some() {
             lists.any(|mut sources| !sources.any(is_wix))
         } else {
-            headers.contains_key(X_FRAME_OPTIONS)
+            options_forbid_frames(headers)
         }
     }
+}
+
+/// Browsers ignore a lone value other than these two, such as `ALLOWALL` or `ALLOW-FROM`. They refuse the
+/// frame if `ALLOWALL` comes with any other value.
+fn options_forbid_frames(headers: &HeaderMap) -> bool {
+    let lines = headers.get_all(X_FRAME_OPTIONS).into_iter().filter_map(|line| line.to_str().ok());
+    let values: Vec<_> =
+        lines.flat_map(|line| line.split(',')).map(|value| value.trim().to_ascii_lowercase()).collect();
+    let has = |wanted: &str| values.iter().any(|value| value == wanted);
+    has("deny") || has("sameorigin") || (has("allowall") && values.iter().any(|value| value != "allowall"))
 }
 
 fn is_page(headers: &HeaderMap) -> bool {

@@ -4,6 +4,7 @@
 //! carry it out: each changes one thing about a request or its reply.
 
 mod caching;
+mod cookies;
 mod cors;
 mod explanation;
 mod frames;
@@ -19,6 +20,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use http::{Request, Response, StatusCode};
 use serde_json::json;
 
+use self::cookies::Jar;
 use self::cors::Preflight;
 use self::frames::Frames;
 use self::request::RequestCleaner;
@@ -181,8 +183,7 @@ impl Gateway {
         self.sessions.warn_if_needed(policy, &decided, request, destination);
         let mut decision = decided?;
 
-        let mut session =
-            self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
+        let session = self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
         if let Some(own_reply) = session.own_reply() {
             exchange.explain(|| explanation::STARTS_SESSION);
             return Ok(own_reply.map(ResponseBody::Own));
@@ -192,6 +193,7 @@ impl Gateway {
         let preflight = Preflight::of(request);
         self.cleaner.clean(request, from, exchange);
         session.prepare_request(request);
+        let jar = self.config.cookies_per_site.then(|| Jar::open(&decision, request)).flatten();
         caching::prepare_request(&decision, request);
         let mut response = match (self.forward(policy, &decision, request, exchange).await, preflight) {
             (Err(refusal), Some(preflight)) if refusal.is_temporary() => return Ok(preflight.allow_once()),
@@ -203,7 +205,12 @@ impl Gateway {
 
         caching::prepare_reply(&decision, destination, response.headers_mut());
         self.frames.prepare_reply(policy, &decision, destination, response.headers_mut());
-        Ok(session.prepare_reply(response))
+        let clock = &self.services.clock;
+        match &jar {
+            Some(jar) => jar.close(destination, clock.now(), response.headers_mut()),
+            None => cookies::warn_if_lost(&decision, destination, response.headers()),
+        }
+        Ok(session.prepare_reply(response, jar.as_ref(), clock))
     }
 
     /// A webhook or a plugin call, whose body is its credential.

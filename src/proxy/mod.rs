@@ -29,4 +29,4 @@ pub(crate) use self::response_body::ResponseBody;
 pub(crate) use self::startup::Startup;
 pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::upload::{TrailerFilter, Upload, UploadProgress};
-pub(crate) use self::upstream::Upstream;
+pub(crate) use self::upstream::{Upstream, is_event_stream};

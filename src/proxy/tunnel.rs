@@ -24,11 +24,18 @@ pub(crate) struct Tunnel {
     early: Bytes,
     /// Ready once the server drains.
     pub(super) draining: Option<Trigger>,
+    /// Ready if the tunnel must close although it is in use.
+    end: Option<Trigger>,
 }
 
 impl Tunnel {
     pub(super) fn new(backend: BoxedSocket, early: Bytes) -> Self {
-        Self { backend, early, draining: None }
+        Self { backend, early, draining: None, end: None }
+    }
+
+    /// Has the tunnel close once `end` completes.
+    pub(crate) fn until(self, end: impl Future<Output = ()> + 'static) -> Self {
+        Self { end: Some(Box::pin(end)), ..self }
     }
 
     /// Copies until both sides have closed, either side fails, or no byte has passed for `idle`.
@@ -59,7 +66,10 @@ impl Tunnel {
                 }
             }
         };
+        let mut end = self.end;
         tokio::select! {
+            biased;
+            Some(()) = wait_for(&mut end) => {}
             _ = async { tokio::try_join!(up, down) } => {}
             () = silence => {}
         }

@@ -27,7 +27,7 @@ pub(crate) use self::token::{Token, TokenError};
 use crate::config;
 use crate::limits::rate::Rates;
 use crate::limits::single_flight::{PendingResult, SingleFlight};
-use crate::store::{INSTALLS, Invalidation, PAGE, Store, StoreError};
+use crate::store::{INSTALLS, Install, Invalidation, PAGE, Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
@@ -62,6 +62,8 @@ pub(crate) struct Tokens {
     refreshes: SingleFlight<InstanceId, Arc<Entry>>,
     /// For each refresh under way, whether [`Self::forget`] has been called since it read the store.
     outdated: Mutex<HashMap<InstanceId, bool>>,
+    /// Whether each installation was removed, for requests that need no token and so no [`Entry`].
+    removed: Cache<InstanceId, bool>,
     /// When each sign last caused a call to Wix.
     replaced_at: Cache<(InstanceId, RevocationSign), Time>,
     /// Held while a rotated refresh token is being stored. The lock is fair, so tokens are stored in order.
@@ -93,6 +95,7 @@ impl Tokens {
             cache: Cache::new(settings.cache_entries),
             refreshes: SingleFlight::new(),
             outdated: Mutex::default(),
+            removed: Cache::new(settings.cache_entries),
             replaced_at: Cache::new(10_000),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
@@ -148,6 +151,25 @@ impl Tokens {
             return None;
         }
         tokio::time::timeout(MAX_WAIT, self.replace_because(id, old, sign)).await.ok()?
+    }
+
+    /// For a request that needs no token: fails as [`Self::get`] would if the installation was removed.
+    /// Wix is not asked about any other installation, and a store that is down refuses nobody.
+    pub(crate) async fn refuse_if_removed(self: &Arc<Self>, id: InstanceId) -> Result<(), TokenError> {
+        if self.removed.get(&id) == Some(false) {
+            return Ok(());
+        }
+        Box::pin(async {
+            let read = self.removed.get_or_insert_async(&id, async {
+                let install = self.store.get(INSTALLS, id.as_bytes()).await?;
+                Ok::<_, StoreError>(install.readable().is_some_and(Install::is_removed))
+            });
+            if self.store.is_up() && matches!(tokio::time::timeout(MAX_WAIT, read).await, Ok(Ok(true))) {
+                self.get(id).await?;
+            }
+            Ok(())
+        })
+        .await
     }
 
     /// Returns a fresh token from memory, with no I/O and no waiting. A token that is used late in its
@@ -237,6 +259,7 @@ impl Tokens {
         let mut outdated = self.outdated.lock();
         outdated.entry(id).and_modify(|outdated| *outdated = true);
         self.cache.remove(&id);
+        self.removed.remove(&id);
     }
 
     /// Lets failed installations be tried again at once, because a new config may have fixed the cause.
@@ -273,6 +296,7 @@ impl Tokens {
     /// After missed notifications, forgets the installations whose records have changed. Emptying the
     /// whole cache would be simpler, but would leave nothing to serve if the database went down again.
     async fn revalidate(&self) -> Result<(), StoreError> {
+        self.removed.clear();
         self.refreshes.wait_for_all().await;
         let cached: Vec<_> = self
             .cache

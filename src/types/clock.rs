@@ -5,6 +5,7 @@ use std::fmt;
 use std::ops::{Add, Sub};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::Poll;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,16 @@ impl Clock {
     pub(crate) fn now(&self) -> Time {
         Time(self.offset_ms.load(Ordering::Relaxed))
             + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+    }
+
+    /// Completes once it is `time`. The clock is read at every poll, because the runtime's timer does
+    /// not notice a clock that jumps.
+    pub(crate) fn reaches(&self, time: Time) -> impl Future<Output = ()> + use<> {
+        let clock = self.clone();
+        let mut timer = Box::pin(tokio::time::sleep(clock.now().until(time)));
+        std::future::poll_fn(
+            move |cx| if clock.now() >= time { Poll::Ready(()) } else { timer.as_mut().poll(cx) },
+        )
     }
 
     /// Moves this clock and its clones forward.

@@ -1,6 +1,6 @@
 //! What a browser will do with a reply, as far as the request says.
 
-use http::header::{ACCEPT, HeaderMap, HeaderValue};
+use http::header::{ACCEPT, HeaderMap, HeaderName, HeaderValue};
 
 use super::names;
 
@@ -10,32 +10,47 @@ pub(crate) enum Destination {
     Document,
     /// A page in a frame.
     Frame,
-    /// A worker's script.
+    /// The script of a worker that belongs to one page.
     Worker,
+    /// The script of a worker that all tabs share if they name it by the same URL.
+    SharedWorker,
+    /// The script of a worker that all tabs share.
+    ServiceWorker,
     /// A script or a stylesheet, which may load more files with its own URL as their `Referer`.
     ScriptOrStyle,
     /// An image, a font, audio and the like.
     Media,
-    /// `fetch`, XHR, a beacon, an event stream, a WebSocket, or a client that is no browser.
+    /// A beacon, or a script that came through a service worker. The request does not say which.
+    NoCors,
+    /// `fetch`, XHR, an event stream, a WebSocket, or a client that is no browser.
     Data,
 }
 
 impl Destination {
-    /// Reads `Sec-Fetch-Dest`. Browsers omit that header on plain http, and `Accept` then tells most kinds apart.
+    /// By `Sec-Fetch-Dest`. Browsers omit that on plain http, and make it `empty` for whatever a service
+    /// worker passes on. `Sec-Fetch-Mode` and `Accept` then tell most kinds apart.
     pub(crate) fn of(headers: &HeaderMap) -> Self {
-        match headers.get(&names::FETCH_DEST).map(HeaderValue::as_bytes) {
-            Some(b"empty") => Self::Data,
-            Some(b"document") => Self::Document,
-            Some(b"iframe" | b"frame") => Self::Frame,
-            Some(b"worker" | b"sharedworker") => Self::Worker,
-            Some(b"script" | b"style") => Self::ScriptOrStyle,
-            Some(_) => Self::Media,
-            None => match headers.get(ACCEPT).map_or(&[][..], HeaderValue::as_bytes) {
-                accept if accept.starts_with(b"text/html,application/xhtml+xml") => Self::Document,
-                accept if accept.starts_with(b"text/css") => Self::ScriptOrStyle,
-                accept if accept.starts_with(b"image/") => Self::Media,
+        let value = |name: &HeaderName| headers.get(name).map(HeaderValue::as_bytes);
+        let by_accept = |otherwise| match value(&ACCEPT).unwrap_or_default() {
+            accept if accept.starts_with(b"text/html,application/xhtml+xml") => Self::Document,
+            accept if accept.starts_with(b"text/css") => Self::ScriptOrStyle,
+            accept if accept.starts_with(b"image/") => Self::Media,
+            _ => otherwise,
+        };
+        match value(&names::FETCH_DEST) {
+            Some(b"empty") => match value(&names::FETCH_MODE) {
+                Some(b"navigate") => Self::Frame,
+                Some(b"no-cors") => by_accept(Self::NoCors),
                 _ => Self::Data,
             },
+            Some(b"document") => Self::Document,
+            Some(b"iframe" | b"frame") => Self::Frame,
+            Some(b"worker") => Self::Worker,
+            Some(b"sharedworker") => Self::SharedWorker,
+            Some(b"serviceworker") => Self::ServiceWorker,
+            Some(b"script" | b"style") => Self::ScriptOrStyle,
+            Some(_) => Self::Media,
+            None => by_accept(Self::Data),
         }
     }
 
@@ -48,8 +63,13 @@ impl Destination {
         matches!(self, Self::ScriptOrStyle | Self::Media)
     }
 
-    /// Whether the reply's own URL becomes the `Referer` of further requests.
+    /// Whether other sites' tabs will use what this request loads.
+    pub(crate) fn is_shared_by_tabs(self) -> bool {
+        matches!(self, Self::SharedWorker | Self::ServiceWorker)
+    }
+
+    /// Whether the reply's own URL becomes the `Referer` of further requests that are to be signed in.
     pub(crate) fn makes_requests(self) -> bool {
-        !matches!(self, Self::Media | Self::Data)
+        !matches!(self, Self::Media | Self::NoCors | Self::Data | Self::ServiceWorker)
     }
 }

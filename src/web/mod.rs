@@ -1,6 +1,7 @@
 //! The gateway's HTTP vocabulary: its header names, how paths and queries are read, and its own
 //! replies. Uses nothing else.
 
+pub(crate) mod cookies;
 pub(crate) mod destination;
 pub(crate) mod names;
 pub(crate) mod path;

@@ -21,6 +21,7 @@ headers! {
     ERROR = "x-wixgate-error";
     CACHE_CONTROL = "x-wixgate-cache-control";
     FETCH_DEST = "sec-fetch-dest";
+    FETCH_MODE = "sec-fetch-mode";
     FETCH_SITE = "sec-fetch-site";
     REQUEST_ID = "x-request-id";
     FORWARDED_FOR = "x-forwarded-for";

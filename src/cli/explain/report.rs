@@ -110,6 +110,7 @@ impl Report {
         let caching = match decision.caching() {
             Caching::AsBackendSays => "as the backend says",
             Caching::ByAuthorization => "as the backend says, with Vary: Authorization",
+            Caching::Never => "never, because a browser would show this file to another site",
             Caching::Private => "private, because a cache could not tell this caller from another",
         };
         self.add("Caching", caching);

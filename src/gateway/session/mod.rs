@@ -1,12 +1,16 @@
 //! Sessions: keeping a dashboard signed in after its first page. docs/sessions.md is the manual.
 //!
 //! A session is a signed value in the URL, `?wixgate_session=`. A page's requests carry it in their
-//! `Referer`, where `access` finds it. This folder gets it into each page's URL, keeps it from the
-//! backend and from other origins, and adds the script that carries it where a `Referer` cannot.
+//! `Referer`, where `access` finds it. This file chooses what to do with each request. `urls` gets the
+//! session into each page's URL and keeps it from the backend, `page` adds the script in `browser/`
+//! that carries it where a `Referer` cannot, and `oauth_return` keeps it during a visit to another service.
 
-mod insertion;
-mod reply;
+mod oauth_return;
+mod page;
+mod script_policy;
 mod scripts;
+mod streams;
+mod urls;
 
 use std::sync::{Arc, Once};
 
@@ -15,15 +19,18 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Request, Response, StatusCode};
 
 #[cfg(feature = "demo")]
-pub(crate) use self::insertion::fuzz as fuzz_script_insertion;
+pub(crate) use self::page::fuzz as fuzz_script_insertion;
 use self::scripts::Scripts;
-use crate::access::{Carrier, Decision, Policy, Signer};
+use super::caching;
+use super::cookies::Jar;
+use crate::access::{Caller, Carrier, Decision, Policy, Signer};
 use crate::config::{Access, Config};
 use crate::proxy::ResponseBody;
+use crate::types::clock::{Clock, Time};
 use crate::web::destination::Destination;
 use crate::web::names::{self, SESSION_PARAMETER};
 use crate::web::query;
-use crate::web::reply::{Code, Refusal};
+use crate::web::reply::{self, Code, Refusal};
 
 pub(super) struct Sessions {
     config: Arc<Config>,
@@ -33,11 +40,13 @@ pub(super) struct Sessions {
 /// What sessions do to one request and its reply.
 pub(super) struct Plan<'s> {
     sessions: &'s Sessions,
-    /// Whether the request's URL has a session, valid or not.
+    destination: Destination,
+    /// Whether the request's URL, and its `Referer`, have a credential. It need not have been read, or be valid.
     in_url: bool,
-    /// Whether its `Referer` has a session, or the credential that identified it.
     in_referer: bool,
     carried: Option<Carried>,
+    /// When the session that signed this request in expires.
+    expires_at: Option<Time>,
 }
 
 /// A session that the reply must carry on.
@@ -45,11 +54,11 @@ struct Carried {
     session: String,
     /// The request's path and query, with the session.
     target: String,
-    step: Step,
+    action: SessionAction,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Step {
+enum SessionAction {
     /// Send the browser to the same URL with the session, so that it is the `Referer` of what follows.
     Redirect,
     /// Have WebKit start the service worker, and then do the same.
@@ -65,9 +74,23 @@ impl Sessions {
         Self { config: config.clone(), scripts: Scripts::new(config) }
     }
 
-    /// The reply to a request for one of the gateway's own scripts. `path` is without the path of `public_url`.
+    /// The gateway's own reply, before any route is looked at: one of its scripts, or a redirect that
+    /// puts a session where `access` will find it. `path` is without the path of `public_url`.
     pub(super) fn own_script<B>(&self, path: &str, request: &Request<B>) -> Option<Response<Bytes>> {
-        self.scripts.serve(path, request)
+        let script = self.scripts.serve(path, request);
+        if script.is_some() || !self.config.sessions {
+            return script;
+        }
+        if let Some(mended) = urls::mend_appended_text(target_of(request)) {
+            return self.redirect(&mended);
+        }
+        if !Destination::of(request.headers()).is_navigation() {
+            return None;
+        }
+        let (session, delete_cookie) = oauth_return::recall(request, &self.config.server.public_url.origin)?;
+        let mut response = self.redirect(&urls::with_session(target_of(request), &session))?;
+        response.headers_mut().insert(header::SET_COOKIE, delete_cookie);
+        Some(response)
     }
 
     pub(super) fn plan<B>(
@@ -77,29 +100,27 @@ impl Sessions {
         request: &Request<B>,
         destination: Destination,
     ) -> Plan<'_> {
-        let mut plan = Plan { sessions: self, in_url: false, in_referer: false, carried: None };
+        let mut plan = Plan {
+            sessions: self,
+            destination,
+            in_url: false,
+            in_referer: false,
+            carried: None,
+            expires_at: None,
+        };
         if !self.config.sessions {
             return plan;
         }
-        let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
-        plan.in_url = query::pairs(request.uri().query().unwrap_or_default())
-            .any(|(name, _)| name == SESSION_PARAMETER);
-        plan.in_referer = decision.carrier() == Some(Carrier::Referer);
-        let is_first_page =
-            destination == Destination::Frame && !plan.in_url && request.method() == Method::GET;
-        let step = match decision.carrier() {
-            Some(Carrier::Referer) if destination.makes_requests() => Step::Redirect,
-            Some(Carrier::Url | Carrier::OtherParameter) => match destination {
-                _ if is_first_page && is_webkit(request.headers()) => Step::StartWorker,
-                _ if destination.is_navigation() && request.method() != Method::HEAD => Step::ServePage,
-                _ if destination.makes_requests() || plan.in_url => Step::ServeOther,
-                _ => return plan,
-            },
-            _ => return plan,
-        };
-        let session = decision.caller().and_then(|caller| signer.session(caller));
-        plan.carried =
-            session.map(|session| Carried { target: reply::with_session(target, &session), session, step });
+        let referer = request.headers().get(header::REFERER).and_then(|referer| referer.to_str().ok());
+        plan.in_url = self.has_credential(target_of(request));
+        plan.in_referer = referer.is_some_and(|referer| self.has_credential(referer));
+        if matches!(decision.carrier(), Some(Carrier::Session | Carrier::Referer)) {
+            plan.expires_at = decision.caller().and_then(Caller::expires_at);
+        }
+        plan.carried = action_for(decision, request, destination).and_then(|action| {
+            let session = signer.session(decision.caller()?)?;
+            Some(Carried { target: urls::with_session(target_of(request), &session), session, action })
+        });
         plan
     }
 
@@ -119,7 +140,6 @@ impl Sessions {
         let own_page = || {
             header(&header::REFERER).filter(|page| page.starts_with(&self.config.server.public_url.origin))
         };
-        let has_credential = |page: &str| page.contains("instance=") || page.contains(names::PASS_PARAMETER);
         let lost = match decided {
             Err(refusal) => {
                 refusal.code == Code::MissingCredential
@@ -129,7 +149,7 @@ impl Sessions {
                 decision.caller().is_none()
                     && policy.route.access == Access::Optional
                     && !destination.is_asset()
-                    && own_page().is_some_and(has_credential)
+                    && own_page().is_some_and(|page| self.has_credential(page))
             }
         };
         if lost {
@@ -141,77 +161,114 @@ impl Sessions {
             });
         }
     }
+
+    fn has_credential(&self, url: &str) -> bool {
+        let parameters = query::split_once(url, b'?').map_or("", |(_, parameters)| parameters);
+        query::pairs(parameters).any(|(name, _)| {
+            matches!(&*name, "instance" | SESSION_PARAMETER | names::PASS_PARAMETER)
+                || self.config.access.parameters.iter().any(|known| *known == name)
+        })
+    }
+
+    fn redirect(&self, target: &str) -> Option<Response<Bytes>> {
+        // It is absolute, because a path that begins with `//` would name another host.
+        let location = self.config.server.public_url.resolve(target).try_into().ok()?;
+        let mut response = reply::no_content();
+        *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;
+        response.headers_mut().insert(header::LOCATION, location);
+        Some(response)
+    }
 }
 
 impl Plan<'_> {
     /// The gateway's own reply, if the browser must come back with the session in the URL first.
     pub(super) fn own_reply(&self) -> Option<Response<Bytes>> {
-        let Carried { session, target, step } = self.carried.as_ref()?;
-        match step {
-            Step::ServePage | Step::ServeOther => None,
-            Step::StartWorker => Some(self.sessions.scripts.start_page(session)),
-            Step::Redirect => {
-                // It is absolute, because a path that begins with `//` would name another host.
-                let location = self.sessions.config.server.public_url.resolve(target).try_into().ok()?;
-                let mut response = crate::web::reply::no_content();
-                *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;
-                response.headers_mut().insert(header::LOCATION, location);
-                Some(response)
-            }
+        let Carried { session, target, action } = self.carried.as_ref()?;
+        match action {
+            SessionAction::ServePage | SessionAction::ServeOther => None,
+            SessionAction::StartWorker => Some(self.sessions.scripts.start_page(session)),
+            SessionAction::Redirect => self.sessions.redirect(target),
         }
     }
 
-    /// Takes the session out of the URL and the `Referer`, so that the backend never sees it.
-    pub(super) fn prepare_request<B>(&mut self, request: &mut Request<B>) {
+    /// Takes the session out of the request, so that the backend never sees it.
+    pub(super) fn prepare_request<B>(&self, request: &mut Request<B>) {
         if !self.sessions.config.sessions {
             return;
         }
-        let target = request.uri().path_and_query().filter(|_| self.in_url);
-        if let Some(Ok(target)) =
-            target.and_then(|target| query::remove(target.as_str(), SESSION_PARAMETER)).map(TryInto::try_into)
-        {
-            *request.uri_mut() = target;
-        }
-        let headers = request.headers_mut();
-        if let Some(referer) = headers.get_mut(header::REFERER)
-            && let Some(Ok(bare)) = referer
-                .to_str()
-                .ok()
-                .and_then(|page| query::remove(page, SESSION_PARAMETER))
-                .map(TryInto::try_into)
-        {
-            *referer = bare;
-            self.in_referer = true;
-        }
-        // The script cannot be added to a compressed page.
-        if self.carried.as_ref().is_some_and(|carried| carried.step == Step::ServePage) {
-            headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        urls::remove_from_request(request);
+        oauth_return::remove_cookies(request.headers_mut());
+        if self.carried.as_ref().is_some_and(|carried| carried.action == SessionAction::ServePage) {
+            page::ask_for_readable(request.headers_mut());
         }
     }
 
-    pub(super) fn prepare_reply(&self, mut response: Response<ResponseBody>) -> Response<ResponseBody> {
-        let Some(Carried { session, target, step }) = &self.carried else {
-            // A public page reads no session, but must not give away one that is in its URL.
+    /// `jar` is the caller's, if each site has cookies of its own.
+    pub(super) fn prepare_reply(
+        &self,
+        mut response: Response<ResponseBody>,
+        jar: Option<&Jar>,
+        clock: &Clock,
+    ) -> Response<ResponseBody> {
+        if let Some(expiry) = self.expires_at {
+            response = streams::end_at(expiry, clock, response);
+        }
+        let status = response.status();
+        let headers = response.headers_mut();
+        if self.in_url && self.destination == Destination::ServiceWorker {
+            // Every site's tab uses this worker, so its requests must not carry its URL.
+            headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("strict-origin"));
+        } else if self.in_url || (self.in_referer && status.is_redirection()) {
             // A redirect's policy decides what the next request sends of the same `Referer`.
-            if self.in_url || (self.in_referer && response.status().is_redirection()) {
-                reply::set_referrer_policy(response.headers_mut());
+            urls::set_referrer_policy(headers);
+        }
+        let Some(Carried { session, target, action }) = &self.carried else { return response };
+        let public_url = &self.sessions.config.server.public_url;
+        if status.is_redirection() {
+            caching::forbid_shared_caches(headers);
+            urls::add_to_location(headers, &public_url.resolve(target), session);
+            if *action == SessionAction::ServePage {
+                oauth_return::remember(headers, &public_url.origin, session);
             }
+        }
+        // A 304 has no body, but its headers replace those of the page that the browser has kept.
+        let is_kept_page = status == StatusCode::NOT_MODIFIED;
+        if *action != SessionAction::ServePage || !(is_kept_page || page::can_take_script(&response)) {
             return response;
-        };
-        reply::set_referrer_policy(response.headers_mut());
-        if response.status().is_redirection() {
-            reply::add_to_location(
-                response.headers_mut(),
-                &self.sessions.config.server.public_url.resolve(target),
-                session,
-            );
         }
-        if *step == Step::ServePage && reply::can_take_script(&response) {
-            let tag = self.sessions.scripts.tag(session, reply::nonce(response.headers()));
-            return reply::with_script(response, tag);
-        }
-        response
+        let attributes = jar.map(Jar::script_attributes).unwrap_or_default();
+        let element = self.sessions.scripts.page_element(session, attributes, response.headers_mut());
+        caching::forbid_shared_caches(response.headers_mut());
+        if is_kept_page { response } else { page::with_script(response, element) }
     }
+}
+
+/// `None` if the request has no session to carry on.
+fn action_for<B>(
+    decision: &Decision,
+    request: &Request<B>,
+    destination: Destination,
+) -> Option<SessionAction> {
+    let has_session =
+        || query::pairs(request.uri().query().unwrap_or_default()).any(|(name, _)| name == SESSION_PARAMETER);
+    match decision.carrier()? {
+        Carrier::Referer => destination.makes_requests().then_some(SessionAction::Redirect),
+        Carrier::Url | Carrier::Session | Carrier::OtherParameter => {
+            let is_framed_get = destination == Destination::Frame && request.method() == Method::GET;
+            if is_framed_get && is_webkit(request.headers()) && !has_session() {
+                Some(SessionAction::StartWorker)
+            } else if destination.is_navigation() && request.method() != Method::HEAD {
+                Some(SessionAction::ServePage)
+            } else {
+                (destination.makes_requests() || has_session()).then_some(SessionAction::ServeOther)
+            }
+        }
+        _ => None,
+    }
+}
+
+fn target_of<B>(request: &Request<B>) -> &str {
+    request.uri().path_and_query().map_or("/", |target| target.as_str())
 }
 
 /// Safari, and every browser on iOS. Chromium names WebKit too.

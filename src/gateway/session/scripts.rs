@@ -1,18 +1,26 @@
 //! The gateway's own scripts for sessions, and the HTML that loads them.
 
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use http::header::{self, HeaderValue};
+use http::header::{self, HeaderMap, HeaderValue};
 use http::{Request, Response, StatusCode};
 
+use super::script_policy;
 use crate::config::Config;
 use crate::types::secret::{fingerprint, hex};
 use crate::web::reply::{self, escape};
 
-const PAGE_SCRIPT: Script = Script { path: "/_wix/session.js", source: include_str!("page.js") };
-const START_SCRIPT: Script = Script { path: "/_wix/session-start.js", source: include_str!("start.js") };
-const WORKER: Script = Script { path: "/_wix/session-worker.js", source: include_str!("worker.js") };
+const PAGE_SCRIPT: Script = Script {
+    path: "/_wix/session.js",
+    source: concat!(include_str!("browser/cookies.js"), include_str!("browser/page.js")),
+};
+const START_SCRIPT: Script =
+    Script { path: "/_wix/session-start.js", source: include_str!("browser/start.js") };
+const WORKER: Script = Script { path: "/_wix/session-worker.js", source: include_str!("browser/worker.js") };
 /// What browsers get when they look for a new version of the worker after sessions are turned off.
-const RETIRED_WORKER: &str = include_str!("retired-worker.js");
+const RETIRED_WORKER: &str = include_str!("browser/retired-worker.js");
 
 struct Script {
     path: &'static str,
@@ -25,6 +33,9 @@ pub(super) struct Scripts {
     prefix: String,
     /// Changes with the scripts, so that browsers can keep them.
     version: String,
+    /// The page's script, as a `Content-Security-Policy` names it: by its URL, and by its hash.
+    page_url: String,
+    page_hash: String,
 }
 
 impl Scripts {
@@ -33,6 +44,8 @@ impl Scripts {
             enabled: config.sessions,
             prefix: config.server.public_url.path().to_owned(),
             version: hex(&fingerprint(&[PAGE_SCRIPT.source.as_bytes(), START_SCRIPT.source.as_bytes()])[..4]),
+            page_url: config.public(PAGE_SCRIPT.path).replace(';', "%3B").replace(',', "%2C"),
+            page_hash: format!("sha256-{}", STANDARD.encode(digest(&SHA256, PAGE_SCRIPT.source.as_bytes()))),
         }
     }
 
@@ -58,24 +71,36 @@ impl Scripts {
         Some(response)
     }
 
-    /// The element that goes at the top of a page.
-    pub(super) fn tag(&self, session: &str, nonce: Option<&str>) -> String {
-        self.element(&PAGE_SCRIPT, session, nonce)
+    /// The element that goes at the top of a page, with `attributes`. The page's policies in `headers`
+    /// are made to allow it.
+    pub(super) fn page_element(
+        &self,
+        session: &str,
+        mut attributes: String,
+        headers: &mut HeaderMap,
+    ) -> String {
+        let proof = script_policy::allow_script(headers, &self.page_url, &self.page_hash);
+        if proof.needs_integrity {
+            attributes += &format!(" integrity=\"{}\"", self.page_hash);
+        }
+        if let Some(nonce) = proof.nonce {
+            attributes += &format!(" nonce=\"{}\"", escape(&nonce));
+        }
+        self.element(&PAGE_SCRIPT, session, &attributes)
     }
 
     /// The page that starts the service worker, and then loads its own URL again with the session.
     pub(super) fn start_page(&self, session: &str) -> Response<Bytes> {
         let html =
-            format!("<!doctype html><title>Loading</title>{}\n", self.element(&START_SCRIPT, session, None));
+            format!("<!doctype html><title>Loading</title>{}\n", self.element(&START_SCRIPT, session, ""));
         let mut response = reply::content(StatusCode::OK, "text/html; charset=utf-8", html);
         let policy = HeaderValue::from_static("default-src 'none'; script-src 'self'");
         response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, policy);
         response
     }
 
-    fn element(&self, script: &Script, session: &str, nonce: Option<&str>) -> String {
+    fn element(&self, script: &Script, session: &str, attributes: &str) -> String {
         let url = format!("{}{}?{}", self.prefix, script.path, self.version);
-        let nonce = nonce.map(|nonce| format!(" nonce=\"{}\"", escape(nonce))).unwrap_or_default();
-        format!("<script src=\"{}\" data-session=\"{}\"{nonce}></script>", escape(&url), escape(session))
+        format!("<script src=\"{}\" data-session=\"{}\"{attributes}></script>", escape(&url), escape(session))
     }
 }

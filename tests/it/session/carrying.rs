@@ -183,3 +183,48 @@ async fn without_sessions_nothing_changes_and_a_lost_credential_is_warned_of_onc
     let log = rig.process().log();
     assert_eq!(log.matches("`[session]` with `enabled = true`").count(), 1, "{log}");
 }
+
+#[tokio::test]
+async fn a_navigation_that_a_service_worker_passes_on_is_still_a_page() {
+    let rig = Rig::start(CONFIG).await;
+    let page = rig.signed("/", &rig.install().await, Role::Owner);
+    from_page(&rig, "GET", "/next", &page, "empty")
+        .header("sec-fetch-mode", "navigate")
+        .fetch()
+        .await
+        .expect(307);
+}
+
+#[tokio::test]
+async fn text_that_a_script_appends_to_the_pages_url_goes_where_it_was_meant_to() {
+    let rig = Rig::start(CONFIG).await;
+    let site = rig.install().await;
+    let session = session_of(&rig, &site, Role::Owner).await;
+    for (page, ending) in [("/a?", "?page=2"), ("/a?", "/export"), ("/a?", ".json"), ("/a?b=c&", ".d")] {
+        let reply = rig.get(&format!("{page}wixgate_session={session}{ending}")).await.expect(307);
+        let seen = rig.get(reply.location()).await.seen();
+        rig.assert_token(&seen, &site);
+        assert_eq!(seen.target, format!("{}{ending}", &page[..page.len() - 1]));
+    }
+}
+
+#[tokio::test]
+async fn the_newest_signed_instance_names_the_plan() {
+    let rig = Rig::start(CONFIG).await;
+    let site = rig.install().await;
+    let older = rig.sim.signed_instance(&site, Role::Owner);
+    rig.advance(MINUTE);
+    rig.sim.set_plan(&site, Some("silver"));
+    let page = format!("/?wixgate_session={}", session_of(&rig, &site, Role::Owner).await);
+    rig.advance(MINUTE);
+    rig.sim.set_plan(&site, Some("gold"));
+    for (instance, plan) in [(older, "silver"), (rig.sim.signed_instance(&site, Role::Owner), "gold")] {
+        for request in [
+            rig.request("GET", &format!("{page}&instance={instance}")),
+            rig.request("GET", &page).header("authorization", &instance),
+            from_page(&rig, "GET", "/api", &format!("{page}&instance={instance}"), "empty"),
+        ] {
+            assert_eq!(request.fetch().await.seen().header("x-wixgate-plan"), Some(plan));
+        }
+    }
+}

@@ -1,6 +1,8 @@
 //! Sessions, by the requests that browsers send. tests/it/outside/browsers.rs has real browsers.
 
+mod apart;
 mod carrying;
+mod cookies;
 mod pages;
 
 use wixgate::sim::Role;

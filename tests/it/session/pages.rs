@@ -1,5 +1,7 @@
 //! What a session changes in a reply, and what it leaves alone.
 
+use std::io::Write;
+
 use http::Response;
 use wixgate::sim::Role;
 
@@ -42,10 +44,12 @@ async fn the_script_follows_the_doctype_with_the_pages_nonce_and_is_served_by_th
     let (rig, first_page) = in_front_of(&backend).await;
     let headers = "Content-Type: text/HTML; charset=utf-8\r\nETag: \"1\"\r\n\
                    Content-Security-Policy: style-src 'nonce-other'; default-src 'nonce-other'; script-src 'nonce-a\"b' 'strict-dynamic'";
-    let reply = exchange(&backend, navigate(&rig, &first_page), headers, b"<!DOCTYPE html>\n<html>").await;
+    let reply =
+        exchange(&backend, navigate(&rig, &first_page), headers, b"<!DOCTYPE html>\n<html><head a='>'><p>")
+            .await;
     let page = reply.text();
-    assert!(page.starts_with("<!DOCTYPE html>\n<script src=\"/_wix/session.js?"), "{page}");
-    assert!(page.ends_with(" nonce=\"a&quot;b\"></script><html>"), "{page}");
+    assert!(page.starts_with("<!DOCTYPE html>\n<html><head a='>'><script src=\"/_wix/session.js?"), "{page}");
+    assert!(page.ends_with(" nonce=\"a&quot;b\"></script><p>"), "{page}");
     assert_eq!(reply.header("etag"), Some("W/\"1\""));
     let script = rig.get(page.split('"').nth(1).unwrap()).await.expect(200);
     assert!(
@@ -66,6 +70,8 @@ async fn every_other_reply_is_byte_for_byte_the_backends() {
         (navigate(&rig, &first_page), "Content-Type: text/html; charset=UTF-16"),
         (navigate(&rig, &first_page), "Content-Type: text/html\r\nContent-Encoding: br"),
         (navigate(&rig, &first_page), "Content-Type: text/html\r\nContent-Disposition: attachment"),
+        (navigate(&rig, &first_page), "Content-Type: text/html\r\nContent-Disposition: download"),
+        (navigate(&rig, &first_page), "Content-Type: text/html\r\nContent-Disposition: filename=inline.html"),
     ] {
         let reply = exchange(&backend, request, headers, b"<p>\xff").await;
         assert_eq!(
@@ -86,7 +92,7 @@ async fn a_large_page_streams() {
         exchange
     };
     let (response, mut exchange) = tokio::join!(navigate(&rig, &first_page).send(), begin);
-    assert_eq!(exchange.header("accept-encoding"), Some("identity"));
+    assert_eq!(exchange.header("accept-encoding"), Some("gzip"));
     let mut response = response.unwrap();
     let mut start = Vec::new();
     while !start.ends_with(b"</script><p>first") {
@@ -172,12 +178,125 @@ async fn a_redirect_neither_drops_the_pages_referer_nor_sends_it_to_another_orig
             .set_rule(move |_| Some(Response::builder().status(302).header("referrer-policy", policy)));
         for (page, path, destination, expected) in [
             (first_page.as_str(), "/admin", "empty", expected),
+            (&first_page, "/public", "image", expected),
+            (&first_page, "/optional", "image", expected),
             (&later_page, "/admin", "empty", expected),
             (&later_page, "/public", "image", expected),
             ("/", "/public", "image", policy),
         ] {
             let reply = from_page(&rig, "GET", path, page, destination).fetch().await.expect(302);
             assert_eq!(reply.header("referrer-policy"), Some(expected), "{path} from {page}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_policy_that_would_block_the_script_allows_that_one_script() {
+    let backend = RawBackend::start().await;
+    let (rig, first_page) = in_front_of(&backend).await;
+    let url = format!("{PUBLIC_URL}/_wix/session.js");
+    for (policy, expected) in [
+        ("img-src 'none'", "img-src 'none'".to_owned()),
+        ("default-src 'none'; script-src 'self'", "default-src 'none'; script-src 'self'".into()),
+        ("script-src 'none'; img-src *", format!("script-src {url}; img-src *")),
+        ("default-src 'unsafe-inline'", format!("default-src 'unsafe-inline' {url}")),
+        (
+            "script-src 'nonce-a',script-src 'nonce-b'",
+            format!("script-src 'nonce-a',script-src 'nonce-b' {url}"),
+        ),
+        ("script-src 'self' 'strict-dynamic'", "script-src 'self' 'strict-dynamic' 'HASH'".into()),
+    ] {
+        for name in ["content-security-policy", "content-security-policy-report-only"] {
+            let headers = format!("Content-Type: text/html\r\n{name}: {policy}");
+            let reply = exchange(&backend, navigate(&rig, &first_page), &headers, b"<p>").await;
+            let page = reply.text();
+            let hash =
+                page.split_once("integrity=\"").map_or("", |(_, rest)| rest.split('"').next().unwrap());
+            assert_eq!(reply.header(name), Some(&*expected.replace("HASH", hash)));
+        }
+    }
+}
+
+fn gzip(text: &str) -> Vec<u8> {
+    let mut encoder = flate2::GzBuilder::new().filename("padding").write(Vec::new(), Default::default());
+    encoder.write_all(text.as_bytes()).unwrap();
+    encoder.finish().unwrap()
+}
+
+const GZIP_PAGE: &str = "Content-Type: text/html\r\nContent-Encoding: gzip";
+
+#[tokio::test]
+async fn a_compressed_page_stays_about_as_small_as_the_app_made_it() {
+    let backend = RawBackend::start().await;
+    let (rig, first_page) = in_front_of(&backend).await;
+    let rows: String = (0..4000)
+        .map(|row| format!("<tr><td>Order {row}</td><td>{}</td></tr>\n", row * 7919 % 1000))
+        .collect();
+    let packed = gzip(&format!("<!doctype html>{rows}"));
+    let reply = exchange(&backend, navigate(&rig, &first_page), GZIP_PAGE, &packed).await;
+    assert!(reply.body.len() < packed.len() + 400, "{} for {}", reply.body.len(), packed.len());
+    // This decoder, like Chromium, reads only the first of several gzip streams.
+    let mut decoder = flate2::read::GzDecoder::new(&reply.body[..]);
+    let page = std::io::read_to_string(&mut decoder).unwrap();
+    assert!(page.starts_with("<!doctype html><script ") && page.ends_with(&format!("</script>{rows}")));
+    assert_eq!(decoder.header().unwrap().filename(), Some(&b"padding"[..]));
+
+    let answer = async {
+        let mut exchange = backend.next().await;
+        exchange
+            .send([format!("HTTP/1.1 200 OK\r\n{GZIP_PAGE}\r\n\r\n").as_bytes(), &packed[..999]].concat())
+            .await;
+    };
+    let read = async { navigate(&rig, &first_page).send().await?.bytes().await };
+    assert!(tokio::join!(read, answer).0.is_err(), "a page that was cut short must not look whole");
+}
+
+#[tokio::test]
+async fn a_compressed_pages_size_does_not_show_whether_its_text_has_the_session() {
+    let backend = RawBackend::start().await;
+    let (rig, first_page) = in_front_of(&backend).await;
+    let session = session_from(&rig, &first_page).await;
+    let mut growth = Vec::new();
+    for guess in [session.clone(), session.chars().rev().collect()] {
+        let packed = gzip(&format!("<!--data-session=\"{guess}\"--><p>"));
+        let before = exchange(&backend, navigate(&rig, &first_page), GZIP_PAGE, &packed).await;
+        let packed = gzip(&format!("<p>data-session=\"{guess}\""));
+        let after = exchange(&backend, navigate(&rig, &first_page), GZIP_PAGE, &packed).await;
+        growth.push([before.body.len(), after.body.len()]);
+    }
+    // A match would save nearly the session's whole length.
+    assert!((0..2).all(|place| growth[0][place].abs_diff(growth[1][place]) < 10), "{growth:?}");
+}
+
+#[tokio::test]
+async fn a_compressed_page_streams_and_is_asked_for_only_by_a_browser_that_reads_gzip() {
+    let backend = RawBackend::start().await;
+    let (rig, first_page) = in_front_of(&backend).await;
+    for (accepted, asked) in [("br, GZIP;q=0.5", "gzip"), ("br", "identity"), ("gzip; q=0", "identity")] {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+        encoder.write_all(b"<p>first").unwrap();
+        encoder.flush().unwrap();
+        let begin = async {
+            let mut exchange = backend.next().await;
+            exchange
+                .send(
+                    [format!("HTTP/1.1 200 OK\r\n{GZIP_PAGE}\r\n\r\n").as_bytes(), encoder.get_ref()]
+                        .concat(),
+                )
+                .await;
+            exchange
+        };
+        let request = rig
+            .request("GET", &first_page)
+            .header("sec-fetch-dest", "iframe")
+            .header("accept-encoding", accepted);
+        let (response, exchange) = tokio::join!(request.send(), begin);
+        assert_eq!(exchange.header("accept-encoding"), Some(asked));
+        let mut response = response.unwrap();
+        let mut decoder = flate2::write::GzDecoder::new(Vec::new());
+        while !decoder.get_ref().ends_with(b"</script><p>first") {
+            decoder.write_all(&response.chunk().await.unwrap().unwrap()).unwrap();
+            decoder.flush().unwrap();
         }
     }
 }

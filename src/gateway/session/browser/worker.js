@@ -11,6 +11,8 @@ worker.addEventListener("fetch", (event) => {
   const { request } = event;
   const url = new URL(request.url);
   if (url.origin !== location.origin || url.searchParams.has(PARAMETER) || url.pathname.includes("/_wix/session")) return;
+  // Every site's tab would share a worker that was asked for under the same URL.
+  if (request.destination === "sharedworker") return;
   if (!request.referrer.startsWith(`${location.origin}/`)) return;
   const session = new URL(request.referrer).searchParams.get(PARAMETER);
   if (!session) return;

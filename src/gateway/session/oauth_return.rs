@@ -1,0 +1,61 @@
+//! Keeping the session while the owner is away at another service's OAuth page.
+//!
+//! The session waits in a cookie, so the provider never sees it, and the URL that the provider sends the
+//! owner back to is worth nothing in another browser. The cookie's name comes from the request's
+//! `state`, so two sites can be away at once.
+
+use http::Request;
+use http::header::{self, HeaderMap, HeaderValue};
+use url::Url;
+
+use crate::types::secret::{fingerprint, hex};
+use crate::web::{cookies, query};
+
+const COOKIE_PREFIX: &str = "wixgate_return_";
+/// Long enough to sign in at the provider, with a second factor.
+const COOKIE_SECONDS: u32 = 15 * 60;
+
+/// If the reply redirects to a provider that is to send the browser back to `origin`, leaves the session in a cookie.
+pub(super) fn remember(headers: &mut HeaderMap, origin: &str, session: &str) -> Option<()> {
+    let origin = Url::parse(origin).ok()?;
+    let provider = origin.join(headers.get(header::LOCATION)?.to_str().ok()?).ok()?;
+    let parameters = provider.query().filter(|_| provider.origin() != origin.origin())?;
+    let state = query::first_text(parameters, "state")?;
+    let return_url = Url::parse(&query::first_text(parameters, "redirect_uri")?).ok()?;
+    let path = Some(return_url.path()).filter(|_| return_url.origin() == origin.origin())?;
+    let cookie = set_cookie(origin.as_str(), path, &state, session, COOKIE_SECONDS)?;
+    headers.append(header::SET_COOKIE, cookie);
+    Some(())
+}
+
+/// If the request is a return from a provider: its session, and the `Set-Cookie` that deletes the cookie.
+pub(super) fn recall<B>(request: &Request<B>, origin: &str) -> Option<(String, HeaderValue)> {
+    let state = query::first_text(request.uri().query()?, "state")?;
+    let path = request.uri().path();
+    let wanted = cookie_name(path, &state);
+    let sent = cookies::sent(request.headers());
+    let (_, session) = cookies::pairs(&sent).find(|(name, _)| *name == wanted.as_bytes())?;
+    Some((String::from_utf8_lossy(session).into_owned(), set_cookie(origin, path, &state, "", 0)?))
+}
+
+/// Keeps these cookies from the backend.
+pub(super) fn remove_cookies(headers: &mut HeaderMap) {
+    let prefix = COOKIE_PREFIX.as_bytes();
+    let mut lines = headers.get_all(header::COOKIE).into_iter();
+    if lines.any(|line| memchr::memmem::find(line.as_bytes(), prefix).is_some()) {
+        let sent = cookies::sent(headers);
+        cookies::replace(headers, cookies::pairs(&sent).filter(|(name, _)| !name.starts_with(prefix)));
+    }
+}
+
+fn set_cookie(origin: &str, path: &str, state: &str, value: &str, seconds: u32) -> Option<HeaderValue> {
+    let name = cookie_name(path, state);
+    // A semicolon would end the attribute.
+    let path = if path.contains(';') { "/" } else { path };
+    let secure = if origin.starts_with("https:") { "; Secure" } else { "" };
+    format!("{name}={value}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}").try_into().ok()
+}
+
+fn cookie_name(path: &str, state: &str) -> String {
+    format!("{COOKIE_PREFIX}{}", hex(&fingerprint(&[path.as_bytes(), state.as_bytes()])))
+}
