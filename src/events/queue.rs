@@ -2,11 +2,12 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Request};
 use http_body_util::{BodyExt, Limited};
+use parking_lot::Mutex;
 
 use super::capacity::Capacity;
 use crate::access::{Caller, Decision, Routes};
@@ -14,7 +15,7 @@ use crate::config::Route;
 use crate::jobs::Outcome;
 use crate::proxy::{Upload, Upstream};
 use crate::services::Services;
-use crate::store::{Durability, Event, Expiring, Job, JobId, SEEN, Version, Work};
+use crate::store::{Durability, Event, Expiring, Job, JobId, Priority, SEEN, StoreError, Version, Work};
 use crate::types::clock::MINUTE;
 use crate::types::secret::fingerprint;
 use crate::web::reply::{Code, Refusal};
@@ -29,11 +30,13 @@ const REPLY_TIME: Duration = Duration::from_secs(1);
 pub(crate) struct Queue {
     services: Arc<Services>,
     capacity: Capacity,
+    /// When the log last said that the disk has no room for the queue.
+    warned_at: Mutex<Option<Instant>>,
 }
 
 impl Queue {
     pub(crate) fn new(services: Arc<Services>) -> Self {
-        Self { capacity: Capacity::new(services.clone()), services }
+        Self { capacity: Capacity::new(services.clone()), services, warned_at: Mutex::default() }
     }
 
     /// Queues a webhook, and returns once it is on disk or is found to be a duplicate. `request` is what
@@ -73,12 +76,22 @@ impl Queue {
         let mut change = store.change();
         change.expect(SEEN, &name, &Version::ABSENT);
         change.put(SEEN, &name, &Expiring { until: webhook.good_until.max(now + RETRY_WINDOW) });
+        change.schedule(JobId::at(now), &Job::new(Work::Deliver(event), now));
         // If the expectation fails, a duplicate arrived at the same moment and is in the queue.
-        change
-            .schedule(JobId::at(now), &Job::new(Work::Deliver(event), now))
-            .commit(Durability::Synced)
-            .await?;
+        let committed = change.priority(Priority::Queue).commit(Durability::Synced).await;
+        if let Err(error @ StoreError::NoRoomForQueue(_)) = &committed {
+            self.warn_now_and_then(error);
+        }
+        committed?;
         Ok(())
+    }
+
+    fn warn_now_and_then(&self, error: &StoreError) {
+        let mut warned_at = self.warned_at.lock();
+        if warned_at.is_none_or(|at| at.elapsed() >= MINUTE) {
+            *warned_at = Some(Instant::now());
+            tracing::warn!("{error}");
+        }
     }
 }
 

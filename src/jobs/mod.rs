@@ -96,7 +96,8 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
         tokio::time::sleep(after).await;
         let started = Instant::now();
         // While the store cannot record that a job is done, running it would only repeat it.
-        let found = if self.store.is_up() { self.store.due().await.unwrap_or_default() } else { Vec::new() };
+        let found =
+            if self.store.jobs_can_run() { self.store.due().await.unwrap_or_default() } else { Vec::new() };
         (found, started.elapsed())
     }
 
@@ -109,32 +110,29 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
     }
 
     async fn attempt(self: &Rc<Self>, due: &Due) -> Result<(), StoreError> {
-        let table = due.table();
         let name = due.id.as_bytes();
-        let read = self.store.get(table, name).await?;
-        let mut job = match read.record {
-            Ok(Some(job)) if job.due <= due.at => job,
-            Ok(_) => return self.store.drop_stale(due, &read.version).await,
+        let stored = self.store.job(due).await?;
+        let mut job = match &stored.read.record {
+            Ok(Some(job)) if job.due <= due.at => job.clone(),
+            Ok(_) => return self.store.drop_stale(due, &stored).await,
             // The job cannot be decrypted, but the key for it may yet be added to the config.
             Err(_) => return self.store.postpone(due, self.clock.now() + LONGEST_BACKOFF).await,
         };
-        let unchanged = || {
-            let mut change = self.store.change();
-            change.expect(table, name, &read.version);
-            change
-        };
+        let unchanged = || self.store.if_unchanged(due, &stored);
         let Some(lease) = self.store.lease(name, unchanged()).await? else { return Ok(()) };
         let outcome = lease.hold(self.perform_safely(due.id, &job)).await;
 
         let kind = job.work.name();
         let instance_id = job.work.instance().map(tracing::field::display);
         let mut change = unchanged();
-        change.unschedule(due);
         job.attempts = job.attempts.saturating_add(1);
         let label = match outcome {
-            Outcome::Done => "done",
+            Outcome::Done => {
+                change.unschedule(due);
+                "done"
+            }
             Outcome::Later(wait) => {
-                change.schedule(due.id, &Job { due: self.clock.now() + wait, ..job });
+                change.reschedule(due, &Job { due: self.clock.now() + wait, ..job });
                 "later"
             }
             Outcome::Failed(error) => {
@@ -145,11 +143,12 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
                     "a job failed and will be retried: {error}"
                 );
                 let retry_at = self.clock.now() + backoff(job.attempts, LONGEST_BACKOFF);
-                change.schedule(due.id, &Job { due: retry_at, last_error: Some(error), ..job });
+                change.reschedule(due, &Job { due: retry_at, last_error: Some(error), ..job });
                 "failed"
             }
             Outcome::GaveUp(error) => {
                 tracing::error!(kind, instance_id, id = %due.id, "a job failed for the last time: {error}");
+                change.unschedule(due);
                 if due.is_event {
                     change.put(FAILED, name, &Job { last_error: Some(error), ..job });
                 }

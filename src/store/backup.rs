@@ -3,7 +3,9 @@
 //! The file is the line `wixgate backup 1`, and then a snapshot in the format of [`super::entries`].
 //! The snapshot's first entry has one row, which holds the store's manifest as JSON.
 
+use std::collections::HashMap;
 use std::io::{self, Read, Seek, Write};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -14,8 +16,8 @@ use super::manifest::Manifest;
 use super::seal::Keyring;
 use super::summary::{Summary, Totals};
 use super::{
-    EVENTS, Expiring, FAILED, INSTALLS, Install, JOBS, Job, JobId, Loss, RECEIPTS, Receipt, SEALED_TABLES,
-    SEEN, SETTINGS, StoreError, is_durable, postgres, sled, table_name,
+    EVENTS, Expiring, FAILED, INSTALLS, Install, JOBS, Job, JobId, Loss, RECEIPTS, RETRIES, Receipt, Retry,
+    SEEN, SETTINGS, StoreError, is_backed_up, postgres, sled, table_name,
 };
 use crate::config::{Config, Place, StoreKey};
 use crate::types::id::InstanceId;
@@ -88,23 +90,97 @@ pub(crate) async fn write(config: &Config, mut out: impl Write) -> Result<Conten
     let mut snapshot = SnapshotWriter::new(out, Summary::default());
     let contents = match &config.store.place {
         Place::Sled { path, .. } => {
-            let (manifest, keys, records) = sled::read_for_backup(path, &config.app.id, &config.store.keys)?;
-            let mut contents = Contents::start(manifest, &mut snapshot)?;
-            records.for_each(|key, sealed| contents.copy(key, sealed, &keys, &mut snapshot))?;
+            let journal = JournalRecords::read(path, config)?;
+            let mut contents = Contents::start(journal.manifest.clone(), &mut snapshot)?;
+            journal.for_each_row(|key, sealed| contents.copy(key, sealed, &journal.keys, &mut snapshot))?;
             contents
         }
         Place::Postgres { url } => {
             let keys = Keyring::new(&config.store.keys)?;
             let (manifest, mut records) = postgres::read_for_backup(url).await?;
             let mut contents = Contents::start(manifest, &mut snapshot)?;
+            let mut retries = Retries::default();
+            records.seek(RETRIES.tag);
             while let Some(page) = records.next_page().await? {
-                page.iter().try_for_each(|(key, sealed)| contents.copy(key, sealed, &keys, &mut snapshot))?;
+                page.iter().for_each(|(key, sealed)| retries.note(key, sealed, &keys));
+            }
+            records.seek(0);
+            while let Some(page) = records.next_page().await? {
+                for (key, sealed) in &page {
+                    let updated = retries.updated(key, sealed, &keys);
+                    contents.copy(key, updated.as_ref().unwrap_or(sealed), &keys, &mut snapshot)?;
+                }
             }
             contents
         }
     };
     snapshot.finish()?;
     Ok(contents)
+}
+
+/// The records of an embedded store, read from its journal. That writes nothing to the store's disk.
+pub(crate) struct JournalRecords {
+    manifest: Manifest,
+    keys: Keyring,
+    records: sled::LiveRecords,
+    retries: Retries,
+}
+
+impl JournalRecords {
+    /// `Some` if the disk may be too full for the store to be opened, and the journal needs no repair.
+    pub(crate) fn if_disk_is_full(config: &Config) -> Option<Self> {
+        let Place::Sled { path, .. } = &config.store.place else { return None };
+        sled::is_short_of_space(path).then(|| Self::read(path, config).ok())?
+    }
+
+    /// Shows `visit` each record that a backup would hold, installations first.
+    pub(crate) fn for_each(&self, mut visit: impl FnMut(Record) -> io::Result<()>) -> io::Result<Contents> {
+        let mut contents = Contents { losses: self.manifest.losses.clone(), ..Contents::default() };
+        self.for_each_row(|key, sealed| {
+            let record = is_backed_up(key.table()).then(|| contents.open(key, sealed, &self.keys));
+            record.flatten().map_or(Ok(()), &mut visit)
+        })?;
+        Ok(contents)
+    }
+
+    fn read(path: &Path, config: &Config) -> Result<Self, BackupError> {
+        let (manifest, keys, records) = sled::read_for_backup(path, &config.app.id, &config.store.keys)?;
+        let mut retries = Retries::default();
+        records.for_each(|key, sealed| {
+            retries.note(key, sealed, &keys);
+            Ok(())
+        })?;
+        Ok(Self { manifest, keys, records, retries })
+    }
+
+    fn for_each_row(&self, mut visit: impl FnMut(&Key, &[u8]) -> io::Result<()>) -> io::Result<()> {
+        self.records.for_each(|key, sealed| {
+            visit(key, self.retries.updated(key, sealed, &self.keys).as_deref().unwrap_or(sealed))
+        })
+    }
+}
+
+/// The store's [`RETRIES`], by the key of their webhook. A backup holds each as part of that webhook's job.
+#[derive(Default)]
+struct Retries(HashMap<Key, Retry>);
+
+impl Retries {
+    fn note(&mut self, key: &Key, sealed: &[u8], keys: &Keyring) {
+        if key.table() == RETRIES.tag
+            && let Some(json) = keys.open(key, sealed.to_vec())
+            && let Ok(retry) = serde_json::from_slice(&json)
+        {
+            self.0.insert(EVENTS.key(key.name()), retry);
+        }
+    }
+
+    /// The row as its latest attempt left it, if it is a webhook that has been retried.
+    fn updated(&self, key: &Key, sealed: &[u8], keys: &Keyring) -> Option<Vec<u8>> {
+        let retry = self.0.get(key)?;
+        let mut job = serde_json::from_slice(&keys.open(key, sealed.to_vec())?).ok()?;
+        retry.apply_to(&mut job);
+        keys.seal(key, serde_json::to_vec(&job).ok()?)
+    }
 }
 
 /// Reads the records of a backup, installations first. It steps over damage, and notes the first.
@@ -195,7 +271,7 @@ impl Contents {
         Ok(Self { losses: manifest.losses, ..Self::default() })
     }
 
-    /// Adds a stored row to the backup. The indexes are left out, because a restore makes them again.
+    /// Adds a stored row to the backup, if its table belongs in one.
     fn copy(
         &mut self,
         key: &Key,
@@ -203,7 +279,7 @@ impl Contents {
         keys: &Keyring,
         snapshot: &mut SnapshotWriter<impl Write>,
     ) -> io::Result<()> {
-        if !is_durable(key.table()) || !SEALED_TABLES.contains(&key.table()) {
+        if !is_backed_up(key.table()) {
             return Ok(());
         }
         self.open(key, sealed, keys);

@@ -9,7 +9,8 @@ use super::engine::Batch;
 use super::key::Key;
 use super::seal::Keyring;
 use super::{
-    DUE, Due, Durability, INSTALLS, Install, Job, JobId, Store, StoreError, TOKENS, Table, Version, Work,
+    DUE, Due, Durability, INSTALLS, Install, Job, JobId, Priority, RETRIES, Retry, Store, StoreError, TOKENS,
+    Table, Version, Work,
 };
 use crate::types::clock::Time;
 use crate::types::id::InstanceId;
@@ -20,6 +21,7 @@ pub(crate) struct Change<'s> {
     expected: Vec<(Key, Version)>,
     writes: BTreeMap<Key, Option<Vec<u8>>>,
     scheduled: Vec<Due>,
+    priority: Priority,
     /// Set if a record could not be sealed. Then none of the change may be committed.
     sealing_failed: bool,
 }
@@ -33,6 +35,7 @@ impl<'s> Change<'s> {
             expected: Vec::new(),
             writes: BTreeMap::new(),
             scheduled: Vec::new(),
+            priority: Priority::Finishing,
             sealing_failed: false,
         }
     }
@@ -40,6 +43,12 @@ impl<'s> Change<'s> {
     /// Makes the change conditional: it is written only if this record still has this version.
     pub(crate) fn expect<R>(&mut self, table: Table<R>, name: &[u8], version: &Version) -> &mut Self {
         self.expected.push((table.key(name), version.clone()));
+        self
+    }
+
+    /// Has the change refused sooner than others when the disk fills.
+    pub(crate) fn priority(&mut self, priority: Priority) -> &mut Self {
+        self.priority = priority;
         self
     }
 
@@ -67,6 +76,17 @@ impl<'s> Change<'s> {
         self.put(due.table(), id.as_bytes(), job)
     }
 
+    /// Schedules the next attempt at a job that is stored under `due`. A webhook's record holds its body,
+    /// so it is left as it is, and what changes is stored beside it.
+    pub(crate) fn reschedule(&mut self, due: &Due, job: &Job) -> &mut Self {
+        self.delete(DUE, &due.to_bytes());
+        if !due.is_event {
+            return self.schedule(due.id, job);
+        }
+        self.index_job(Due::of(due.id, job));
+        self.put(RETRIES, due.id.as_bytes(), &Retry::of(job))
+    }
+
     /// Schedules work on an installation, in place of any such work that is waiting.
     pub(crate) fn schedule_work(&mut self, work: Work, now: Time, due: Time) -> &mut Self {
         let instance = work.instance().map(|id| *id.as_bytes()).unwrap_or_default();
@@ -75,6 +95,9 @@ impl<'s> Change<'s> {
 
     /// Deletes a job. It may be scheduled anew in the same change.
     pub(crate) fn unschedule(&mut self, due: &Due) -> &mut Self {
+        if due.is_event {
+            self.delete(RETRIES, due.id.as_bytes());
+        }
         self.delete(DUE, &due.to_bytes()).delete(due.table(), due.id.as_bytes())
     }
 
@@ -93,7 +116,7 @@ impl<'s> Change<'s> {
     /// A synced commit for an operator's command, which may be large and may wait for a slow disk.
     pub(crate) async fn commit_bulk(&mut self) -> Result<bool, StoreError> {
         let batch = self.take_batch(Durability::Synced)?;
-        self.commit_batch(Batch { is_bulk: true, ..batch }).await
+        self.commit_batch(Batch { is_bulk: true, priority: Priority::Install, ..batch }).await
     }
 
     pub(super) fn take_batch(&mut self, durability: Durability) -> Result<Batch, StoreError> {
@@ -102,14 +125,19 @@ impl<'s> Change<'s> {
         }
         let expected = std::mem::take(&mut self.expected);
         let writes = std::mem::take(&mut self.writes);
-        Ok(Batch { expected, writes, sealed_with: self.keys.sealing(), durability, is_bulk: false })
+        Ok(Batch {
+            expected,
+            writes,
+            sealed_with: self.keys.sealing(),
+            durability,
+            priority: self.priority,
+            is_bulk: false,
+        })
     }
 
     async fn commit_batch(&mut self, batch: Batch) -> Result<bool, StoreError> {
-        let has_writes = !batch.writes.is_empty();
         let committed = self.store.mark_down_on_error(self.store.engine.commit(batch).await)?;
-        if committed && has_writes {
-            self.store.mark_up();
+        if committed {
             for due in self.scheduled.drain(..) {
                 // If this process runs no jobs, another one finds the job in the store.
                 let _ = self.store.scheduled.send(due);

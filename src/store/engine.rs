@@ -75,6 +75,7 @@ pub(super) struct Batch {
     /// The engine adds this key to the manifest before it stores anything that is sealed with it.
     pub sealed_with: KeyId,
     pub durability: Durability,
+    pub priority: Priority,
     /// Whether the caller is an operator's command, which waits for a slow disk without a time limit.
     pub is_bulk: bool,
 }
@@ -92,6 +93,17 @@ pub(crate) enum Durability {
     Synced,
     /// The write is on disk shortly after. For what can be had again: access tokens, leases, retry counts.
     Lazy,
+}
+
+/// Which writes the embedded store still takes as its disk fills. The last of these stops first.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Priority {
+    /// The result of something that has happened already, or a deletion.
+    Finishing,
+    /// The start of an install or an import.
+    Install,
+    /// One more webhook for the queue. Wix sends it again if it is refused.
+    Queue,
 }
 
 /// A change to installations that no caller in this process was told of: another replica made it, or

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::types::clock::MINUTE;
 use crate::types::id::InstanceId;
 
 /// A record that is stored, but cannot be opened.
@@ -37,6 +38,12 @@ pub(crate) enum StoreError {
     // The store is at fault.
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
+    /// `jobs_can_run` says that there is still room to record the outcome of a job.
+    #[error("the store is unavailable: the disk under {} is full", .path.display())]
+    DiskFull { path: PathBuf, jobs_can_run: bool },
+    /// The store still takes every other write.
+    #[error("webhooks are refused, because the rest of the disk under {} is kept for installs", .0.display())]
+    NoRoomForQueue(PathBuf),
     #[error("installation {0}: {Unreadable}")]
     Unreadable(InstanceId),
 }
@@ -53,6 +60,10 @@ impl From<StoreError> for crate::web::reply::Refusal {
         use crate::web::reply::Code;
         match error {
             StoreError::Unreadable(_) => Self::new(Code::RecordUnreadable, error.to_string()),
+            StoreError::NoRoomForQueue(_) => {
+                Self::new(Code::QueueFull, "The gateway's disk has no room for more webhooks.")
+                    .retry_after(MINUTE)
+            }
             _ => Self::new(Code::StoreUnavailable, "The gateway's store is unavailable."),
         }
     }

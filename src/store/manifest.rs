@@ -7,7 +7,12 @@ use uuid::Uuid;
 
 use super::error::StoreError;
 use super::seal::Keyring;
+use super::summary::Summary;
 use crate::types::clock::Time;
+use crate::types::secret::random;
+
+/// More writes than a store will ever take: 10,000 a second for 50 years.
+pub(super) const MAX_WRITES: u64 = 1 << 44;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Manifest {
@@ -16,6 +21,10 @@ pub(super) struct Manifest {
     pub app_id: String,
     /// The ids of the keys that records may be sealed with.
     pub keys: Vec<String>,
+    /// The number from which an embedded store counts its writes. It is random, so the numbers in a
+    /// file show which store the file belongs to. Formats 1 and 2 have none, and count from 0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_sequence: Option<u64>,
     /// Damage that could not be repaired, and that no operator has accepted yet.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub losses: Vec<Loss>,
@@ -57,7 +66,18 @@ impl fmt::Display for Loss {
 
 impl Manifest {
     pub(super) fn new(format: u32, app_id: &str, keys: &Keyring) -> Self {
-        Self { format, app_id: app_id.to_owned(), keys: vec![keys.sealing().to_hex()], losses: Vec::new() }
+        Self {
+            format,
+            app_id: app_id.to_owned(),
+            keys: vec![keys.sealing().to_hex()],
+            first_sequence: None,
+            losses: Vec::new(),
+        }
+    }
+
+    /// Whether this is a state of this store, and not of another.
+    pub(super) fn owns(&self, summary: Summary) -> bool {
+        self.first_sequence.is_none_or(|first| summary.sequence.wrapping_sub(first) < MAX_WRITES)
     }
 
     /// Checks that the store belongs to this app, and that these keys open all of it.
@@ -72,6 +92,11 @@ impl Manifest {
         let missing = self.keys.iter().find(|needed| !keys.ids().any(|id| id.to_hex() == **needed));
         missing.map_or(Ok(()), |id| Err(StoreError::WrongKey(id.clone())))
     }
+}
+
+/// A new [`Manifest::first_sequence`]. The ranges of two stores overlap in 1 of about 250,000 cases.
+pub(super) fn random_first_sequence() -> u64 {
+    MAX_WRITES + (u64::from_be_bytes(random()) >> 1)
 }
 
 /// Whether two app ids are the same. One GUID can be written with braces, in capitals or without dashes.

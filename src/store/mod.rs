@@ -34,7 +34,7 @@ use tokio::sync::broadcast;
 use self::backlog::Backlog;
 pub(crate) use self::change::Change;
 use self::engine::Engine;
-pub(crate) use self::engine::{Durability, Invalidation, Version};
+pub(crate) use self::engine::{Durability, Invalidation, Priority, Version};
 pub(crate) use self::error::{StoreError, Unreadable};
 use self::key::Key;
 pub(crate) use self::lease::Lease;
@@ -62,6 +62,7 @@ pub(crate) struct Store {
     engine: Box<dyn Engine>,
     keys: ArcSwap<Keyring>,
     up: AtomicBool,
+    jobs_can_run: AtomicBool,
     backlog: Backlog,
     clock: Clock,
     metrics: Arc<Metrics>,
@@ -107,6 +108,7 @@ impl Store {
             engine,
             keys: ArcSwap::from_pointee(keys),
             up: AtomicBool::new(true),
+            jobs_can_run: AtomicBool::new(true),
             backlog: Backlog::new(),
             clock,
             metrics,
@@ -129,15 +131,30 @@ impl Store {
         Ok(())
     }
 
-    /// Whether the store took the last write, and has answered every read since.
+    /// Whether the store has taken every write and answered every read since it was opened or last probed.
     pub(crate) fn is_up(&self) -> bool {
         self.up.load(Relaxed)
     }
 
-    /// Finds out whether the store takes writes now.
+    /// Whether the outcome of a job can be recorded. On a disk that is nearly full it can, though the
+    /// store is down, and finishing jobs is what frees space.
+    pub(crate) fn jobs_can_run(&self) -> bool {
+        self.jobs_can_run.load(Relaxed)
+    }
+
+    /// Finds out whether the store could keep an install now, by a write that is just as durable.
     pub(crate) async fn probe(&self) -> Result<(), StoreError> {
-        let probe = Expiring { until: self.clock.now() };
-        self.change().put(LEASES, b"probe", &probe).commit(Durability::Lazy).await.map(drop)
+        let mut change = self.change();
+        // PostgreSQL waits for its disk and its standbys only if a row is written.
+        change.put(LEASES, b"probe", &Expiring { until: self.clock.now() });
+        // The embedded store syncs both copies only if a durable table is touched, even to no effect.
+        change.delete(SETTINGS, b"probe");
+        change.priority(Priority::Install).commit(Durability::Synced).await?;
+        self.jobs_can_run.store(true, Relaxed);
+        if !self.up.swap(true, Relaxed) {
+            tracing::info!("the store is back");
+        }
+        Ok(())
     }
 
     /// Whether other processes can use the store at the same time.
@@ -259,19 +276,18 @@ impl Store {
         self.mark_down_on_error(self.engine.scan(after, before, limit).await)
     }
 
-    /// Any failure marks the store down. Only a write marks it up again, because a full disk can
-    /// still be read.
+    /// Only [`Self::probe`] marks the store up again, because a failing disk may still serve reads and
+    /// take writes that are not synced.
     fn mark_down_on_error<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
         result.inspect_err(|error| {
+            if let StoreError::NoRoomForQueue(_) = error {
+                return;
+            }
+            self.jobs_can_run
+                .store(matches!(error, StoreError::DiskFull { jobs_can_run: true, .. }), Relaxed);
             if self.up.swap(false, Relaxed) {
                 tracing::error!("{error}");
             }
         })
-    }
-
-    fn mark_up(&self) {
-        if !self.up.swap(true, Relaxed) {
-            tracing::info!("the store is back");
-        }
     }
 }

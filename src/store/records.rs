@@ -193,6 +193,29 @@ impl Job {
     }
 }
 
+/// The fields of a queued webhook's [`Job`] that change with each attempt.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Retry {
+    due: Time,
+    attempts: u32,
+    last_error: Option<String>,
+}
+
+impl Retry {
+    pub(super) fn of(job: &Job) -> Self {
+        Self { due: job.due, attempts: job.attempts, last_error: job.last_error.clone() }
+    }
+
+    /// Brings the job up to date, unless it is the newer: a replica of version 0.2.0 writes to the job itself.
+    pub(super) fn apply_to(&self, job: &mut Job) {
+        if self.due >= job.due {
+            job.due = self.due;
+            job.attempts = self.attempts;
+            job.last_error.clone_from(&self.last_error);
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Work {

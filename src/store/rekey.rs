@@ -3,7 +3,7 @@
 
 use super::key::Key;
 use super::seal::KeyId;
-use super::{PAGE, SEALED_TABLES, Store, StoreError};
+use super::{PAGE, Store, StoreError, sealed_tables};
 use crate::config::StoreKey;
 
 /// A pass skips a batch if one of its records changed meanwhile. If this many passes are not enough,
@@ -33,7 +33,7 @@ impl Store {
         for _ in 0..MAX_PASSES {
             total.unreadable = 0;
             let mut found = false;
-            for table in SEALED_TABLES {
+            for table in sealed_tables() {
                 found |= self.rekey_table(table, first, &mut total).await?;
             }
             if !found {

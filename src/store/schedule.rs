@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 use uuid::Uuid;
 
-use super::{DUE, Durability, EVENTS, JOBS, Job, PAGE, Store, StoreError, Table, Version, Work};
+use super::{
+    Change, DUE, Durability, EVENTS, JOBS, Job, PAGE, RETRIES, Read, Retry, Store, StoreError, Table,
+    Version, Work,
+};
 use crate::types::clock::Time;
 use crate::types::id::InstanceId;
 use crate::types::secret::{fingerprint, random};
@@ -92,6 +95,17 @@ impl Due {
     }
 }
 
+pub(crate) struct StoredJob {
+    pub read: Read<Job>,
+    retry_version: Version,
+}
+
+fn update(job: &mut Read<Job>, retry: &Read<Retry>) {
+    if let (Ok(Some(job)), Some(retry)) = (&mut job.record, retry.readable()) {
+        retry.apply_to(job);
+    }
+}
+
 impl Store {
     /// Every job that is due, oldest first.
     pub(crate) async fn due(&self) -> Result<Vec<Due>, StoreError> {
@@ -108,16 +122,48 @@ impl Store {
         }
     }
 
+    /// The job that an index entry names, as its latest attempt left it.
+    pub(crate) async fn job(&self, due: &Due) -> Result<StoredJob, StoreError> {
+        let keys = [due.table().key(due.id.as_bytes()), RETRIES.key(due.id.as_bytes())];
+        let mut sealed = self.fetch(keys.to_vec()).await?.into_iter();
+        let mut job = self.read(&keys[0], sealed.next().flatten());
+        let retry: Read<Retry> = self.read(&keys[1], sealed.next().flatten());
+        update(&mut job, &retry);
+        Ok(StoredJob { read: job, retry_version: retry.version })
+    }
+
+    /// Like [`Self::page`], with each job as its latest attempt left it.
+    pub(crate) async fn page_of_jobs(
+        &self,
+        table: Table<Job>,
+        after: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Read<Job>)>, StoreError> {
+        let mut page = self.page(table, after, limit).await?;
+        let keys: Vec<_> = page.iter().map(|(name, _)| RETRIES.key(name)).collect();
+        let retries = self.fetch(keys.clone()).await?;
+        for (((_, job), key), sealed) in page.iter_mut().zip(&keys).zip(retries) {
+            update(job, &self.read(key, sealed));
+        }
+        Ok(page)
+    }
+
     /// Receives each job that this process schedules.
     pub(crate) fn scheduled(&self) -> broadcast::Receiver<Due> {
         self.scheduled.subscribe()
     }
 
-    /// Drops an index entry whose job, at `version`, is gone or due at another time.
-    pub(crate) async fn drop_stale(&self, due: &Due, version: &Version) -> Result<(), StoreError> {
+    /// Drops an index entry whose job is gone, or due at another time.
+    pub(crate) async fn drop_stale(&self, due: &Due, job: &StoredJob) -> Result<(), StoreError> {
+        self.if_unchanged(due, job).delete(DUE, &due.to_bytes()).commit(Durability::Lazy).await.map(drop)
+    }
+
+    /// A change that is written only if the job has been neither replaced nor attempted since it was read.
+    pub(crate) fn if_unchanged(&self, due: &Due, job: &StoredJob) -> Change<'_> {
         let mut change = self.change();
-        change.expect(due.table(), due.id.as_bytes(), version).delete(DUE, &due.to_bytes());
-        change.commit(Durability::Lazy).await.map(drop)
+        change.expect(due.table(), due.id.as_bytes(), &job.read.version);
+        change.expect(RETRIES, due.id.as_bytes(), &job.retry_version);
+        change
     }
 
     /// Lists every job in the index again. After a loss, a job may have been saved without its entry.
@@ -125,7 +171,7 @@ impl Store {
         for table in [JOBS, EVENTS] {
             let mut after = Vec::new();
             loop {
-                let page = self.page(table, &after, PAGE).await?;
+                let page = self.page_of_jobs(table, &after, PAGE).await?;
                 let mut change = self.change();
                 let Some((last, _)) = page.last() else { break };
                 after.clone_from(last);

@@ -1,7 +1,10 @@
 //! The tables of the stored format, and the kind of record that each holds.
+//!
+//! To add a table, give it the next tag and a line in [`ALL`]. If backups are to hold it, also give it
+//! a case in `backup::Record`. Once a format is released, a new table needs a new format version.
 
 use super::key::Key;
-use super::records::{Expiring, Install, Job, Receipt, TokenState};
+use super::records::{Expiring, Install, Job, Receipt, Retry, TokenState};
 use crate::types::clock::Time;
 
 /// Installations, by instance id.
@@ -26,31 +29,58 @@ pub(super) const DUE: Table<()> = Table::new(9);
 pub(crate) const SETTINGS: Table<serde_json::Value> = Table::new(10);
 /// An index of [`SEEN`], in the order that its records expire: `expiry (8) | the record's key`.
 pub(super) const EXPIRIES: Table<()> = Table::new(11);
+/// How the delivery of a queued webhook has gone so far, by job id. It has none before its first failure.
+pub(crate) const RETRIES: Table<Retry> = Table::new(12);
 
-/// The tables whose values are sealed. The two indexes have only keys.
-pub(super) const SEALED_TABLES: [u8; 9] = [
-    INSTALLS.tag,
-    TOKENS.tag,
-    JOBS.tag,
-    EVENTS.tag,
-    FAILED.tag,
-    SEEN.tag,
-    RECEIPTS.tag,
-    LEASES.tag,
-    SETTINGS.tag,
+/// Every table, with its name in messages.
+const ALL: &[(u8, &str, Keeping)] = &[
+    (INSTALLS.tag, "installs", Keeping::BackedUp),
+    (TOKENS.tag, "tokens", Keeping::Cached),
+    (JOBS.tag, "jobs", Keeping::BackedUp),
+    (EVENTS.tag, "events", Keeping::BackedUp),
+    (FAILED.tag, "failed", Keeping::BackedUp),
+    (SEEN.tag, "seen", Keeping::BackedUp),
+    (RECEIPTS.tag, "receipts", Keeping::BackedUp),
+    (LEASES.tag, "leases", Keeping::Cached),
+    (DUE.tag, "due", Keeping::Index),
+    (SETTINGS.tag, "settings", Keeping::BackedUp),
+    (EXPIRIES.tag, "expiries", Keeping::Index),
+    (RETRIES.tag, "retries", Keeping::Durable),
 ];
 
-/// Whether a table holds what cannot be had again. Access tokens and leases can be.
+/// How carefully a table is kept.
+#[derive(Clone, Copy, PartialEq)]
+enum Keeping {
+    /// Sealed, in both copies of the embedded store, and in backups.
+    BackedUp,
+    /// Sealed, and in both copies.
+    Durable,
+    /// In both copies. It has only keys, and a restore makes it again.
+    Index,
+    /// Sealed, and only in the token cache, because it can be had again.
+    Cached,
+}
+
+/// The tables whose values are sealed.
+pub(super) fn sealed_tables() -> impl Iterator<Item = u8> {
+    ALL.iter().filter(|(.., keeping)| *keeping != Keeping::Index).map(|(tag, ..)| *tag)
+}
+
+/// Whether the embedded store keeps a table in both of its copies.
 pub(super) fn is_durable(tag: u8) -> bool {
-    (INSTALLS.tag..=EXPIRIES.tag).contains(&tag) && tag != TOKENS.tag && tag != LEASES.tag
+    find(tag).is_some_and(|(.., keeping)| *keeping != Keeping::Cached)
+}
+
+pub(super) fn is_backed_up(tag: u8) -> bool {
+    find(tag).is_some_and(|(.., keeping)| *keeping == Keeping::BackedUp)
 }
 
 pub(super) fn table_name(tag: u8) -> &'static str {
-    let names = [
-        "", "installs", "tokens", "jobs", "events", "failed", "seen", "receipts", "leases", "due",
-        "settings", "expiries",
-    ];
-    names.get(usize::from(tag)).copied().unwrap_or_default()
+    find(tag).map_or("", |(_, name, _)| name)
+}
+
+fn find(tag: u8) -> Option<&'static (u8, &'static str, Keeping)> {
+    ALL.iter().find(|(listed, ..)| *listed == tag)
 }
 
 /// A table whose records are of type `R`.

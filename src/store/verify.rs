@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::Damage;
 use super::key::Key;
-use super::{INSTALLS, Loss, PAGE, SEALED_TABLES, Store, StoreError, is_durable, table_name};
+use super::{INSTALLS, Loss, PAGE, Store, StoreError, is_durable, sealed_tables, table_name};
 
 /// What a check of the whole store found.
 #[derive(Default, Serialize, Deserialize)]
@@ -31,7 +31,7 @@ impl Store {
             losses: self.losses().await?,
             ..Verified::default()
         };
-        for table in SEALED_TABLES.into_iter().filter(|table| is_durable(*table)) {
+        for table in sealed_tables().filter(|table| is_durable(*table)) {
             match self.verify_table(table, &mut verified).await {
                 // The damage is the cause of the error, and says more.
                 Err(_) if !verified.damage.is_empty() => break,

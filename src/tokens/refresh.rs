@@ -232,7 +232,7 @@ impl Tokens {
                     install.refresh_token = Some(new.clone());
                 }
             };
-            while let Err(StoreError::Unavailable(_)) =
+            while let Err(StoreError::Unavailable(_) | StoreError::DiskFull { .. }) =
                 store.edit_install(id, |install, _| replace(install)).await
             {
                 tokio::time::sleep(Duration::from_secs(1)).await;

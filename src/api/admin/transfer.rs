@@ -75,9 +75,11 @@ pub(super) async fn export(services: &Services, cursor: Cursor) -> Result<Export
     let store = &services.store;
     let job_tables = [(JOBS, false), (EVENTS, false), (FAILED, true)];
     let rows: Vec<(Vec<u8>, Option<ExportLine>)> = match job_tables.get(cursor.table) {
-        Some(&(table, failed)) => lines(store.page(table, &cursor.after, PAGE / 10).await?, |key, job| {
-            Some(ExportLine::Job { job_id: JobId::from_slice(key)?, failed, job })
-        }),
+        Some(&(table, failed)) => {
+            lines(store.page_of_jobs(table, &cursor.after, PAGE / 10).await?, |key, job| {
+                Some(ExportLine::Job { job_id: JobId::from_slice(key)?, failed, job })
+            })
+        }
         None => lines(store.page(INSTALLS, &cursor.after, 4 * PAGE).await?, |key, install| {
             Some(ExportLine::Install { instance_id: InstanceId::from_slice(key)?, install })
         }),

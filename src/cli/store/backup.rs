@@ -15,13 +15,17 @@ pub(super) async fn backup(config: Config, file: &Path, force: bool) -> Outcome 
         return Err(Failure::Usage("a backup is not text; name a file, or pipe it to a command".into()));
     }
     let contents = output_file::write(Some(file), force, async |out| {
-        // The backup reads the store by itself. The client checks the store first, and repairs it
-        // if no server has it open.
-        let write = async |_: &mut StoreClient| {
+        let write = async || {
             let written = backup::write(&config, BufWriter::new(out)).await;
             written.map_err(|error| Failure::Failed(format!("the backup failed: {error}")))
         };
-        let contents = StoreClient::with(config.clone(), IfAbsent::Refuse, write).await?;
+        // The backup reads the store by itself. The client checks the store first, and repairs it
+        // if no server has it open, which takes some room.
+        let contents = if backup::JournalRecords::if_disk_is_full(&config).is_some() {
+            write().await?
+        } else {
+            StoreClient::with(config.clone(), IfAbsent::Refuse, async |_| write().await).await?
+        };
         Ok((contents.installations, contents))
     })
     .await?;

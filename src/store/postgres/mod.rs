@@ -163,6 +163,11 @@ pub(super) async fn read_for_backup(url: &Secret) -> Result<(Manifest, Snapshot)
 }
 
 impl Snapshot {
+    /// Has the next page start at this table.
+    pub(super) fn seek(&mut self, table: u8) {
+        self.after = vec![table];
+    }
+
     /// `None` after the last row.
     pub(super) async fn next_page(&mut self) -> Result<Option<Vec<(Key, Vec<u8>)>>, StoreError> {
         let end = vec![u8::MAX];

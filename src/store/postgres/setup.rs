@@ -72,7 +72,7 @@ pub(super) fn manifest(row: &Row) -> Result<Manifest, StoreError> {
     }
     let app_id = row.try_get("app_id").map_err(failed)?;
     let keys = row.try_get("keys").map_err(failed)?;
-    Ok(Manifest { format, app_id, keys, losses: Vec::new() })
+    Ok(Manifest { format, app_id, keys, first_sequence: None, losses: Vec::new() })
 }
 
 /// Returns the manifest's row. Replicas that start together take turns, under an advisory lock.

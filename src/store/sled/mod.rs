@@ -28,7 +28,7 @@ pub(crate) use self::directory::{copy_store, owner};
 use self::read_handles::{ReadHandles, closed};
 use self::recovery::repairs::Repairs;
 use self::second_copy::checkpoint::Checkpoint;
-use self::second_copy::journal::LiveRecords;
+pub(super) use self::second_copy::journal::LiveRecords;
 #[cfg(feature = "demo")]
 pub(crate) use self::second_copy::journal::fuzz as fuzz_journal;
 use self::writer::files::StoreFiles;
@@ -226,20 +226,28 @@ pub(super) fn read_for_backup(
 ) -> Result<(Manifest, Keyring, LiveRecords), StoreError> {
     let directory = Directory::new(path);
     let checkpoint = Checkpoint::read(&directory)?;
+    let unusable = |error| directory.error(JOURNAL, format!("{error}; restart the server, which repairs it"));
     let records = File::open(directory.path(JOURNAL)).and_then(|file| {
         let length = file.metadata()?.len();
         LiveRecords::read(file, length, checkpoint)
     });
-    let records = records.map_err(|error| {
-        directory.error(JOURNAL, format!("{error}; restart the server, which repairs it"))
-    })?;
+    let records = records.map_err(unusable)?;
     // This is read after the records, so that it lists every key that they are sealed with.
     let manifest = ManifestFiles::read(&directory)?.manifest(&directory)?;
     let manifest = manifest.ok_or_else(|| directory.error(MANIFEST, "it is missing"))?;
     let keys =
         if configured.is_empty() { Keyring::new(&own_keys(path)?)? } else { Keyring::new(configured)? };
     manifest.check(app_id, &keys)?;
+    let records = records.unless_foreign(&manifest).map_err(unusable)?;
     Ok((manifest, keys, records))
+}
+
+/// Whether the disk may have too little room to open the store in `path`, which writes to it.
+pub(super) fn is_short_of_space(path: &Path) -> bool {
+    let journal = Directory::new(path).path(JOURNAL);
+    let is_short =
+        |file: File| Ok(directory::free_space(&file)? < file.metadata()?.len() + writer::space::RESERVE);
+    File::open(journal).and_then(is_short).unwrap_or(false)
 }
 
 fn get_all(db: &sled::Db, keys: &[Key]) -> sled::Result<Vec<Option<Vec<u8>>>> {

@@ -9,7 +9,7 @@ use tokio::sync::broadcast;
 use crate::store::engine::Invalidation;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
-use crate::store::sled::working_copy::database;
+use crate::store::sled::working_copy::database::{self, Database};
 use crate::store::threads::TaskTimer;
 use crate::telemetry::Metrics;
 
@@ -52,6 +52,13 @@ impl DbHandle {
     pub(super) fn open(&self, db: &sled::Db) {
         *self.db.write() = Some(db.clone());
         self.failed.store(false, Relaxed);
+    }
+
+    /// Lets go of the database, and takes the one that `reopen` gives. Readers wait meanwhile.
+    pub(super) fn replace(&self, reopen: impl FnOnce() -> sled::Result<Database>) -> sled::Result<Database> {
+        let mut db = self.db.write();
+        *db = None;
+        reopen().inspect(|reopened| *db = Some(reopened.db.clone()))
     }
 
     pub(super) fn close(&self) {

@@ -57,15 +57,15 @@ async fn a_wrong_key_another_app_or_a_newer_format_is_refused_and_changes_nothin
 
     match store {
         Store::Sled => {
-            std::fs::write(rig.directory.path().join("wixgate-data/manifest.json"), r#"{"format": 3}"#)
+            std::fs::write(rig.directory.path().join("wixgate-data/manifest.json"), r#"{"format": 4}"#)
                 .unwrap()
         }
         Store::Postgres => drop(
             rig.cluster()
-                .sql("UPDATE wixgate_manifest SET format = 3; ALTER TABLE wixgate_manifest DROP keys"),
+                .sql("UPDATE wixgate_manifest SET format = 4; ALTER TABLE wixgate_manifest DROP keys"),
         ),
     }
-    assert_refused(&rig, store, "format version 3").await;
+    assert_refused(&rig, store, "format version 4").await;
 }
 
 async fn a_store_made_under_any_spelling_of_the_app_id_opens_under_the_others(store: Store) {

@@ -5,7 +5,7 @@ use super::key_files::{self, KeyFiles};
 use super::manifest_files::{self, FORMAT, ManifestFiles};
 use crate::config::StoreKey;
 use crate::store::error::StoreError;
-use crate::store::manifest::Manifest;
+use crate::store::manifest::{Manifest, random_first_sequence};
 use crate::store::seal::Keyring;
 use crate::store::sled::directory::{self, CHECKPOINT, Directory, JOURNAL, MANIFEST, RECORDS};
 use crate::store::sled::recovery::repairs::Repairs;
@@ -28,7 +28,10 @@ pub(crate) fn check_or_create(
     let key_files = configured.is_empty().then(|| KeyFiles::read(directory)).transpose()?;
     let own_key = key_files.as_ref().map(|files| files.key(directory, found.as_ref())).transpose()?;
     let keys = Keyring::new(own_key.as_ref().map_or(configured, std::slice::from_ref))?;
-    let manifest = found.clone().unwrap_or_else(|| Manifest::new(FORMAT, app_id, &keys));
+    let manifest = found.clone().unwrap_or_else(|| Manifest {
+        first_sequence: Some(random_first_sequence()),
+        ..Manifest::new(FORMAT, app_id, &keys)
+    });
     manifest.check(app_id, &keys)?;
 
     match key_files.zip(own_key) {
@@ -44,7 +47,8 @@ pub(crate) fn check_or_create(
 
 /// The journal comes before the manifest, so that a manifest without one always means damage.
 fn create(directory: &Directory, manifest: &Manifest) -> Result<(), StoreError> {
-    let draft = journal::write_draft(directory, Summary::default(), |_| Ok(()));
+    let empty = Summary { sequence: manifest.first_sequence.unwrap_or_default(), ..Summary::default() };
+    let draft = journal::write_draft(directory, empty, |_| Ok(()));
     draft.and_then(|_| directory.install_draft(JOURNAL)).map_err(|error| directory.error(JOURNAL, error))?;
     manifest_files::save(directory, manifest)?;
     // The directory's own entry must be on disk too. Its parent may not be ours to read.
@@ -57,6 +61,10 @@ fn has_held_records(directory: &Directory) -> Result<bool, StoreError> {
     if directory.has(RECORDS) || directory.has(CHECKPOINT) {
         return Ok(true);
     }
-    Ok(directory.has(JOURNAL)
-        && JournalScan::read(directory, |_| Ok(()))?.summary(None) != Ok(Summary::default()))
+    if !directory.has(JOURNAL) {
+        return Ok(false);
+    }
+    let journal = JournalScan::read(directory, |_| Ok(()))?;
+    let is_unused = journal.whole.is_some_and(|(first, last)| first == last);
+    Ok(!(is_unused && journal.summary(None).is_ok_and(|summary| summary.totals.records == 0)))
 }

@@ -3,15 +3,18 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{CHECKPOINT, Directory, MANIFEST, MANIFEST_COPY};
+use super::{CHECKPOINT, Directory, FOREIGN, MANIFEST, MANIFEST_COPY};
 use crate::config::text;
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
 use crate::store::sled::recovery::repairs::Repairs;
+use crate::store::sled::second_copy::checkpoint::Checkpoint;
 
 /// The format version of the embedded store.
-pub(crate) const FORMAT: u32 = 2;
+pub(crate) const FORMAT: u32 = 3;
+/// The first format with a journal, a checkpoint, and a checksum and a copy of the manifest.
+pub(crate) const JOURNAL_FORMAT: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -25,6 +28,7 @@ struct Stored {
 enum ManifestFile {
     Missing,
     Damaged,
+    Foreign,
     Whole(Manifest),
 }
 
@@ -40,10 +44,17 @@ impl ManifestFiles {
         let mut main = read_one(directory, MANIFEST)?;
         let copy = read_one(directory, MANIFEST_COPY)?;
         // A checkpoint is first written after the migration, so this manifest is an outdated one.
-        if matches!(&main, ManifestFile::Whole(manifest) if manifest.format < FORMAT)
+        if matches!(&main, ManifestFile::Whole(manifest) if manifest.format < JOURNAL_FORMAT)
             && directory.has(CHECKPOINT)
         {
             main = ManifestFile::Damaged;
+        }
+        // This manifest is another store's, or dates from before the migration to format 3.
+        if let (ManifestFile::Whole(one), ManifestFile::Whole(other)) = (&main, &copy)
+            && other.first_sequence.is_some_and(|first| one.first_sequence != Some(first))
+            && Checkpoint::read(directory)?.is_some_and(|checkpoint| other.owns(checkpoint))
+        {
+            main = ManifestFile::Foreign;
         }
         Ok(Self { main, copy })
     }
@@ -63,12 +74,13 @@ impl ManifestFiles {
     }
 
     pub(crate) fn damage(&self) -> Vec<Damage> {
-        if matches!(&self.main, ManifestFile::Whole(manifest) if manifest.format < FORMAT) {
+        if matches!(&self.main, ManifestFile::Whole(manifest) if manifest.format < JOURNAL_FORMAT) {
             return Vec::new();
         }
         let damage = |(name, file): (&str, &ManifestFile)| match file {
             ManifestFile::Missing => Some(Damage::new(name, "it is missing")),
             ManifestFile::Damaged => Some(Damage::new(name, "it is damaged")),
+            ManifestFile::Foreign => Some(Damage::new(name, FOREIGN)),
             ManifestFile::Whole(_) => None,
         };
         [(MANIFEST, &self.main), (MANIFEST_COPY, &self.copy)].into_iter().filter_map(damage).collect()
@@ -81,7 +93,7 @@ impl ManifestFiles {
         manifest: &Manifest,
         repairs: &mut Repairs,
     ) -> Result<(), StoreError> {
-        if manifest.format < FORMAT || self.main == self.copy {
+        if manifest.format < JOURNAL_FORMAT || self.main == self.copy {
             return Ok(());
         }
         for damage in self.damage() {
@@ -106,9 +118,10 @@ fn read_one(directory: &Directory, name: &str) -> Result<ManifestFile, StoreErro
         if manifest.format == 1 && found.is_none() {
             return Ok(ManifestFile::Whole(manifest));
         }
-        // If the checksum fits this format, another number in `format` is a flipped bit.
-        if found == checksum(&Manifest { format: FORMAT, ..manifest.clone() }) {
-            return Ok(if manifest.format == FORMAT {
+        // If the checksum fits a known format, another number in `format` is a flipped bit.
+        let fits = |format: &u32| found == checksum(&Manifest { format: *format, ..manifest.clone() });
+        if let Some(format) = (JOURNAL_FORMAT..=FORMAT).find(fits) {
+            return Ok(if manifest.format == format {
                 ManifestFile::Whole(manifest)
             } else {
                 ManifestFile::Damaged

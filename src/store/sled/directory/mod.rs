@@ -30,9 +30,11 @@ const DAMAGED: &str = "damaged";
 const ALL: [&str; 9] =
     [MANIFEST, MANIFEST_COPY, JOURNAL, CHECKPOINT, RECORDS, TOKEN_CACHE, SALVAGE, KEY, KEY_COPY];
 
-/// Writes stop while less than this is free. A refused write is harmless, but one that fails part-way
-/// means that the store must be opened again.
-const RESERVE: u64 = 4 << 20;
+/// What is wrong with a file whose writes are not numbered as the manifest says.
+pub(crate) const FOREIGN: &str = "it belongs to another store";
+
+/// Of each damaged file, `damaged/` keeps the first copy and this many of the latest.
+const LATEST_KEPT: usize = 2;
 
 #[derive(Clone)]
 pub(crate) struct Directory(PathBuf);
@@ -109,18 +111,30 @@ impl Directory {
     /// Keeps a damaged file or folder in `damaged/`, and returns a few words that say where. A folder
     /// is moved. A file also keeps its name until it is replaced, so that a crash never leaves neither.
     pub(crate) fn set_aside(&self, name: &str) -> Result<String, StoreError> {
+        self.set_aside_as(name, name)
+    }
+
+    /// The same when both copies were damaged. It may then hold what nothing else does, so it gets a
+    /// label under which no ordinary repair displaces it.
+    pub(crate) fn set_aside_after_salvage(&self, name: &str) -> Result<String, StoreError> {
+        self.set_aside_as(name, &format!("{name}.salvaged"))
+    }
+
+    fn set_aside_as(&self, name: &str, label: &str) -> Result<String, StoreError> {
         let path = self.path(name);
         let damaged = self.path(DAMAGED);
         if !path.exists() {
             return Ok(String::new());
         }
-        let mut millis = Clock::default().now().as_millis();
-        while damaged.join(format!("{name}.{millis}")).exists() {
-            millis += 1;
-        }
-        let kept = damaged.join(format!("{name}.{millis}"));
+        let earlier = times_set_aside(&damaged, label);
+        let place = |millis: u64| damaged.join(format!("{label}.{millis}"));
+        let after_the_last = earlier.last().map_or(0, |last| last.saturating_add(1));
+        let kept = place(Clock::default().now().as_millis().max(after_the_last));
         let keep = || {
             create_private(&damaged)?;
+            for millis in earlier.iter().skip(1).rev().skip(LATEST_KEPT - 1) {
+                remove(&place(*millis))?;
+            }
             if path.is_dir() {
                 fs::rename(&path, &kept)?;
             } else if fs::hard_link(&path, &kept).is_err() {
@@ -138,14 +152,8 @@ impl Directory {
 }
 
 impl Lock {
-    /// Fails unless the disk has room for `needed` bytes, and some to spare.
-    pub(crate) fn check_space(&self, directory: &Directory, needed: u64) -> Result<(), StoreError> {
-        let disk = rustix::fs::fstatvfs(&self.0).map_err(StoreError::unavailable)?;
-        // Some network file systems report no sizes at all.
-        if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVE + needed {
-            return Err(StoreError::Unavailable(format!("the disk under {} is full", directory.0.display())));
-        }
-        Ok(())
+    pub(crate) fn free_space(&self) -> io::Result<u64> {
+        free_space(&self.0)
     }
 }
 
@@ -154,6 +162,24 @@ impl Drop for Lock {
     fn drop(&mut self) {
         let _ = self.0.unlock();
     }
+}
+
+/// The bytes that are free on the disk that holds `file`.
+pub(crate) fn free_space(file: &File) -> io::Result<u64> {
+    let disk = rustix::fs::fstatvfs(file)?;
+    // Some network file systems report no sizes at all.
+    Ok(if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
+}
+
+/// The times in the names of the copies that `damaged` has under this label, oldest first.
+fn times_set_aside(damaged: &Path, label: &str) -> Vec<u64> {
+    let time = |entry: fs::DirEntry| {
+        entry.file_name().to_str()?.strip_prefix(label)?.strip_prefix('.')?.parse().ok()
+    };
+    let mut times: Vec<u64> =
+        fs::read_dir(damaged).into_iter().flatten().flatten().filter_map(time).collect();
+    times.sort_unstable();
+    times
 }
 
 /// The user whose store is in `path`, if one is there.

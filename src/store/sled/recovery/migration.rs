@@ -1,13 +1,18 @@
-//! Reading a store of format 1, which has every table in one sled database and no journal.
+//! Migrating a store of an earlier format, one format at a time.
 //!
-//! It is read from a duplicate, so it stays as it was until the manifest says format 2.
+//! Format 1 has every table in one sled database, and no journal. It is read from a duplicate, so it
+//! stays as it was until the manifest says format 2. Format 2 counts its writes from 0, as every other
+//! store of that format does.
 
+use std::fs::File;
 use std::io;
 
+use super::BothCopies;
 use super::salvage::{self, JournalSource};
 use crate::store::error::StoreError;
-use crate::store::manifest::Loss;
-use crate::store::sled::directory::Directory;
+use crate::store::manifest::{Loss, MAX_WRITES, random_first_sequence};
+use crate::store::sled::directory::{Directory, JOURNAL};
+use crate::store::sled::second_copy::journal::{self, Journal, LiveRecords};
 use crate::store::sled::working_copy;
 use crate::store::sled::working_copy::database::{self, Database};
 use crate::store::sled::working_copy::token_cache::TokenCache;
@@ -18,7 +23,34 @@ use crate::types::clock::Clock;
 /// Format 1 keeps the sizes of three tables under this byte followed by the table's.
 const COUNTS: u8 = 0xff;
 
-/// Writes the draft of the first journal, and fills the token cache.
+/// Gives the present state of an open store of format 2 a random number, and returns that. After each
+/// step the files are still a store of format 2.
+pub(super) fn renumber(
+    directory: &Directory,
+    copies: &mut BothCopies,
+    tokens: &TokenCache,
+) -> io::Result<u64> {
+    // An attempt that was interrupted may have got this far.
+    if copies.summary.sequence >= MAX_WRITES {
+        return Ok(copies.summary.sequence);
+    }
+    let summary = Summary { sequence: random_first_sequence(), ..copies.summary };
+    let records = LiveRecords::read(File::open(directory.path(JOURNAL))?, copies.journal.length, None)?;
+    let draft = journal::write_draft(directory, summary, |snapshot| {
+        records.for_each(|key, value| snapshot.push(&key.0, value))
+    })?;
+    directory.install_draft(JOURNAL)?;
+    copies.journal = Journal::open(directory, draft.metadata()?.len())?;
+    working_copy::set_summary(&copies.records.db, summary)?;
+    copies.records.sync()?;
+    copies.checkpoint.update(summary)?;
+    copies.checkpoint.sync()?;
+    tokens.apply(working_copy::Rows::new(), Some(summary.sequence))?;
+    copies.summary = summary;
+    Ok(summary.sequence)
+}
+
+/// For a store of format 1, writes the draft of the first journal, and fills the token cache.
 pub(crate) fn draft_journal(directory: &Directory, cache_size: u64) -> Result<JournalSource, StoreError> {
     let failed = |error: io::Error| directory.error("", format!("the migration to format 2 failed: {error}"));
     let old = working_copy::open_duplicate(directory, cache_size).map_err(failed)?;

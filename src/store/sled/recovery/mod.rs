@@ -17,8 +17,8 @@ use self::salvage::JournalSource;
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::manifest::Manifest;
-use crate::store::sled::directory::manifest_files::{self, FORMAT};
-use crate::store::sled::directory::{self, CHECKPOINT, Directory, JOURNAL, RECORDS};
+use crate::store::sled::directory::manifest_files::{self, FORMAT, JOURNAL_FORMAT};
+use crate::store::sled::directory::{self, CHECKPOINT, Directory, FOREIGN, JOURNAL, RECORDS};
 use crate::store::sled::second_copy::checkpoint::Checkpoint;
 use crate::store::sled::second_copy::journal::{Journal, JournalScan, LiveRecords};
 use crate::store::sled::working_copy;
@@ -55,18 +55,30 @@ enum Comparison {
 impl Recovery<'_> {
     pub(crate) fn run(mut self) -> Result<(BothCopies, TokenCache), StoreError> {
         self.directory.remove_drafts()?;
-        let opened = self.open();
+        let opened = self.open_and_migrate();
         // After a failure they may be filling the disk.
         let _ = self.directory.remove_drafts();
         opened
     }
 
+    fn open_and_migrate(&mut self) -> Result<(BothCopies, TokenCache), StoreError> {
+        if self.manifest.format < JOURNAL_FORMAT {
+            self.migrate_from_format_1()?;
+        }
+        let (mut copies, tokens) = self.open()?;
+        if self.manifest.format < FORMAT {
+            let first = migration::renumber(self.directory, &mut copies, &tokens).map_err(|error| {
+                self.directory.error("", format!("the migration to format {FORMAT} failed: {error}"))
+            })?;
+            self.save(Manifest { format: FORMAT, first_sequence: Some(first), ..self.manifest.clone() })?;
+            tracing::info!("migrated the store to format {FORMAT}");
+        }
+        Ok((copies, tokens))
+    }
+
     fn open(&mut self) -> Result<(BothCopies, TokenCache), StoreError> {
         let directory = self.directory;
-        if self.manifest.format < FORMAT {
-            self.migrate()?;
-        }
-        let checkpoint = Checkpoint::read(directory)?;
+        let checkpoint = Checkpoint::read(directory)?.filter(|summary| self.manifest.owns(*summary));
         let mut journal = self.scan_journal()?;
         if let Err(problem) = journal.summary(checkpoint) {
             journal = self.replace_journal(&journal, checkpoint, problem)?;
@@ -78,7 +90,8 @@ impl Recovery<'_> {
         }
 
         let summary = self.summary_of(&journal)?;
-        let is_first_start = summary.sequence == 0 && !directory.has(CHECKPOINT);
+        let is_first_start = summary.sequence == self.manifest.first_sequence.unwrap_or_default()
+            && !directory.has(CHECKPOINT);
         let mut records = match comparison {
             Comparison::Same(records) => records,
             Comparison::Unwritten if is_first_start => self.rebuild_sled(&journal, None)?,
@@ -102,16 +115,15 @@ impl Recovery<'_> {
         Ok((files, TokenCache::open(directory, self.cache_size, &journal, self.repairs)?))
     }
 
-    fn migrate(&mut self) -> Result<(), StoreError> {
+    fn migrate_from_format_1(&mut self) -> Result<(), StoreError> {
         let source = migration::draft_journal(self.directory, self.cache_size)?;
         self.directory.install_draft(JOURNAL).map_err(|error| self.directory.error(JOURNAL, error))?;
-        let mut manifest = Manifest { format: FORMAT, ..self.manifest.clone() };
+        let mut manifest = Manifest { format: JOURNAL_FORMAT, ..self.manifest.clone() };
         if let JournalSource::Fragments(loss) = &source {
             manifest.losses.extend(loss.clone());
         }
         // From here on the store is of format 2.
         self.save(manifest)?;
-        tracing::info!("migrated the store to format {FORMAT}");
         if let JournalSource::Fragments(_) = source {
             self.set_sled_aside()?;
         }
@@ -124,7 +136,7 @@ impl Recovery<'_> {
         checkpoint: Option<Summary>,
         problem: String,
     ) -> Result<JournalScan, StoreError> {
-        let source = salvage::draft_journal(self.directory, self.cache_size, old, checkpoint)?;
+        let source = salvage::draft_journal(self.directory, self.manifest, self.cache_size, old, checkpoint)?;
         // The loss is recorded first. Once the new journal is in place, nothing else shows it.
         if let JournalSource::Fragments(Some(loss)) = &source {
             let mut manifest = self.manifest.clone();
@@ -132,7 +144,10 @@ impl Recovery<'_> {
             manifest.losses.push(loss.clone());
             self.save(manifest)?;
         }
-        let kept = self.directory.set_aside(JOURNAL)?;
+        let kept = match source {
+            JournalSource::Sled => self.directory.set_aside(JOURNAL)?,
+            JournalSource::Fragments(_) => self.directory.set_aside_after_salvage(JOURNAL)?,
+        };
         self.directory.install_draft(JOURNAL).map_err(|error| self.directory.error(JOURNAL, error))?;
         let origin = if let JournalSource::Sled = source { "sled" } else { "what is left of both copies" };
         self.repairs
@@ -153,7 +168,7 @@ impl Recovery<'_> {
             .map_err(|error| self.directory.error(JOURNAL, error))?;
         let expected = self.summary_of(journal)?;
         let compared = Database::open(&self.directory.path(RECORDS), self.cache_size).and_then(|records| {
-            let difference = find_difference(&records.db, journal, expected, checkpoint);
+            let difference = find_difference(&records.db, self.manifest, journal, expected, checkpoint);
             if let Ok(None) = difference {
                 return Ok(Comparison::Same(records));
             }
@@ -177,7 +192,7 @@ impl Recovery<'_> {
         let failed = |error: io::Error| directory.error(RECORDS, format!("it could not be made: {error}"));
         self.draft_sled(journal).map_err(failed)?;
         let kept = if problem.is_some() { directory.set_aside(RECORDS)? } else { String::new() };
-        directory::remove(&path).and_then(|()| directory.install_draft(RECORDS)).map_err(failed)?;
+        working_copy::install_draft(directory).map_err(failed)?;
         if let Some(problem) = problem {
             self.repairs
                 .record(Damage::new(RECORDS, problem), &format!("it is made again from the journal{kept}"));
@@ -187,25 +202,20 @@ impl Recovery<'_> {
 
     fn draft_sled(&self, journal: &JournalScan) -> io::Result<()> {
         let records = LiveRecords::read(File::open(self.directory.path(JOURNAL))?, journal.length(), None)?;
-        let mut draft = Database::open(&self.directory.draft(RECORDS), self.cache_size)?;
-        let filled =
-            records.for_each(|key, value| Ok(draft.db.insert(&key.0, value).map(drop)?)).and_then(|()| {
-                working_copy::set_summary(&draft.db, records.summary)?;
-                Ok(draft.sync_everything()?)
-            });
-        draft.close();
-        filled
+        working_copy::write_draft(self.directory, self.cache_size, records.summary, |db| {
+            records.for_each(|key, value| Ok(db.insert(&key.0, value).map(drop)?))
+        })
     }
 
     fn set_sled_aside(&mut self) -> Result<(), StoreError> {
-        let kept = self.directory.set_aside(RECORDS)?;
+        let kept = self.directory.set_aside_after_salvage(RECORDS)?;
         self.repairs
             .record(Damage::new(RECORDS, "it is damaged"), &format!("what could be read is saved{kept}"));
         Ok(())
     }
 
     fn scan_journal(&self) -> Result<JournalScan, StoreError> {
-        JournalScan::read(self.directory, |_| Ok(()))
+        Ok(JournalScan::read(self.directory, |_| Ok(()))?.unless_foreign(self.manifest))
     }
 
     fn summary_of(&self, journal: &JournalScan) -> Result<Summary, StoreError> {
@@ -224,12 +234,16 @@ impl Recovery<'_> {
 /// Reads every record in sled. `None` if sled is at `expected`, or was one write behind and now is.
 fn find_difference(
     db: &sled::Db,
+    manifest: &Manifest,
     journal: &JournalScan,
     expected: Summary,
     checkpoint: Option<Summary>,
 ) -> sled::Result<Option<Comparison>> {
     let damaged = |problem: &str| Ok(Some(Comparison::Damaged(problem.into())));
     let Some(found) = working_copy::summary(db)? else { return Ok(Some(Comparison::Unwritten)) };
+    if !manifest.owns(found) {
+        return damaged(FOREIGN);
+    }
     if found.sequence > expected.sequence {
         return Ok(Some(Comparison::Ahead));
     }

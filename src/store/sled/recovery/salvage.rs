@@ -5,8 +5,8 @@ use std::io;
 
 use crate::store::entries::Entry;
 use crate::store::error::StoreError;
-use crate::store::manifest::Loss;
-use crate::store::sled::directory::{Directory, SALVAGE};
+use crate::store::manifest::{Loss, Manifest};
+use crate::store::sled::directory::{Directory, FOREIGN, JOURNAL, MANIFEST, SALVAGE};
 use crate::store::sled::second_copy::journal::{self, JournalScan};
 use crate::store::sled::working_copy;
 use crate::store::sled::working_copy::database::{self, Database};
@@ -23,14 +23,24 @@ pub(crate) enum JournalSource {
 /// Writes the draft of a new journal. Fails if nothing is left to put in it.
 pub(crate) fn draft_journal(
     directory: &Directory,
+    manifest: &Manifest,
     cache_size: u64,
     journal: &JournalScan,
     checkpoint: Option<Summary>,
 ) -> Result<JournalSource, StoreError> {
     let failed = |error: io::Error| directory.error("", format!("a repair failed: {error}"));
+    let first_sequence = manifest.first_sequence.unwrap_or_default();
     let sled = working_copy::open_duplicate(directory, cache_size).map_err(failed)?;
-    let source =
-        Salvage { directory, cache_size, journal, checkpoint }.draft(sled.as_ref().map(|sled| &sled.db));
+    let is_own =
+        |db: &&sled::Db| working_copy::summary(db).ok().flatten().is_none_or(|found| manifest.owns(found));
+    let own = sled.as_ref().map(|sled| &sled.db).filter(is_own);
+    let source = if journal.is_foreign && own.is_none() {
+        let advice = "and sled/ cannot replace it. Put back the files of this store, or move the directory \
+                      aside and import a backup";
+        Ok(Err(directory.error(JOURNAL, format!("{FOREIGN} than {MANIFEST}, {advice}"))))
+    } else {
+        Salvage { directory, cache_size, journal, checkpoint, first_sequence }.draft(own)
+    };
     sled.into_iter().for_each(Database::close);
     source.map_err(failed)?
 }
@@ -58,6 +68,7 @@ struct Salvage<'s> {
     cache_size: u64,
     journal: &'s JournalScan,
     checkpoint: Option<Summary>,
+    first_sequence: u64,
 }
 
 /// What sled still holds.
@@ -120,6 +131,9 @@ impl Salvage<'_> {
     }
 
     fn replay(&self, merged: &sled::Db, wanted: impl Fn(&Entry) -> bool) -> io::Result<()> {
+        if self.journal.is_foreign {
+            return Ok(());
+        }
         let read = JournalScan::read(self.directory, |entry| {
             for row in entry.rows().filter(|_| wanted(entry)) {
                 match row.value {
@@ -147,7 +161,7 @@ impl Salvage<'_> {
         if !is_complete && totals.installs == 0 && expected_installations != Some(0) {
             return Ok(Err(nothing_left(self.directory, expected_installations)));
         }
-        let sequence = newest.map_or(0, |summary| summary.sequence);
+        let sequence = newest.map_or(self.first_sequence, |summary| summary.sequence);
         // A number of its own, so that the old sled and the old token cache cannot pass for this state.
         draft_from(self.directory, merged, Summary { sequence: sequence + 1, totals })?;
         let loss = Loss::new(Clock::default().now(), sequence, totals.installs, expected_installations);

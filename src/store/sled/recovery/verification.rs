@@ -59,9 +59,11 @@ impl Verification {
     pub(crate) fn finish(self, handles: &ReadHandles) -> Result<Vec<Damage>, StoreError> {
         let Self { journal, length, summary, mut damage, changed } = self;
         let db = handles.records.handle().ok_or_else(closed)?;
+        let manifest = handles.manifest.lock().clone();
         let mut different = HashSet::new();
-        let compared =
-            journal.and_then(|file| LiveRecords::read(file, length, Some(summary))).and_then(|journal| {
+        let compared = journal
+            .and_then(|file| LiveRecords::read(file, length, Some(summary))?.unless_foreign(&manifest))
+            .and_then(|journal| {
                 journal.for_each(|key, value| {
                     if !catching_panics(|| db.get(&key.0)).is_ok_and(|found| found.as_deref() == Some(value))
                     {

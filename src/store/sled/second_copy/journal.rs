@@ -11,7 +11,8 @@ use std::os::unix::fs::FileExt;
 use crate::store::entries::{Entry, EntryReader, Kind, SnapshotWriter};
 use crate::store::error::StoreError;
 use crate::store::key::Key;
-use crate::store::sled::directory::{self, Directory, JOURNAL};
+use crate::store::manifest::Manifest;
+use crate::store::sled::directory::{self, Directory, FOREIGN, JOURNAL};
 use crate::store::summary::{Summary, Totals};
 
 /// The journal, open for appending.
@@ -71,6 +72,8 @@ pub(crate) struct JournalScan {
     /// are what a crash leaves.
     damaged_at: Option<u64>,
     exists: bool,
+    /// If this is set, the rest is as if there were no journal.
+    pub is_foreign: bool,
 }
 
 impl JournalScan {
@@ -124,6 +127,14 @@ impl JournalScan {
         }
     }
 
+    /// Forgets what was read, if the journal is not of this manifest's store.
+    pub(crate) fn unless_foreign(self, manifest: &Manifest) -> Self {
+        if self.last.as_ref().is_none_or(|last| manifest.owns(last.summary)) {
+            return self;
+        }
+        Self { is_foreign: true, ..Self::default() }
+    }
+
     /// Where the last entry ends.
     pub(crate) fn length(&self) -> u64 {
         self.last.as_ref().map_or(0, |entry| entry.end)
@@ -133,6 +144,7 @@ impl JournalScan {
     /// as far as `known`, which is a state that the store is known to have had.
     pub(crate) fn summary(&self, known: Option<Summary>) -> Result<Summary, String> {
         match (self.damaged_at, self.whole.and(self.last.as_ref())) {
+            _ if self.is_foreign => Err(FOREIGN.into()),
             _ if !self.exists => Err("it is missing".into()),
             (Some(position), _) => Err(format!("it is damaged at byte {position}")),
             (None, Some(last)) if known.is_none_or(|known| known.sequence <= last.summary.sequence) => {
@@ -183,6 +195,11 @@ impl LiveRecords {
         } else {
             Err(damaged("its records do not add up to its totals"))
         }
+    }
+
+    /// Fails with `InvalidData` if these are the records of another store than the manifest's.
+    pub(crate) fn unless_foreign(self, manifest: &Manifest) -> io::Result<Self> {
+        if manifest.owns(self.summary) { Ok(self) } else { Err(damaged(FOREIGN)) }
     }
 
     pub(crate) fn contains(&self, key: &Key) -> bool {

@@ -2,5 +2,4 @@
 //! copies differ.
 
 pub(super) mod checkpoint;
-pub(super) mod compaction;
 pub(super) mod journal;

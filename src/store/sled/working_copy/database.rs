@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
@@ -14,12 +14,16 @@ use crate::store::sled::directory::{self, sync};
 const LOCK_TRIES: u32 = 2500;
 const LOCK_PAUSE: Duration = Duration::from_millis(2);
 const LOCK_ERROR: &str = "could not acquire lock";
+/// Measuring the size takes a system call for each blob.
+const MEASURE_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Database {
     pub db: sled::Db,
     path: PathBuf,
     /// The blobs up to this position in sled's log are on disk.
     synced_blobs: i64,
+    /// When the size on disk was last measured, and what it was.
+    measured: Option<(Instant, u64)>,
 }
 
 impl Database {
@@ -36,7 +40,13 @@ impl Database {
             }
         }
         let db = catching_panics(|| sled::Config::new().path(path).cache_capacity(cache_size).open())?;
-        Ok(Self { db, path: path.into(), synced_blobs: -1 })
+        Ok(Self { db, path: path.into(), synced_blobs: -1, measured: None })
+    }
+
+    /// The size of the files, as of at most a second ago.
+    pub(crate) fn size_on_disk(&mut self) -> u64 {
+        self.measured.take_if(|(at, _)| at.elapsed() >= MEASURE_EVERY);
+        self.measured.get_or_insert_with(|| (Instant::now(), self.db.size_on_disk().unwrap_or_default())).1
     }
 
     /// Puts every write so far on disk. sled's `flush` alone does not: it ends in `sync_file_range`,

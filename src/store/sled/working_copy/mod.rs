@@ -93,6 +93,30 @@ pub(crate) fn add_up(db: &sled::Db) -> io::Result<(Totals, Option<sled::Error>)>
     Ok((totals, error))
 }
 
+/// Writes the draft of a new database, with the records that `fill` inserts. It is closed and on disk
+/// when this returns.
+pub(crate) fn write_draft(
+    directory: &Directory,
+    cache_size: u64,
+    summary: Summary,
+    fill: impl FnOnce(&sled::Db) -> io::Result<()>,
+) -> io::Result<()> {
+    directory::remove(&directory.draft(RECORDS))?;
+    let mut draft = Database::open(&directory.draft(RECORDS), cache_size)?;
+    let filled = fill(&draft.db).and_then(|()| {
+        set_summary(&draft.db, summary)?;
+        Ok(draft.sync_everything()?)
+    });
+    draft.close();
+    filled
+}
+
+/// Puts the draft in place of the database, which must be closed.
+pub(crate) fn install_draft(directory: &Directory) -> io::Result<()> {
+    directory::remove(&directory.path(RECORDS))?;
+    directory.install_draft(RECORDS)
+}
+
 /// Opens a temporary copy of the database, for when its files may be all that is left and so must
 /// not be rewritten. `None` if it is missing, or too damaged to open.
 pub(crate) fn open_duplicate(directory: &Directory, cache_size: u64) -> io::Result<Option<Database>> {

@@ -7,21 +7,22 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::compaction::{Compaction, Completed};
 use super::group::CommitGroup;
-use crate::store::engine::{Invalidation, Version};
+use super::space::{Scope, Space};
+use crate::store::engine::{Invalidation, Priority, Version};
 use crate::store::error::StoreError;
 use crate::store::key::Key;
 use crate::store::manifest::Manifest;
 use crate::store::sled::directory::manifest_files;
-use crate::store::sled::directory::{Directory, JOURNAL, Lock};
+use crate::store::sled::directory::{Directory, JOURNAL, Lock, RECORDS};
 use crate::store::sled::read_handles::{ReadHandles, closed};
 use crate::store::sled::recovery::repairs::Repairs;
 use crate::store::sled::recovery::verification::Verification;
 use crate::store::sled::recovery::{BothCopies, Recovery};
-use crate::store::sled::second_copy::compaction::Compaction;
 use crate::store::sled::second_copy::journal::Journal;
 use crate::store::sled::working_copy;
-use crate::store::sled::working_copy::database::catching_panics;
+use crate::store::sled::working_copy::database::{Database, catching_panics};
 use crate::store::sled::working_copy::token_cache::TokenCache;
 use crate::store::tables::is_durable;
 
@@ -50,20 +51,16 @@ impl StoreFiles {
         cache_size: u64,
         uses_own_key: bool,
     ) -> Self {
-        let copies = None;
-        let tokens = None;
-        let compaction = None;
-        let verifications = Vec::new();
         Self {
             handles,
             directory,
             cache_size,
             uses_own_key,
-            copies,
-            tokens,
-            compaction,
+            copies: None,
+            tokens: None,
+            compaction: None,
             compact_above: 0,
-            verifications,
+            verifications: Vec::new(),
             lock,
         }
     }
@@ -88,9 +85,8 @@ impl StoreFiles {
         Ok(())
     }
 
-    pub(crate) fn check_space(&self, size: u64) -> Result<(), StoreError> {
-        // A record goes into both copies.
-        self.lock.check_space(&self.directory, 2 * size)
+    pub(crate) fn check_space(&self, priority: Priority, size: u64) -> Result<(), StoreError> {
+        self.space().map_err(StoreError::unavailable)?.admit(priority, size, &self.directory)
     }
 
     /// After an error sled refuses everything, and after a failed fsync no file can be believed.
@@ -148,7 +144,7 @@ impl StoreFiles {
         Ok(true)
     }
 
-    /// Puts the last write on disk in the second copy too.
+    /// Puts the last write on disk in sled too.
     pub(crate) fn sync(&mut self) -> Result<(), StoreError> {
         let copies = self.copies.as_mut().ok_or_else(closed)?;
         let synced = copies.records.sync().and_then(|()| Ok(copies.checkpoint.update(copies.summary)?));
@@ -196,7 +192,7 @@ impl StoreFiles {
                 self.handles.records.fail(&error.into());
             }
             Err(error) => {
-                tracing::warn!("the store's journal could not be compacted: {error}");
+                tracing::warn!("the store could not be compacted: {error}");
                 self.compact_above = self.copies.as_ref().map_or(0, |copies| copies.journal.length / 4 * 5);
             }
         }
@@ -213,25 +209,62 @@ impl StoreFiles {
         synced
     }
 
+    fn space(&self) -> io::Result<Space> {
+        let summary = self.copies.as_ref().map(|copies| copies.summary).unwrap_or_default();
+        Ok(Space::new(self.lock.free_space()?, summary))
+    }
+
     fn try_compact(&mut self) -> io::Result<()> {
-        let Some(BothCopies { journal, summary, .. }) = &mut self.copies else { return Ok(()) };
-        if let Some(mut compaction) = self.compaction.take_if(|compaction| compaction.is_ready()) {
-            let length = compaction.complete_draft(journal)?;
-            match self.directory.install_draft(JOURNAL).and_then(|()| Journal::open(&self.directory, length))
-            {
-                Ok(compacted) => (*journal, self.compact_above) = (compacted, 0),
-                // Which of the two files has the name now is not known.
-                Err(error) => drop(self.handles.records.fail(&error.into())),
-            }
-        } else if self.compaction.is_none()
-            && journal.length > self.compact_above
-            && Compaction::is_due(journal, *summary)
-        {
-            self.lock
-                .check_space(&self.directory, Compaction::snapshot_size(*summary))
-                .map_err(io::Error::other)?;
-            self.compaction = Some(Compaction::start(&self.directory, journal, *summary)?);
+        if self.compaction.is_none() {
+            return self.start_compaction_if_due();
         }
+        // A verification keeps sled open until it ends.
+        let is_verifying = self.verifications.iter().any(|changed| changed.strong_count() > 0);
+        let ready = self.compaction.take_if(|compaction| compaction.is_ready() && !is_verifying);
+        let (Some(mut compaction), Some(copies)) = (ready, &self.copies) else { return Ok(()) };
+        let completed = compaction.complete_drafts(&copies.journal)?;
+        if let Err(error) = self.install_drafts(completed) {
+            // Which of the files have the names now is not known.
+            self.handles.records.fail(&error);
+            return Ok(());
+        }
+        drop(compaction);
+        // More may have been deleted meanwhile, and no further write may come to prompt this.
+        self.start_compaction_if_due()
+    }
+
+    fn start_compaction_if_due(&mut self) -> io::Result<()> {
+        let space = self.space()?;
+        let Some(BothCopies { journal, records, summary, .. }) = &mut self.copies else { return Ok(()) };
+        if journal.length > self.compact_above
+            && let Some(scope) = space.compaction_due(journal.length, records.size_on_disk())
+        {
+            self.compaction =
+                Some(Compaction::start(&self.directory, journal, *summary, scope, self.cache_size)?);
+        }
+        Ok(())
+    }
+
+    fn install_drafts(&mut self, Completed { journal_length, scope }: Completed) -> sled::Result<()> {
+        let Some(mut copies) = self.copies.take() else { return Ok(()) };
+        self.directory.install_draft(JOURNAL)?;
+        copies.journal = Journal::open(&self.directory, journal_length)?;
+        self.compact_above = 0;
+        if scope == Scope::BothCopies {
+            let mut old = copies.records;
+            let old_size = old.size_on_disk();
+            copies.records = self.handles.records.replace(|| {
+                old.close();
+                working_copy::install_draft(&self.directory)?;
+                let mut new = Database::open(&self.directory.path(RECORDS), self.cache_size)?;
+                new.sync_everything().map(|()| new)
+            })?;
+            // If that gained little, it must not be done over and over.
+            if copies.records.size_on_disk() > old_size / 2 {
+                self.compact_above = journal_length;
+            }
+        }
+        self.copies = Some(copies);
         Ok(())
     }
 

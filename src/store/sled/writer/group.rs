@@ -65,7 +65,7 @@ pub(crate) fn size(batch: &Batch) -> u64 {
 mod tests {
     use super::*;
     use crate::store::seal::KeyId;
-    use crate::store::{Durability, INSTALLS};
+    use crate::store::{Durability, INSTALLS, Priority};
 
     #[test]
     fn a_commit_sees_those_before_it_in_the_group() {
@@ -75,7 +75,14 @@ mod tests {
             let key = INSTALLS.key(name.as_bytes());
             let expected = vec![(key.clone(), Version::of(was))];
             let writes = [(key, value.map(Vec::from))].into();
-            let batch = Batch { expected, writes, sealed_with, durability: Durability::Lazy, is_bulk: false };
+            let batch = Batch {
+                expected,
+                writes,
+                sealed_with,
+                durability: Durability::Lazy,
+                priority: Priority::Finishing,
+                is_bulk: false,
+            };
             group.add(batch, |_| Ok(Version::ABSENT)).unwrap()
         };
         let first = Some(&[1; 64][..]);

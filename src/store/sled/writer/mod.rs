@@ -1,8 +1,10 @@
 //! The one thread that writes. It takes requests in the order that they were queued, which makes a
 //! conditional batch simple, and lets the commits that arrive together share one write.
 
+mod compaction;
 pub(super) mod files;
 mod group;
+pub(super) mod space;
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -121,7 +123,7 @@ impl Writer {
     }
 
     fn prepare_for(&mut self, batch: &Batch) -> Result<(), StoreError> {
-        self.files.check_space(self.group.size + group::size(batch))?;
+        self.files.check_space(batch.priority, self.group.size + group::size(batch))?;
         // Not within a group: its expectations were checked against the files as they are.
         if self.waiting.is_empty() {
             self.files.reopen_if_failed().map_err(|error| match error {
