@@ -178,6 +178,26 @@ pub(crate) enum Cause {
     RateLimited,
 }
 
+/// What Wix says of an installation's site. The site's owner wrote `name`, so it can hold any text.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Site {
+    /// When Wix was asked.
+    pub asked_at: Time,
+    /// The id of the paid plan. `None` for a free site.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub plan: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub site_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// `None` until the site is published.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    /// For a cloned site, the installation that it was copied from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<InstanceId>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Job {
     pub work: Work,

@@ -4,7 +4,7 @@
 //! a case in `backup::Record`. Once a format is released, a new table needs a new format version.
 
 use super::key::Key;
-use super::records::{Expiring, Install, Job, Receipt, Retry, TokenState};
+use super::records::{Expiring, Install, Job, Receipt, Retry, Site, TokenState};
 use crate::types::clock::Time;
 
 /// Installations, by instance id.
@@ -31,6 +31,8 @@ pub(crate) const SETTINGS: Table<serde_json::Value> = Table::new(10);
 pub(super) const EXPIRIES: Table<()> = Table::new(11);
 /// How the delivery of a queued webhook has gone so far, by job id. It has none before its first failure.
 pub(crate) const RETRIES: Table<Retry> = Table::new(12);
+/// What Wix last said of each installation's site and plan, by instance id. It is deleted with the installation.
+pub(crate) const SITES: Table<Site> = Table::new(13);
 
 /// Every table, with its name in messages.
 const ALL: &[(u8, &str, Keeping)] = &[
@@ -46,6 +48,7 @@ const ALL: &[(u8, &str, Keeping)] = &[
     (SETTINGS.tag, "settings", Keeping::BackedUp),
     (EXPIRIES.tag, "expiries", Keeping::Index),
     (RETRIES.tag, "retries", Keeping::Durable),
+    (SITES.tag, "sites", Keeping::Cached),
 ];
 
 /// How carefully a table is kept.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::events::setup::{self, Unreported};
 use crate::services::Services;
-use crate::store::{Durability, INSTALLS, Install, Read, TOKENS, Unreadable, Version, Work};
+use crate::store::{Durability, INSTALLS, Install, Read, SITES, TOKENS, Unreadable, Version, Work};
 use crate::types::clock::Time;
 use crate::types::id::InstanceId;
 use crate::web::reply::{Code, Refusal};
@@ -57,7 +57,13 @@ pub(super) async fn remove(services: &Services, id: InstanceId) -> Result<Value,
     if store.get(INSTALLS, name).await?.version == Version::ABSENT {
         return Err(unknown(id));
     }
-    store.change().delete(INSTALLS, name).delete(TOKENS, name).commit(Durability::Synced).await?;
+    store
+        .change()
+        .delete(INSTALLS, name)
+        .delete(TOKENS, name)
+        .delete(SITES, name)
+        .commit(Durability::Synced)
+        .await?;
     services.tokens.forget(id);
     tracing::info!(instance_id = %id, "an operator removed the installation");
     Ok(json!({"instance_id": id, "removed": true}))

@@ -8,7 +8,7 @@ use crate::store::error::StoreError;
 use crate::store::key::Key;
 use crate::store::sled::working_copy::Rows;
 use crate::store::summary::Summary;
-use crate::store::tables::{TOKENS, is_durable};
+use crate::store::tables::{LEASES, is_durable};
 
 #[derive(Default)]
 pub(crate) struct CommitGroup {
@@ -44,11 +44,11 @@ impl CommitGroup {
         Ok(true)
     }
 
-    /// The group as an entry of the journal. Of an access token it holds only the key, as a deletion.
+    /// The group as an entry of the journal. Of an access token or a site it holds only the key, as a deletion.
     pub(crate) fn journal_entry(&self, summary: Summary) -> io::Result<Vec<u8>> {
         let mut entry = EntryBuilder::default();
         self.durable.iter().for_each(|(key, value)| entry.push(&key.0, value.as_deref()));
-        self.cached.keys().filter(|key| key.table() == TOKENS.tag).for_each(|key| entry.push(&key.0, None));
+        self.cached.keys().filter(|key| key.table() != LEASES.tag).for_each(|key| entry.push(&key.0, None));
         entry.finish(Kind::Commit, summary)
     }
 
