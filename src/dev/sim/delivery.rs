@@ -67,12 +67,16 @@ impl Sim {
         Ok(end)
     }
 
-    /// Sends `AppInstalled` in the background, if the app takes webhooks. As at Wix, nobody waits for it.
     pub(super) fn announce_install(&self, id: &str) {
+        self.announce(id, "AppInstalled", json!({"appId": self.app_id()}));
+    }
+
+    /// Sends a webhook in the background, if the app takes any. As at Wix, nobody waits for it.
+    pub(super) fn announce(&self, id: &str, event_type: &'static str, data: Value) {
         let sim = self.clone();
         let id = id.to_owned();
         tokio::spawn(async move {
-            let _ = sim.send_webhook(&id, "AppInstalled", &json!({"appId": sim.app_id()})).await;
+            let _ = sim.send_webhook(&id, event_type, &data).await;
         });
     }
 }

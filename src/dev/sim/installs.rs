@@ -54,9 +54,14 @@ impl Sim {
         self.change_site(id, |site| site.generation += 1);
     }
 
-    /// Sets the paid plan, which signed instances show as `vendorProductId`.
-    pub fn set_plan(&self, id: &str, plan: Option<&str>) {
-        self.change_site(id, |site| site.plan = plan.map(str::to_owned));
+    /// Sets the name that Wix gives as `siteDisplayName`.
+    pub fn set_site_name(&self, id: &str, name: &str) {
+        self.change_site(id, |site| site.display_name = Some(name.to_owned()));
+    }
+
+    /// The id of the site itself, which is not its instance id.
+    pub fn site_id(&self, id: &str) -> String {
+        self.derived_id("site", id)
     }
 
     /// Whether there is no site yet.
@@ -95,7 +100,10 @@ impl Sim {
     }
 
     pub(super) fn site(&self, id: &str) -> Option<Site> {
-        let stored = self.0.state.lock().sites.get(id).cloned();
+        let mut stored = self.0.state.lock().sites.get(id).cloned();
+        if let Some(site) = &mut stored {
+            site.end_lapsed_plan(self.now_ms());
+        }
         stored.or_else(|| self.untouched_bulk_site(id))
     }
 
@@ -103,6 +111,7 @@ impl Sim {
     pub(super) fn sites(&self) -> Vec<(String, Site)> {
         let mut sites: Vec<_> = self.0.state.lock().sites.clone().into_iter().collect();
         sites.sort_by_key(|(_, site)| site.number);
+        sites.iter_mut().for_each(|(_, site)| site.end_lapsed_plan(self.now_ms()));
         sites
     }
 
@@ -110,7 +119,9 @@ impl Sim {
         let mut state = self.0.state.lock();
         let number = state.sites.len() + 1;
         let fresh = || Site { number, ..self.untouched_bulk_site(id).unwrap_or_default() };
-        let result = change(state.sites.entry(id.to_owned()).or_insert_with(fresh));
+        let site = state.sites.entry(id.to_owned()).or_insert_with(fresh);
+        site.end_lapsed_plan(self.now_ms());
+        let result = change(site);
         self.save_sites(&mut state);
         self.0.changed.notify_waiters();
         result

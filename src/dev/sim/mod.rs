@@ -5,8 +5,9 @@
 //! It uses nothing from the rest of the crate, so that a mistake in the client cannot hide behind the
 //! same mistake here. A site is named by its instance id throughout.
 //!
-//! `state` defines [`Sim`]. Each of `signing`, `installs`, `tokens`, `credentials`, `consent`, `delivery`
-//! and `traffic` adds methods to it, and uses only those before it. `server` puts them all on HTTP.
+//! `state` defines [`Sim`]. Each of `signing`, `installs`, `plans`, `tokens`, `credentials`, `consent`,
+//! `delivery` and `traffic` adds methods to it, and uses only those before it.
+//! `server` puts them all on HTTP.
 
 mod activity;
 mod consent;
@@ -17,6 +18,7 @@ mod ids;
 mod installs;
 mod keys;
 mod mocks;
+mod plans;
 mod refusal;
 mod server;
 mod settings;
@@ -38,6 +40,7 @@ pub use self::credentials::Role;
 pub use self::faults::{Endpoint, Fault, Gate};
 pub use self::keys::Keys;
 pub use self::mocks::Mocks;
+pub use self::plans::{PlanChange, PlanEvent};
 pub use self::refusal::Refusal;
 pub use self::settings::{AppUrls, Flow, Options, Quirks, RoutePaths};
 pub use self::state::Sim;

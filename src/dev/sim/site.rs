@@ -6,6 +6,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+const PERIOD_MS: u64 = 30 * 24 * 3600 * 1000;
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Site {
     /// Orders and names the sites on the pages.
@@ -18,7 +20,21 @@ pub(super) struct Site {
     /// Access tokens of an earlier generation are revoked.
     pub generation: u64,
     pub plan: Option<String>,
+    #[serde(default)]
+    pub billing: Billing,
     pub cloned_from: Option<String>,
+    /// The name that the owner chose, if any.
+    pub display_name: Option<String>,
+}
+
+/// The terms of a site's paid plan. They mean nothing while it has none.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Billing {
+    pub bought_ms: u64,
+    pub period_ends_ms: u64,
+    /// Whether auto-renewal is off.
+    pub cancelled: bool,
+    pub trial_ends_ms: Option<u64>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -31,7 +47,24 @@ pub(super) struct SitesFile {
 
 impl Site {
     pub fn name(&self) -> String {
-        format!("Demo site {}", self.number)
+        self.display_name.clone().unwrap_or_else(|| format!("Demo site {}", self.number))
+    }
+
+    /// Drops a cancelled plan whose period is over. Any other plan stays past its date, as it can at Wix.
+    pub fn end_lapsed_plan(&mut self, now_ms: u64) {
+        if self.billing.cancelled && self.billing.period_ends_ms <= now_ms {
+            self.plan = None;
+        }
+    }
+}
+
+impl Billing {
+    pub fn paid_at(now_ms: u64) -> Self {
+        Self { bought_ms: now_ms, period_ends_ms: now_ms + PERIOD_MS, ..Self::default() }
+    }
+
+    pub fn in_trial(&self) -> bool {
+        self.trial_ends_ms == Some(self.period_ends_ms)
     }
 }
 

@@ -25,6 +25,61 @@ async fn a_code_works_once_and_for_ten_minutes() {
 }
 
 #[tokio::test]
+async fn each_step_of_a_plan_has_its_event_and_shows_in_the_app_instance() {
+    use PlanChange::*;
+    let (sim, id) = start().await;
+    sim.install(&id);
+    for (change, event_type, plan, trial, renews) in [
+        (StartTrial("pro".into()), "PaidPlanPurchased", "pro", "IN_PROGRESS", true),
+        (ConvertTrial, "PlanConvertedToPaid", "pro", "ENDED", true),
+        (Buy("max".into()), "PaidPlanChanged", "max", "NOT_AVAILABLE", true),
+        (Cancel, "PaidPlanAutoRenewalCancelled", "max", "NOT_AVAILABLE", false),
+        (Reactivate, "PlanReactivated", "max", "NOT_AVAILABLE", true),
+    ] {
+        let event = sim.change_plan(&id, change.clone()).unwrap().unwrap();
+        assert_eq!((event.event_type, &event.data["vendorProductId"]), (event_type, &json!(plan)));
+        assert!(sim.change_plan(&id, change).is_err(), "{event_type} happened twice");
+        let billing = &app_instance(&sim, &id).await["instance"]["billing"];
+        assert_eq!(billing["packageName"], plan);
+        assert_eq!(billing["freeTrialInfo"]["status"], trial);
+        assert_eq!(billing["autoRenewing"], renews);
+    }
+    assert_eq!(sim.change_plan(&id, Transfer).unwrap().unwrap().event_type, "PlanTransferred");
+    assert!(sim.change_plan(&id, EndPeriod).unwrap().is_none());
+    let instance = &app_instance(&sim, &id).await["instance"];
+    assert_eq!((&instance["isFree"], instance.get("billing")), (&json!(true), None));
+}
+
+#[tokio::test]
+async fn only_a_cancelled_plan_ends_with_its_period() {
+    let (sim, kept) = start().await;
+    let cancelled = sim.clone_site(&kept);
+    sim.install(&kept);
+    sim.set_plan(&kept, Some("pro"));
+    sim.set_plan(&cancelled, Some("pro"));
+    sim.change_plan(&cancelled, PlanChange::Cancel).unwrap();
+    sim.advance(Duration::from_secs(31 * 24 * 3600));
+    assert_eq!(app_instance(&sim, &kept).await["instance"]["isFree"], false);
+    let copy = &app_instance(&sim, &cancelled).await["instance"];
+    assert_eq!((&copy["isFree"], &copy["originInstanceId"]), (&json!(true), &json!(kept)));
+}
+
+#[tokio::test]
+async fn the_upgrade_page_sells_a_plan_and_shows_names_as_text() {
+    let (sim, id) = start().await;
+    sim.install(&id);
+    sim.set_site_name(&id, "<b>Tea</b>");
+    let page = client().get(sim.upgrade_url(&id)).send().await.unwrap().text().await.unwrap();
+    assert!(page.contains("&lt;b&gt;Tea&lt;/b&gt; has the free plan"), "{page}");
+    let buy = || client().post(sim.upgrade_url(&id)).body("plan=pro&action=buy");
+    assert_eq!(buy().header("origin", "http://other.example").send().await.unwrap().status(), 403);
+    assert_eq!(buy().send().await.unwrap().status(), 200);
+    let answer = app_instance(&sim, &id).await;
+    assert_eq!(answer["instance"]["billing"]["packageName"], "pro");
+    assert_eq!(answer["site"]["siteDisplayName"], "<b>Tea</b>");
+}
+
+#[tokio::test]
 async fn installers_refuse_what_was_not_registered() {
     let (sim, id) = start().await;
     let good = installer(&sim);
@@ -209,4 +264,10 @@ async fn echo(sim: &Sim, authorization: &str) -> u16 {
 
 fn client() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
+}
+
+async fn app_instance(sim: &Sim, id: &str) -> Value {
+    let call = client().get(format!("{}/apps/v1/instance", sim.url()));
+    let reply = call.header("authorization", sim.frontend_token(id, Subject::App)).send().await.unwrap();
+    reply.json().await.unwrap()
 }

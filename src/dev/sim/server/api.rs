@@ -10,6 +10,7 @@ use crate::dev::sim::activity::Entry;
 use crate::dev::sim::credentials::{Role, sha256_hex};
 use crate::dev::sim::faults::{Endpoint, Fault};
 use crate::dev::sim::mocks::{Mock, NoMock};
+use crate::dev::sim::plans::billing_info;
 use crate::dev::sim::signing::{LEGACY_PREFIX, OAUTH_PREFIX};
 use crate::dev::sim::state::Sim;
 use crate::dev::sim::time::epoch_ms;
@@ -260,20 +261,35 @@ fn bi_event(sim: &Sim, id: &str, body: &Value) -> Reply {
     ok(&json!({}))
 }
 
+/// Wix leaves out what does not apply. It gives the owner's email to apps that have the permission.
 fn instance(sim: &Sim, id: &str) -> Reply {
     let site = sim.site(id).unwrap_or_default();
+    let mut instance = json!({
+        "instanceId": id,
+        "appName": "Demo app",
+        "appVersion": "1.0.0",
+        "isFree": site.plan.is_none(),
+        "freeTrialAvailable": site.plan.is_none(),
+        "permissions": [],
+        "copiedFromTemplate": site.cloned_from.is_some(),
+    });
+    if let Some(billing) = billing_info(&site) {
+        instance["billing"] = billing;
+    }
+    if let Some(origin) = &site.cloned_from {
+        instance["originInstanceId"] = origin.as_str().into();
+    }
+    let email = format!("owner@site-{}.example", site.number);
     ok(&json!({
-        "instance": {
-            "instanceId": id,
-            "appName": "Demo app",
-            "isFree": site.plan.is_none(),
-            "billing": site.plan.as_ref().map(|plan| json!({"packageName": plan, "billingCycle": "MONTHLY"})),
-            "originInstanceId": site.cloned_from,
-        },
+        "instance": instance,
         "site": {
-            "siteId": sim.derived_id("site", id),
+            "siteId": sim.site_id(id),
             "siteDisplayName": site.name(),
             "url": format!("https://site-{}.example", site.number),
+            "locale": "en",
+            "paymentCurrency": "USD",
+            "ownerEmail": email,
+            "ownerInfo": {"email": email, "emailStatus": "VERIFIED_OPT_IN"},
         },
     }))
 }

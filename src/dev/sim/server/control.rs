@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::message::{Reply, Request, error, ok};
 use crate::dev::sim::credentials::{DEFAULT_PLUGIN_TYPE, Role};
 use crate::dev::sim::faults::{Endpoint, Fault};
+use crate::dev::sim::plans::PlanAction;
 use crate::dev::sim::refusal::{Refusal, web_url};
 use crate::dev::sim::settings::{AppUrls, Quirks};
 use crate::dev::sim::site::Site;
@@ -32,6 +33,8 @@ enum Command {
     Install { instance_id: String, refresh_token: Option<bool> },
     RunInstall { instance_id: String },
     SetPlan { instance_id: String, plan: Option<String> },
+    ChangePlan { instance_id: String, action: PlanAction, plan: Option<String> },
+    SetName { instance_id: String, name: String },
     RevokeAccessTokens { instance_id: String },
     Uninstall { instance_id: String },
     CloneSite { instance_id: String },
@@ -107,6 +110,13 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
         Command::RunInstall { instance_id } => json!({"url": sim.run_install(&instance_id).await?}),
         Command::SetPlan { instance_id, plan } => {
             sim.set_plan(&instance_id, plan.as_deref());
+            json!({})
+        }
+        Command::ChangePlan { instance_id, action, plan } => {
+            json!({"event": sim.change_plan(&instance_id, action.with_plan(plan.as_deref())?)?})
+        }
+        Command::SetName { instance_id, name } => {
+            sim.set_site_name(&instance_id, &name);
             json!({})
         }
         Command::RevokeAccessTokens { instance_id } => {
@@ -206,6 +216,8 @@ fn describe(id: &str, site: &Site) -> Value {
         "installed": site.installed,
         "finished": site.finished,
         "plan": site.plan,
+        "in_trial": site.plan.is_some() && site.billing.in_trial(),
+        "cancelled": site.plan.is_some() && site.billing.cancelled,
     })
 }
 

@@ -8,7 +8,9 @@ use super::html::{dialog, escape, page};
 use super::message::{Reply, Request, redirect, reply};
 use crate::dev::sim::credentials::Role;
 use crate::dev::sim::ids::random_id;
+use crate::dev::sim::plans::{PlanAction, PlanEvent};
 use crate::dev::sim::refusal::Refusal;
+use crate::dev::sim::site::Site;
 use crate::dev::sim::state::Sim;
 use crate::dev::sim::tokens::Subject;
 
@@ -23,6 +25,8 @@ enum Page<'a> {
     SubmitConsent,
     CloseWindow,
     Dashboard { app_id: &'a str, site: &'a str },
+    Upgrade { app_id: &'a str },
+    SubmitUpgrade { app_id: &'a str },
 }
 
 /// `None` if the request is not for a page.
@@ -40,6 +44,8 @@ pub(super) fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
         Page::SubmitConsent => submit_consent(sim, request),
         Page::CloseWindow => close_window(sim, request),
         Page::Dashboard { app_id, site } => dashboard(sim, request, app_id, site),
+        Page::Upgrade { app_id } => upgrade_page(sim, request, app_id),
+        Page::SubmitUpgrade { app_id } => submit_upgrade(sim, request, app_id),
     };
     Some(reply.unwrap_or_else(|why| refusal(400, &why.0)))
 }
@@ -56,6 +62,8 @@ impl<'a> Page<'a> {
             ("POST", ["installer", "install"] | ["app-installer"]) => Self::SubmitConsent,
             ("GET", ["installer", "close-window"]) => Self::CloseWindow,
             ("GET", ["my-account", "app", app_id, site]) => Self::Dashboard { app_id, site },
+            ("GET", ["apps", "upgrade", app_id]) => Self::Upgrade { app_id },
+            ("POST", ["apps", "upgrade", app_id]) => Self::SubmitUpgrade { app_id },
             _ => return None,
         })
     }
@@ -64,9 +72,9 @@ impl<'a> Page<'a> {
     /// the dashboard would let that origin choose a path of the app to be opened with a credential.
     fn may_be_linked(&self, request: &Request) -> bool {
         match self {
-            Self::Home | Self::Consent | Self::CloseWindow => true,
+            Self::Home | Self::Consent | Self::CloseWindow | Self::Upgrade { .. } => true,
             Self::Dashboard { .. } => request.head.uri.query().is_none(),
-            Self::Icon | Self::Market { .. } | Self::SubmitConsent => false,
+            Self::Icon | Self::Market { .. } | Self::SubmitConsent | Self::SubmitUpgrade { .. } => false,
         }
     }
 }
@@ -81,7 +89,7 @@ fn consent_page(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
     let mut sites = sim.sites();
     sites.retain(|(id, _)| install.site.as_ref().is_none_or(|chosen| chosen == id));
     sites.sort_by_key(|(_, site)| site.installed);
-    let option = |id: &str, name: &str| format!("<option value='{}'>{name}</option>", escape(id));
+    let option = |id: &str, name: &str| format!("<option value='{}'>{}</option>", escape(id), escape(name));
     let mut options: String = sites.iter().map(|(id, site)| option(id, &site.name())).collect();
     match &install.site {
         None => options += &option("new", "A new site"),
@@ -123,8 +131,7 @@ fn close_window(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
 
 /// Frames one of the app's paths, as Wix's dashboard does. With `frame=no` it redirects there instead.
 fn dashboard(sim: &Sim, request: &Request, app_id: &str, id: &str) -> Result<Reply, Refusal> {
-    let site = sim.site(id).filter(|site| site.installed && app_id == sim.app_id());
-    let site = site.ok_or("that app is not installed on that site")?;
+    let site = installed_site(sim, app_id, id)?;
     let wanted = request.query("role").unwrap_or_else(|| "owner".to_owned());
     let (_, role) = ROLES.into_iter().find(|(name, _)| *name == wanted).ok_or("no such `role`")?;
     let path = request.query("path").filter(|path| !path.is_empty());
@@ -138,12 +145,48 @@ fn dashboard(sim: &Sim, request: &Request, app_id: &str, id: &str) -> Result<Rep
         "<div class='row spread'><h1>{}</h1><a href=/>Back to your sites</a></div>
          <form class=row><input class=wide name=path aria-label=Path value='{}'>
          <label>as <select name=role>{}</select></label><button>Open</button></form>{}",
-        site.name(),
+        escape(&site.name()),
         escape(path.as_deref().unwrap_or(url.path())),
         roles.concat(),
         iframe("The app", url.as_str()),
     );
     Ok(page(200, "Dashboard", &body))
+}
+
+/// Stands in for the app's pricing page. The simulator knows no price list, so it sells any plan id.
+fn upgrade_page(sim: &Sim, request: &Request, app_id: &str) -> Result<Reply, Refusal> {
+    let site = installed_site(sim, app_id, &request.query("appInstanceId").unwrap_or_default())?;
+    let trial = match site.plan {
+        None => "<button id=trial name=action value=trial>Start a free trial</button>",
+        Some(_) => "",
+    };
+    let form = format!(
+        "<p>{} has the {} plan.</p>
+         <form method=post><label>Plan's id <input name=plan value=pro required></label><div class=row>
+         <button class=primary id=buy name=action value=buy>Buy</button>{trial}</div></form>",
+        escape(&site.name()),
+        escape(site.plan.as_deref().unwrap_or("free")),
+    );
+    Ok(dialog(200, "Upgrade the app", &form))
+}
+
+fn submit_upgrade(sim: &Sim, request: &Request, app_id: &str) -> Result<Reply, Refusal> {
+    let id = request.query("appInstanceId").unwrap_or_default();
+    installed_site(sim, app_id, &id)?;
+    let action = match request.form("action").as_deref() {
+        Some("trial") => PlanAction::StartTrial,
+        _ => PlanAction::Buy,
+    };
+    let change = action.with_plan(request.form("plan").as_deref())?;
+    if let Some(PlanEvent { event_type, data }) = sim.change_plan(&id, change)? {
+        sim.announce(&id, event_type, data);
+    }
+    Ok(dialog(200, "The site has its new plan", "<p>You can close this tab, and go back to the app.</p>"))
+}
+
+fn installed_site(sim: &Sim, app_id: &str, id: &str) -> Result<Site, Refusal> {
+    let site = sim.site(id).filter(|site| site.installed && app_id == sim.app_id());
+    Ok(site.ok_or("that app is not installed on that site")?)
 }
 
 fn iframe(title: &str, url: &str) -> String {

@@ -18,6 +18,9 @@ const SAMPLE_EVENTS = {
   PaidPlanPurchased: () => planEvent("premium"),
   PaidPlanChanged: () => ({ ...planEvent("premium"), previousVendorProductId: "basic" }),
   PaidPlanAutoRenewalCancelled: () => planEvent("premium"),
+  PlanReactivated: () => planEvent("premium"),
+  PlanConvertedToPaid: () => planEvent("premium"),
+  PlanTransferred: () => planEvent("premium"),
 };
 
 const planEvent = (plan) => ({ operationTimeStamp: new Date().toISOString(), vendorProductId: plan, cycle: "MONTHLY" });
@@ -38,7 +41,9 @@ export function showTools(state, chosen) {
   if (!site) return;
   byId("chosen").textContent = site.name;
   byId("page").action = dashboardUrl(app, site);
-  if (otherSite) fields("plan").plan.value = site.plan ?? "";
+  byId("upgrade").href =
+    `/apps/upgrade/${encodeURIComponent(app.app_id)}?appInstanceId=${encodeURIComponent(site.instance_id)}`;
+  if (otherSite && site.plan) fields("plan").plan.value = site.plan;
 }
 
 export const dashboardUrl = ({ app_id }, { instance_id }) =>
@@ -103,11 +108,11 @@ byId("plugin").onsubmit = handler(async () => {
 });
 
 byId("plan").onsubmit = handler(async () => {
-  const [{ instance_id, plan: previous }, plan] = [site, fields("plan").plan.value.trim() || null];
-  await control("set-plan", { instance_id, plan });
-  if (!plan || plan === previous) showResult({ badge: "Done", summary: `The site has the ${plan ?? "free"} plan.` });
-  else if (!previous) await announce(instance_id, "PaidPlanPurchased", planEvent(plan));
-  else await announce(instance_id, "PaidPlanChanged", { ...planEvent(plan), previousVendorProductId: previous });
+  const { instance_id } = site;
+  const { step, plan } = fields("plan");
+  const { event } = await control("change-plan", { instance_id, action: step.value, plan: plan.value });
+  if (event) await announce(instance_id, event.event_type, event.data);
+  else showResult({ badge: "Done", summary: "The site has the free plan. Wix sends no event for that." });
 });
 
 byId("token").onsubmit = handler(async () => {
