@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::gateway::Gateway;
 use crate::services::Services;
-use crate::store::{EVENTS, FAILED, INSTALLS, StoreError};
+use crate::store::{EVENTS, FAILED, INSTALLS, StoreError, WriterState};
 use crate::telemetry::Metrics;
 use crate::web::reply;
 
@@ -18,6 +18,9 @@ const COUNT_TIME: Duration = Duration::from_secs(2);
 pub(super) async fn answer(gateway: &Gateway, path: &str) -> Option<Response<Bytes>> {
     let services = &gateway.services;
     Some(match path {
+        "/healthz" if services.store.writer_state() == WriterState::Stalled => {
+            reply::json(StatusCode::SERVICE_UNAVAILABLE, &json!({"status": "stalled"}))
+        }
         "/healthz" => reply::json(StatusCode::OK, &json!({"status": "ok"})),
         "/readyz" => {
             // A store that is down does not fail readiness: all replicas would leave the load balancer at once,

@@ -34,6 +34,7 @@ use crate::events::{self, BodyBudget, Queue};
 use crate::install::{Codes, InstallEndpoint, InstallRequest};
 use crate::proxy::{Peer, Provenance, ProxyError, ResponseBody, Upload, Upstream, head};
 use crate::services::Services;
+use crate::store::WriterState;
 use crate::telemetry::Exchange;
 use crate::web::destination::Destination;
 use crate::web::names;
@@ -155,6 +156,9 @@ impl Gateway {
     pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
         if self.process.is_stopping.load(Relaxed) {
             return Some("draining");
+        }
+        if self.services.store.writer_state() == WriterState::Stalled {
+            return Some("stalled");
         }
         self.backend.is_starting().then_some("starting")
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-const PERIOD: Duration = Duration::from_secs(1);
+pub(super) const PERIOD: Duration = Duration::from_secs(1);
 const MOST_MISSED: u32 = 30;
 
 /// The name of each task, and how many beats it has missed.
@@ -27,17 +27,8 @@ impl Heartbeats {
         Heartbeat(missed)
     }
 
-    /// Waits until a task has died or hangs, and says which.
-    pub(super) async fn first_failure(&self) -> String {
-        loop {
-            tokio::time::sleep(PERIOD).await;
-            if let Some(failure) = self.tick() {
-                return failure;
-            }
-        }
-    }
-
-    fn tick(&self) -> Option<String> {
+    /// Call this once every [`PERIOD`]. If a task has died or hangs, it says which.
+    pub(super) fn tick(&self) -> Option<String> {
         self.0.lock().iter().find_map(|(name, missed)| match missed.upgrade() {
             None => Some(format!("{name} has died")),
             Some(missed) => (missed.fetch_add(1, Relaxed) >= MOST_MISSED)

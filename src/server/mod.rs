@@ -51,6 +51,7 @@ use self::runtime::spawn_runtime;
 pub(crate) use self::stepped::SteppedWorker;
 use self::stopping::{Stages, Stopping};
 use crate::services::Services;
+use crate::store::WriterState;
 
 /// A running gateway. Dropping it starts a drain, and does not wait for it.
 pub struct Server {
@@ -106,7 +107,15 @@ impl Server {
 
     /// Waits until a task that the server needs has died or hangs, and says which.
     pub(crate) async fn failure(&self) -> String {
-        self.heartbeats.first_failure().await
+        loop {
+            tokio::time::sleep(heartbeat::PERIOD).await;
+            if let Some(failure) = self.heartbeats.tick() {
+                return failure;
+            }
+            if self.services.store.writer_state() == WriterState::Ended {
+                return "the store's writer has died".into();
+            }
+        }
     }
 
     /// The address of the public listener.

@@ -50,9 +50,22 @@ pub(super) trait Engine: Send + Sync {
     /// Whether other processes can use the store at the same time.
     fn is_shared(&self) -> bool;
 
+    fn writer_state(&self) -> WriterState;
+
     fn invalidations(&self) -> broadcast::Receiver<Invalidation>;
 
     async fn close(&self) -> Result<(), StoreError>;
+}
+
+/// The state of the thread that makes the embedded store's writes.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum WriterState {
+    /// It is responsive, though its writes may fail. An engine that has no such thread always says this.
+    Working,
+    /// It has been at one task for a long time. It goes on if the disk answers.
+    Stalled,
+    /// The store was closed, or the thread has panicked.
+    Ended,
 }
 
 /// Tells one write of a record from every other: the start of a sealed value holds a random nonce.

@@ -34,7 +34,7 @@ use tokio::sync::broadcast;
 use self::backlog::Backlog;
 pub(crate) use self::change::Change;
 use self::engine::Engine;
-pub(crate) use self::engine::{Durability, Invalidation, Priority, Version};
+pub(crate) use self::engine::{Durability, Invalidation, Priority, Version, WriterState};
 pub(crate) use self::error::{StoreError, Unreadable};
 use self::key::Key;
 pub(crate) use self::lease::Lease;
@@ -155,6 +155,10 @@ impl Store {
             tracing::info!("the store is back");
         }
         Ok(())
+    }
+
+    pub(crate) fn writer_state(&self) -> WriterState {
+        self.engine.writer_state()
     }
 
     /// Whether other processes can use the store at the same time.

@@ -22,7 +22,7 @@ use self::errors::{failed, in_time};
 use self::pool::Pool;
 #[cfg(feature = "demo")]
 pub(crate) use self::url::fuzz as fuzz_url;
-use super::engine::{Batch, Damage, Durability, Engine, Invalidation};
+use super::engine::{Batch, Damage, Durability, Engine, Invalidation, WriterState};
 use super::error::StoreError;
 use super::key::Key;
 use super::manifest::Manifest;
@@ -120,6 +120,10 @@ impl Engine for Postgres {
 
     fn repaired(&self) -> Vec<Damage> {
         Vec::new()
+    }
+
+    fn writer_state(&self) -> WriterState {
+        WriterState::Working
     }
 
     fn is_shared(&self) -> bool {

@@ -99,6 +99,13 @@ async fn create_if_absent(
         transaction.batch_execute(include_str!("schema.sql")).await?;
         let sql = "INSERT INTO wixgate_manifest (format, app_id, keys) VALUES ($1, $2, $3)";
         transaction.execute(sql, &[&new.format.cast_signed(), &new.app_id, &new.keys]).await?;
+        let place = transaction
+            .query_one("SELECT format('%I.%I', current_database(), current_schema())", &[])
+            .await?;
+        tracing::warn!(
+            "made a new, empty store in {} in PostgreSQL; if you had one, check store.url",
+            place.try_get::<_, &str>(0)?
+        );
     }
     let row = transaction.query_one(READ_MANIFEST, &[]).await?;
     transaction.commit().await.map(|()| row)

@@ -16,6 +16,7 @@ use std::fs::File;
 use std::ops::Bound;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -33,7 +34,7 @@ pub(super) use self::second_copy::journal::LiveRecords;
 pub(crate) use self::second_copy::journal::fuzz as fuzz_journal;
 use self::writer::files::StoreFiles;
 use self::writer::{Reply, WriterRequest};
-use super::engine::{Batch, Damage, Engine, Invalidation};
+use super::engine::{Batch, Damage, Engine, Invalidation, WriterState};
 use super::error::StoreError;
 use super::key::Key;
 use super::manifest::Manifest;
@@ -45,12 +46,15 @@ use crate::telemetry::Metrics;
 
 const READ_TIMEOUT: Duration = Duration::from_secs(3);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A shorter stall is waited out, because a restart would lose the tokens that are served from memory.
+const STALLED_AFTER: Duration = Duration::from_secs(30);
 /// About as long as Wix takes to give a new token.
 const TOKEN_READ_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub(super) struct Sled {
     handles: Arc<ReadHandles>,
     requests: mpsc::Sender<WriterRequest>,
+    writer: JoinHandle<()>,
     record_readers: ThreadPool,
     token_readers: ThreadPool,
     repaired: Vec<Damage>,
@@ -80,9 +84,11 @@ impl Sled {
         let mut files =
             StoreFiles::new(directory, lock, handles.clone(), cache_size as u64 / 2, keys.is_empty());
         files.open(&mut repairs)?;
+        let (requests, writer) = writer::start(files).map_err(StoreError::unavailable)?;
         let engine = Self {
             handles,
-            requests: writer::start(files).map_err(StoreError::unavailable)?,
+            requests,
+            writer,
             record_readers: ThreadPool::new("store-read", 4).map_err(StoreError::unavailable)?,
             token_readers: ThreadPool::new("store-tokens", 2).map_err(StoreError::unavailable)?,
             repaired: repairs.0,
@@ -202,6 +208,16 @@ impl Engine for Sled {
 
     fn repaired(&self) -> Vec<Damage> {
         self.repaired.clone()
+    }
+
+    fn writer_state(&self) -> WriterState {
+        if self.writer.is_finished() {
+            WriterState::Ended
+        } else if self.handles.writer_timer.exceeds(STALLED_AFTER) {
+            WriterState::Stalled
+        } else {
+            WriterState::Working
+        }
     }
 
     fn is_shared(&self) -> bool {

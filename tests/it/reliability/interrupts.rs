@@ -89,10 +89,17 @@ async fn a_command_that_only_reads_makes_no_store_and_replaces_no_backup(store: 
     }
 
     rig.run_binary().await;
+    let place =
+        if store == Store::Sled { rig.store_path("").display().to_string() } else { ".public".into() };
+    let warning = rig.process().logged("made a new, empty store").await;
+    assert!(warning.contains("WARN") && warning.contains(&place), "{warning}");
     for command in ["backup", "export"] {
         rig.command(&[command, "copy", "--force"]).await.expect(1).says("the store has no installations");
     }
     assert_eq!(std::fs::read_to_string(&file).unwrap(), last_night);
     rig.install().await;
     rig.command(&["backup", "copy", "--force"]).await.expect(0).says("1 installation");
+    rig.stop().await;
+    rig.run_binary().await;
+    assert!(!rig.process().log().contains("made a new"));
 }

@@ -6,7 +6,7 @@ use rustix::fs::{CWD, Mode, mkfifoat};
 use rustix::process::Signal;
 
 use super::NO_JOBS;
-use super::stalls::Injection;
+use super::stalls::{Injection, inject};
 use crate::harness::*;
 
 const SHORT_DRAIN: &str = "[limits]\ndrain_timeout = '100ms'\n";
@@ -75,6 +75,43 @@ async fn a_thread_that_hangs_stops_the_app_and_the_gateway() {
         assert_eq!(rig.process().exit_code().await, Some(1));
     };
     tokio::join!(hang("control"), hang("worker-0"));
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_writer_that_dies_stops_the_gateway() {
+    let mut rig = start_with_app("").await;
+    let site = rig.install().await;
+    // The standard library panics if a write claims more bytes than it was given.
+    let _fault = inject(&mut rig, "write,pwrite64", "journal", "retval=1000000000").await;
+    let _ = rig.internal("DELETE", &format!("/v1/installs/{site}")).send().await;
+    assert_eq!(rig.process().exit_code().await, Some(1));
+    rig.process().logged("the store's writer has died, so the gateway stops").await;
+    rig.command(&["installs", "list"]).await.expect(0).says(&site);
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_writer_that_hangs_fails_every_health_check_until_the_disk_answers() {
+    let mut rig = Rig::start_binary(Store::Sled, NO_JOBS).await;
+    let site = rig.install().await;
+    let stall = inject(&mut rig, "fdatasync", "journal", "delay_enter=150s").await;
+    rig.get(&rig.consent(&rig.sim.new_site()).await).await.expect(503);
+    let all_answer = async |status| {
+        let checks = [
+            rig.internal("GET", "/healthz"),
+            rig.internal("GET", "/readyz"),
+            rig.request("GET", "/_wix/health"),
+        ];
+        for check in checks {
+            eventually(async || check.try_clone().unwrap().fetch().await.status == status).await;
+        }
+    };
+    all_answer(503).await;
+    rig.token(&site).await;
+    drop(stall);
+    all_answer(200).await;
+    rig.install().await;
 }
 
 /// Puts a named pipe in place of a file. A read of it waits for a writer, and none comes.

@@ -53,6 +53,10 @@ fn create(directory: &Directory, manifest: &Manifest) -> Result<(), StoreError> 
     manifest_files::save(directory, manifest)?;
     // The directory's own entry must be on disk too. Its parent may not be ours to read.
     let _ = directory::sync(&directory.path(".."));
+    tracing::warn!(
+        "made a new, empty store in {}; if you had one, check store.path and that its volume is mounted",
+        std::path::absolute(directory.path("")).unwrap_or_else(|_| directory.path("")).display()
+    );
     Ok(())
 }
 

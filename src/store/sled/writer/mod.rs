@@ -7,6 +7,7 @@ mod group;
 pub(super) mod space;
 
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
@@ -34,11 +35,11 @@ pub(crate) enum WriterRequest {
     Close(Reply<()>),
 }
 
-pub(crate) fn start(files: StoreFiles) -> std::io::Result<mpsc::Sender<WriterRequest>> {
+pub(crate) fn start(files: StoreFiles) -> std::io::Result<(mpsc::Sender<WriterRequest>, JoinHandle<()>)> {
     let (requests, queue) = mpsc::channel();
     let writer = Writer { files, group: CommitGroup::default(), waiting: Vec::new(), unflushed_since: None };
-    std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue))?;
-    Ok(requests)
+    let thread = std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&queue))?;
+    Ok((requests, thread))
 }
 
 struct Writer {
