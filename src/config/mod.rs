@@ -1,8 +1,11 @@
 //! Typed settings, read from one TOML file and from the environment. Uses only `web` and `types`.
 //!
 //! The types are here. `read` holds each key with its default, and `values` the syntax of each kind of
-//! value. `section` finds a key's value in the `source` or in the file, and `document` collects every
-//! problem. `review` holds the judgements on a valid config.
+//! value. `section` finds a key's value in the environment (`source`) or in the file, and `document`
+//! collects every problem. `review` has the warnings, and the list of keys that need a restart.
+//!
+//! A new key also needs a row in docs/configuration.md and a line in config.toml.example. The tests in
+//! `read/tests/reference.rs` fail until all three agree.
 
 pub(crate) mod certificate;
 mod document;
@@ -80,7 +83,7 @@ impl Config {
         read::document(&document::Document::new(file, &text, &source, &|name| std::env::var(name).ok()))
     }
 
-    /// Reads a text that is yet to be written to `file`. Each `${NAME}` in it reads as its own name.
+    /// Checks a config before `wixgate init` writes it to `file`. Each `${NAME}` in it stands for the text `NAME`.
     pub(crate) fn draft(file: &Path, text: &str) -> Result<Self, ConfigError> {
         let source = Source { unset_reads_as_name: true, ..Source::default() };
         read::document(&document::Document::new(file, text, &source, &|_| None))

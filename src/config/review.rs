@@ -1,4 +1,4 @@
-//! Judgements on a valid config: what is risky, and what a reload cannot change.
+//! Checks on a config that is already valid: which settings are risky, and which a reload cannot change.
 
 use super::{Access, Config, Flow, Place, Role, Target, Then, certificate, mistakes};
 use crate::types::clock::Clock;

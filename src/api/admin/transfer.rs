@@ -162,7 +162,7 @@ pub(super) async fn import(
     }
 }
 
-/// The record to write, if any. A row without a token never takes one away.
+/// The record to write, if any. An imported row without a token never deletes a stored token.
 fn merge(
     id: InstanceId,
     given: &Install,
