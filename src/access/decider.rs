@@ -65,8 +65,7 @@ impl Decider {
         }
         let now = self.clock.now();
         let destination = Destination::of(request.headers());
-        let credential =
-            self.credentials.find(policy.route.access, request, destination, client, now).await?;
+        let credential = self.credentials.find(policy.access, request, destination, client, now).await?;
         self.admit(policy, credential, destination, exchange)
     }
 

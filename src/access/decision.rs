@@ -58,7 +58,7 @@ impl Decision {
         credential: Option<Credential>,
         destination: Destination,
     ) -> Result<Self, Refusal> {
-        let access = policy.route.access;
+        let access = policy.access;
         let role = credential.as_ref().map(|found| found.caller.role());
         match (access, role) {
             (Access::Public, _) => return Ok(Self::default()),
@@ -83,7 +83,7 @@ impl Decision {
 
     /// A preflight passes with no caller, so a guarded route's reply must not come back whole.
     pub(super) fn for_preflight(policy: Policy<'_>) -> Self {
-        Self { only_cors_headers: policy.route.access.needs_caller(), ..Self::default() }
+        Self { only_cors_headers: policy.access.needs_caller(), ..Self::default() }
     }
 
     /// For a caller who is on no route: a queued webhook, a call to `/wix/`, or the end of an install.

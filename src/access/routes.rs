@@ -1,6 +1,8 @@
 //! Which routes a path is on, and what they ask for together.
 
-use crate::config::{Config, Role, Route};
+use std::time::Duration;
+
+use crate::config::{Access, Config, Delivery, Role, Route};
 use crate::web::path;
 use crate::web::reply::{Code, Refusal};
 
@@ -8,32 +10,42 @@ pub(crate) struct Routes {
     /// A route comes before every route that is wider than it.
     listed: Vec<Route>,
     fallback: Route,
-    /// Whether every route is its own loosest reading.
-    plain: bool,
+    /// Whether no route's path changes when it is read loosely: none has a capital, a `%` escape or the like.
+    /// If the request's path has none either, comparing bytes is enough, and `find` skips the loose readings.
+    all_plain: bool,
 }
 
-/// What a path asks of a caller, and what it gives.
+/// The rules of all the routes that a path could be on, merged. [`Route`] says what each rule means.
+///
+/// It holds no `Route`, so no rule can be read from one route alone. A field that is added to `Route`
+/// does not compile until [`Policy::of`] takes it and [`Policy::and`] merges it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Policy<'r> {
-    /// The strictest route that the path could be on.
-    pub route: &'r Route,
-    /// The lowest role that gets the token on every one of those routes.
+    /// The strictest route's path, which names the policy in messages and in the webhook queue.
+    pub path: &'r str,
+    pub access: Access,
+    /// The lowest role that gets the token, or `None` if no role does.
     pub token_from: Option<Role>,
+    pub decode: bool,
+    pub delivery: Delivery,
     pub allow_wix_frames: bool,
+    pub timeout: Option<Duration>,
 }
 
 impl Routes {
     pub(crate) fn new(config: &Config) -> Self {
         let mut listed = config.routes_to_match();
         listed.sort_by_key(|route| std::cmp::Reverse(route.pattern.specificity()));
-        let plain = listed.iter().all(|route| route.pattern.is_plain());
-        Self { listed, fallback: Route::fallback(config.access.default), plain }
+        let all_plain = listed.iter().all(|route| route.pattern.is_plain());
+        Self { listed, fallback: Route::fallback(config.access.default), all_plain }
     }
 
-    /// A backend may read a path loosely in one way and not in another. So every route that covers
-    /// any reading applies, unless a narrower route covers the path byte for byte.
+    /// Backends differ in which spellings they take for one path, such as `/ADMIN` or `/%61dmin` for
+    /// `/admin`. So every route that covers any such reading applies, unless a narrower route covers
+    /// the path byte for byte.
     pub(crate) fn find(&self, path: &str) -> Result<Policy<'_>, Refusal> {
-        let readings = (!self.plain || !path::is_plain(path)).then(|| path::loose_readings(path)).transpose();
+        let readings =
+            (!self.all_plain || !path::is_plain(path)).then(|| path::loose_readings(path)).transpose();
         let readings = readings.map_err(|_| {
             Refusal::new(Code::BadPath, "The path has a dot segment, or is encoded many times over.")
         })?;
@@ -52,25 +64,40 @@ impl Routes {
 
 impl<'r> Policy<'r> {
     fn of(route: &'r Route) -> Self {
-        Self { route, token_from: route.token_from(), allow_wix_frames: route.allow_wix_frames }
+        let Route {
+            ref path,
+            written_path: _,
+            pattern: _,
+            access,
+            token,
+            decode,
+            delivery,
+            allow_wix_frames,
+            timeout,
+        } = *route;
+        let token_from = access.token_from().filter(|_| token);
+        Self { path, access, token_from, decode, delivery, allow_wix_frames, timeout }
     }
 
-    /// What satisfies both. It asks no less than either, and gives no more.
+    /// The policy for a path that is on both routes. It admits only callers whom both admit.
     fn and(self, other: Self) -> Result<Self, Refusal> {
-        let (weaker, stricter) = if other.route.access > self.route.access {
-            (self.route, other.route)
-        } else {
-            (other.route, self.route)
-        };
+        // With equal access `self` counts as the stricter, and `find` passes the more specific route as `self`.
+        let (weaker, stricter) = if other.access > self.access { (self, other) } else { (other, self) };
         // Wix's JWT does not stand in for a role, nor a webhook's for a plugin's.
         if stricter.access.is_for_wix() && weaker.access.needs_caller() && weaker.access != stricter.access {
             let message = "The path can be read as two routes that take different callers.";
             return Err(Refusal::new(Code::BadPath, message));
         }
         Ok(Self {
-            route: stricter,
+            path: stricter.path,
+            access: stricter.access,
             token_from: self.token_from.zip(other.token_from).map(|(one, other)| one.max(other)),
+            // These two describe one handler of Wix's calls, so they come from one route.
+            decode: stricter.decode,
+            delivery: stricter.delivery,
             allow_wix_frames: self.allow_wix_frames && other.allow_wix_frames,
+            // The longest that is set, so that neither route's handler is cut short.
+            timeout: self.timeout.max(other.timeout),
         })
     }
 }
@@ -81,7 +108,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::config::{Access, sample};
+    use crate::config::sample;
 
     fn routes(table: &[(&str, &str)]) -> Routes {
         let toml: String = table
@@ -117,7 +144,7 @@ mod tests {
             ("/assets/Logo%20Big.png", "public"),
             ("/ASSETS", "optional"),
         ] {
-            assert_eq!(routes.find(path).unwrap().route.access.to_string(), access, "{path}");
+            assert_eq!(routes.find(path).unwrap().access.to_string(), access, "{path}");
         }
     }
 
@@ -127,9 +154,9 @@ mod tests {
             let guarded = routes(&[(written, "admin")]);
             let open = routes(&[(written, "public")]);
             for path in ["/caf%C3%A9", "/cafe%CC%81", "/CAF%C3%89", "/%EF%BD%83af%C3%A9"] {
-                assert_eq!(guarded.find(path).unwrap().route.access, Access::AtLeast(Role::Admin), "{path}");
+                assert_eq!(guarded.find(path).unwrap().access, Access::AtLeast(Role::Admin), "{path}");
             }
-            assert_eq!(open.find("/caf%C3%A9").unwrap().route.access, Access::Public);
+            assert_eq!(open.find("/caf%C3%A9").unwrap().access, Access::Public);
         }
     }
 
@@ -140,7 +167,7 @@ mod tests {
         );
         config.routes[1].access = Access::Webhook;
         let routes = Routes::new(&config);
-        assert_eq!(routes.find("/api/hook").unwrap().route.access, Access::Webhook);
+        assert_eq!(routes.find("/api/hook").unwrap().access, Access::Webhook);
         assert_eq!(routes.find("/api/HOOK").unwrap_err().code, Code::BadPath);
     }
 
@@ -148,7 +175,7 @@ mod tests {
     fn a_placeholder_matches_any_one_segment_however_it_is_written_or_disguised() {
         for written in [":id", "[id]", "{id}", "<int:id>"] {
             let routes = routes(&[(&format!("/sites/{written}/admin"), "owner")]);
-            let access = |path: &str| routes.find(path).unwrap().route.access.to_string();
+            let access = |path: &str| routes.find(path).unwrap().access.to_string();
             for path in [
                 "/sites/7/admin",
                 "/sites/7/admin/users",
@@ -185,7 +212,7 @@ mod tests {
             ("/sites/DEMO", "owner"),
             ("/docs", "member"),
         ] {
-            assert_eq!(routes.find(path).unwrap().route.access.to_string(), access, "{path}");
+            assert_eq!(routes.find(path).unwrap().access.to_string(), access, "{path}");
         }
     }
 
@@ -209,7 +236,28 @@ mod tests {
             ("/application/admin", "member"),
             ("/app/old/help", "owner"),
         ] {
-            assert_eq!(routes.find(path).unwrap().route.access.to_string(), access, "{path}");
+            assert_eq!(routes.find(path).unwrap().access.to_string(), access, "{path}");
+        }
+    }
+
+    #[test]
+    fn overlapping_routes_merge_each_rule_whichever_is_stricter_or_comes_first() {
+        for (poll_access, admin_access) in [("admin", "admin"), ("member", "admin"), ("admin", "member")] {
+            let poll = format!(
+                "[[route]]\npath = '/:area/poll'\naccess = '{poll_access}'\ntimeout = '5m'\nallow_wix_frames = true\n"
+            );
+            for timeout in ["", "timeout = '5s'"] {
+                let admin = format!(
+                    "[[route]]\npath = '/admin'\naccess = '{admin_access}'\ntoken = false\n{timeout}\n"
+                );
+                for toml in [format!("{poll}{admin}"), format!("{admin}{poll}")] {
+                    let routes = Routes::new(&sample(&toml));
+                    let policy = routes.find("/admin/poll").unwrap();
+                    assert_eq!(policy.access, Access::AtLeast(Role::Admin), "{toml}");
+                    assert_eq!(policy.timeout, Some(Duration::from_secs(300)), "{toml}");
+                    assert!(policy.token_from.is_none() && !policy.allow_wix_frames, "{toml}");
+                }
+            }
         }
     }
 
@@ -236,7 +284,7 @@ mod tests {
         #[test]
         fn no_disguise_weakens_a_route(first in disguised("api"), second in disguised("admin"), rest in "(/[a-zA-Z]{0,4}){0,2}") {
             let routes = routes(&[("/api", "public"), ("/api/admin", "owner")]);
-            prop_assert_eq!(routes.find(&format!("{first}{second}{rest}")).unwrap().route.access, Access::AtLeast(Role::Owner));
+            prop_assert_eq!(routes.find(&format!("{first}{second}{rest}")).unwrap().access, Access::AtLeast(Role::Owner));
         }
     }
 }

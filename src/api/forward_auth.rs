@@ -39,7 +39,7 @@ pub(super) async fn answer(
     let needs_proxy = |why: &str| {
         Err(Refusal::new(Code::NeedsProxy, format!("{why}. Send this request to the public listener.")))
     };
-    if policy.route.access.is_for_wix() {
+    if policy.access.is_for_wix() {
         return needs_proxy("Webhooks and plugins are verified by their body");
     }
     let request = request.map(|()| Empty::<Bytes>::new());

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::web::pattern::Pattern;
 
+/// One `[[route]]`. Requests go by `access::Policy`, which merges the routes that a path could be on.
 #[derive(Clone, Debug)]
 pub(crate) struct Route {
     /// As a browser would send it, with no slash at its end: the root is "".
@@ -15,8 +16,10 @@ pub(crate) struct Route {
     pub access: Access,
     /// False if the backend is to get the caller's identity and no token.
     pub token: bool,
+    /// Whether the backend gets a webhook or a plugin call as plain JSON, in place of the JWT.
     pub decode: bool,
     pub delivery: Delivery,
+    /// Whether Wix is added to the origins that may frame the reply.
     pub allow_wix_frames: bool,
     /// Replaces `backend.timeout` for this route.
     pub timeout: Option<Duration>,
@@ -35,17 +38,6 @@ impl Route {
             delivery: Delivery::Direct,
             allow_wix_frames: false,
             timeout: None,
-        }
-    }
-
-    /// The lowest role whose requests get the token, or `None` if no request does.
-    pub(crate) fn token_from(&self) -> Option<Role> {
-        match self.access {
-            _ if !self.token => None,
-            Access::Public => None,
-            Access::Optional => Some(Role::Admin),
-            Access::AtLeast(role) => Some(role),
-            Access::Webhook | Access::Plugin => Some(Role::Wix),
         }
     }
 }
@@ -71,6 +63,16 @@ impl Access {
         ("webhook", Self::Webhook),
         ("plugin", Self::Plugin),
     ];
+
+    /// The lowest role whose requests get the token, unless the route has `token = false`.
+    pub(crate) fn token_from(self) -> Option<Role> {
+        match self {
+            Self::Public => None,
+            Self::Optional => Some(Role::Admin),
+            Self::AtLeast(role) => Some(role),
+            Self::Webhook | Self::Plugin => Some(Role::Wix),
+        }
+    }
 
     pub(crate) fn needs_caller(self) -> bool {
         self > Self::Optional
@@ -117,6 +119,6 @@ impl Role {
 pub(crate) enum Delivery {
     Direct,
     Queue,
-    /// It does not: the gateway takes the lifecycle events and drops the rest.
+    /// Nothing is forwarded. The gateway still acts on installs and removals.
     None,
 }

@@ -17,7 +17,8 @@ pub(crate) use self::body_budget::BodyBudget;
 pub(crate) use self::capacity::expire_failed;
 pub(crate) use self::lifecycle::{installed, observe, purge, recheck};
 pub(crate) use self::queue::{Queue, deliver};
-use crate::config::{Access, Config, Limits, Route};
+use crate::access::Policy;
+use crate::config::{Access, Config, Limits};
 use crate::proxy::{ProxyError, Upload};
 use crate::types::clock::Time;
 use crate::web::reply::{Code, Refusal};
@@ -28,7 +29,7 @@ use crate::wix::jwt::{self, Call, Invalid};
 pub(crate) async fn verify(
     config: &Config,
     budget: &BodyBudget,
-    route: &Route,
+    policy: Policy<'_>,
     request: &mut Request<Upload>,
     now: Time,
 ) -> Result<(Call, Bytes), Refusal> {
@@ -38,7 +39,7 @@ pub(crate) async fn verify(
         return Err(unsigned());
     }
     let body = read(request.body_mut(), &config.limits, budget).await?;
-    let call = match (route.access, jwt::in_digest_header(request.headers())) {
+    let call = match (policy.access, jwt::in_digest_header(request.headers())) {
         (Access::Plugin, Some(digest)) => {
             jwt::payment_call(&config.app, digest, &body, now).map(Call::Payment)
         }
@@ -53,7 +54,7 @@ pub(crate) async fn verify(
 
     let decoded = match &call {
         Call::Webhook(jwt::Webhook { payload, .. }) | Call::Plugin(jwt::PluginCall { payload, .. })
-            if route.decode =>
+            if policy.decode =>
         {
             Bytes::from(payload.to_string())
         }

@@ -11,7 +11,6 @@ use parking_lot::Mutex;
 
 use super::capacity::Capacity;
 use crate::access::{Caller, Decision, Routes};
-use crate::config::Route;
 use crate::jobs::Outcome;
 use crate::proxy::{Upload, Upstream};
 use crate::services::Services;
@@ -43,14 +42,14 @@ impl Queue {
     /// the backend will get, except for the identity headers and the token, which are added at delivery.
     pub(crate) async fn accept<B>(
         &self,
-        route: &Route,
+        route_path: &str,
         webhook: &Webhook,
         request: &Request<B>,
         body: &[u8],
     ) -> Result<(), Refusal> {
         let store = &self.services.store;
         let now = self.services.clock.now();
-        let name = fingerprint(&[route.path.as_bytes(), webhook.identity.as_bytes()]);
+        let name = fingerprint(&[route_path.as_bytes(), webhook.identity.as_bytes()]);
         if store.get(SEEN, &name).await?.version != Version::ABSENT {
             tracing::debug!(event_id = webhook.event_id, "dropped a duplicate webhook");
             return Ok(());
@@ -124,7 +123,7 @@ pub(crate) async fn deliver(
         }
         decision.add_headers(&config, request.headers_mut());
         let response = backend
-            .send_within(&mut request, policy.and_then(|policy| policy.route.timeout))
+            .send_within(&mut request, policy.and_then(|policy| policy.timeout))
             .await
             .map_err(|error| format!("the backend failed: {error}"))?;
         let status = response.status();

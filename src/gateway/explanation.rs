@@ -1,21 +1,37 @@
-//! The gateway's decisions in words, for the list of recent requests on the simulator's page.
+//! The gateway's decisions in words, for `wixgate explain` and the list of requests on the simulator's page.
 
+use super::Action;
 use crate::access::{Decision, Policy};
-use crate::config::{Access, Delivery, Install};
+use crate::config::{Access, Delivery};
 use crate::install::InstallEndpoint;
 
-pub(super) const STARTS_SESSION: &str =
-    "Answered by the gateway, so that the next request carries the session.";
+impl Action<'_> {
+    pub(crate) fn describe(&self) -> &'static str {
+        match self {
+            Self::ReportHealth => "The health check.",
+            Self::Install(InstallEndpoint::Begin) => {
+                "An install begins. The gateway sends the browser to Wix's consent page."
+            }
+            Self::Install(InstallEndpoint::Callback) => {
+                "Wix's callback. The gateway verifies and stores the install."
+            }
+            Self::Install(InstallEndpoint::Done) => "The sign-up page has finished, which ends the install.",
+            Self::SendScript(_) => "One of the gateway's own scripts for sessions.",
+            Self::StartSession(_) => "Answered by the gateway, so that the next request carries the session.",
+            Self::ServeApp(_) => "A request for the app.",
+            Self::ServeWix(_) => "A call that Wix has signed.",
+        }
+    }
+}
 
 /// Names the route, where the credential was, and whether the token went along.
 pub(super) fn forwarded(policy: Policy<'_>, decision: &Decision) -> String {
-    let route = policy.route;
-    let rule = match route.path.as_str() {
-        "" => format!("The default access is {}", route.access),
-        path => format!("The route {path} has access {}", route.access),
+    let rule = match policy.path {
+        "" => format!("The default access is {}", policy.access),
+        path => format!("The route {path} has access {}", policy.access),
     };
     let (Some(caller), Some(carrier)) = (decision.caller(), decision.carrier()) else {
-        let why = match route.access {
+        let why = match policy.access {
             Access::Public => "so no credential is read",
             Access::Optional => "and there is no credential",
             _ => "but a CORS preflight needs no credential",
@@ -37,16 +53,5 @@ pub(super) fn not_forwarded(delivery: Delivery) -> &'static str {
     match delivery {
         Delivery::Queue => "Verified and queued. The gateway delivers it to the app in the background.",
         _ => "Verified. The route has delivery = \"none\", so the app does not get it.",
-    }
-}
-
-pub(super) fn install_step(step: &InstallEndpoint, install: &Install) -> &'static str {
-    match step {
-        InstallEndpoint::Begin if install.path == install.callback_path => {
-            "An install begins, or Wix's callback ends one."
-        }
-        InstallEndpoint::Begin => "An install begins. The gateway sends the browser to Wix's consent page.",
-        InstallEndpoint::Callback => "Wix's callback. The gateway verifies and stores the install.",
-        InstallEndpoint::Done => "The sign-up page has finished, which ends the install.",
     }
 }

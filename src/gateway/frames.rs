@@ -41,7 +41,7 @@ impl Frames {
         if policy.allow_wix_frames {
             self.allow_wix(headers);
         } else if may_be_framed && is_page(headers) && !WARNING.is_completed() && self.excludes_wix(headers) {
-            let path = if policy.route.path.is_empty() { "/" } else { &policy.route.path };
+            let path = if policy.path.is_empty() { "/" } else { policy.path };
             WARNING.call_once(|| {
                 tracing::warn!(
                     "the backend's X-Frame-Options or frame-ancestors keeps Wix from framing a page under {path}; \

@@ -1,8 +1,9 @@
 //! The public listener's pipeline. Uses install, events, access, the services and what is below them.
 //!
-//! [`Gateway::serve`] is a request's whole path. `access` makes the decision, and the files here
-//! carry it out: each changes one thing about a request or its reply.
+//! [`Gateway::serve`] is a request's whole path. [`Gateway::decide`], in `action`, chooses what to do,
+//! and [`Gateway::carry_out`] does it. Each other file here changes one thing about a request or its reply.
 
+mod action;
 mod caching;
 mod cookies;
 mod cors;
@@ -20,6 +21,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use http::{Request, Response, StatusCode};
 use serde_json::json;
 
+pub(crate) use self::action::Action;
+use self::action::{AppRequest, WixCall};
 use self::cookies::Jar;
 use self::cors::Preflight;
 use self::frames::Frames;
@@ -32,12 +35,10 @@ use crate::access::{Decider, Decision, FrontendTokens, Policy};
 use crate::config::{Config, Delivery};
 use crate::events::{self, BodyBudget, Queue};
 use crate::install::{Codes, InstallEndpoint, InstallRequest};
-use crate::proxy::{Peer, Provenance, ProxyError, ResponseBody, Upload, Upstream, head};
+use crate::proxy::{Peer, ProxyError, ResponseBody, Upload, Upstream};
 use crate::services::Services;
 use crate::store::WriterState;
 use crate::telemetry::Exchange;
-use crate::web::destination::Destination;
-use crate::web::names;
 use crate::web::reply::{self, Audience, Code, Refusal};
 use crate::wix::jwt::Call;
 
@@ -109,34 +110,32 @@ impl Gateway {
         })
     }
 
-    /// A request's whole path. The rare branches are boxed, so that every request's future stays small.
+    /// A request's whole path.
     pub(crate) async fn serve(
         &self,
         peer: &Peer,
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        head::admit(request, &self.config.limits)?;
-        let from = Provenance::of(peer, request.headers(), &self.config.server);
-        request::note_origin(&from, request.headers(), exchange);
-        let own_path = self.config.without_prefix(request.uri().path());
-        if own_path == names::HEALTH_PATH {
-            exchange.keep_out_of_log();
-            return Ok(self.health());
+        let action = self.decide(peer, request, exchange).await?;
+        self.carry_out(action, request, exchange).await
+    }
+
+    /// The rare branches are boxed, so that every request's future stays small.
+    pub(crate) async fn carry_out(
+        &self,
+        action: Action<'_>,
+        request: &mut Request<Upload>,
+        exchange: &mut Exchange,
+    ) -> Reply {
+        exchange.explain(|| action.describe());
+        match action {
+            Action::ReportHealth => Ok(self.health()),
+            Action::Install(step) => Box::pin(self.serve_install(step, request, exchange.client)).await,
+            Action::SendScript(reply) | Action::StartSession(reply) => Ok(reply.map(ResponseBody::Own)),
+            Action::ServeApp(app) => self.serve_app(app, request, exchange).await,
+            Action::ServeWix(call) => Box::pin(self.serve_wix(*call, request, exchange)).await,
         }
-        self.limit_client(exchange.client)?;
-        if let Some(step) = InstallEndpoint::at(&self.config.install, own_path) {
-            exchange.explain(|| explanation::install_step(&step, &self.config.install));
-            return Box::pin(self.serve_install(step, request, exchange.client)).await;
-        }
-        if let Some(script) = self.sessions.own_script(own_path, request) {
-            return Ok(script.map(ResponseBody::Own));
-        }
-        let policy = self.decider.policy(request)?;
-        if policy.route.access.is_for_wix() {
-            return Box::pin(self.serve_wix(policy, &from, request, exchange)).await;
-        }
-        self.serve_app(policy, &from, request, exchange).await
     }
 
     /// The one place where a refusal becomes a reply.
@@ -177,25 +176,15 @@ impl Gateway {
     /// A request to one of the app's pages or APIs.
     async fn serve_app(
         &self,
-        policy: Policy<'_>,
-        from: &Provenance<'_>,
+        app: AppRequest<'_>,
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        let destination = Destination::of(request.headers());
-        let decided = self.decider.decide(policy, request, from.client(), exchange).await;
-        self.sessions.warn_if_needed(policy, &decided, request, destination);
-        let mut decision = decided?;
-
-        let session = self.sessions.plan(self.decider.credentials.signer(), &decision, request, destination);
-        if let Some(own_reply) = session.own_reply() {
-            exchange.explain(|| explanation::STARTS_SESSION);
-            return Ok(own_reply.map(ResponseBody::Own));
-        }
+        let AppRequest { policy, mut decision, from, destination, session } = app;
         decision.fetch_token(&self.services.tokens).await?;
 
         let preflight = Preflight::of(request);
-        self.cleaner.clean(request, from, exchange);
+        self.cleaner.clean(request, &from, exchange);
         session.prepare_request(request);
         let jar = self.config.cookies_per_site.then(|| Jar::open(&decision, request)).flatten();
         caching::prepare_request(&decision, request);
@@ -220,25 +209,20 @@ impl Gateway {
     /// A webhook or a plugin call, whose body is its credential.
     async fn serve_wix(
         &self,
-        policy: Policy<'_>,
-        from: &Provenance<'_>,
+        call: WixCall<'_>,
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        let route = policy.route;
-        let now = self.services.clock.now();
-        let (call, body) =
-            events::verify(&self.config, &self.process.body_budget, route, request, now).await?;
-        let mut decision = self.decider.decide_call(policy, &call, exchange)?;
-        self.cleaner.clean(request, from, exchange);
+        let WixCall { policy, mut decision, from, call, body } = call;
+        self.cleaner.clean(request, &from, exchange);
 
         if let Call::Webhook(webhook) = &call {
             events::observe(&self.services, webhook).await?;
-            if route.delivery == Delivery::Queue {
-                self.process.queue.accept(route, webhook, request, &body).await?;
+            if policy.delivery == Delivery::Queue {
+                self.process.queue.accept(policy.path, webhook, request, &body).await?;
             }
-            if route.delivery != Delivery::Direct {
-                exchange.explain(|| explanation::not_forwarded(route.delivery));
+            if policy.delivery != Delivery::Direct {
+                exchange.explain(|| explanation::not_forwarded(policy.delivery));
                 return Ok(reply::json(StatusCode::OK, &json!({})).map(ResponseBody::Own));
             }
         }
@@ -273,7 +257,7 @@ impl Gateway {
     ) -> Reply {
         exchange.explain(|| explanation::forwarded(policy, decision));
         decision.add_headers(&self.config, request.headers_mut());
-        let sent = self.backend.send_within(request, policy.route.timeout).await;
+        let sent = self.backend.send_within(request, policy.timeout).await;
         let response = sent.map_err(|error| self.report_failure(error, exchange))?;
         Ok(self.secrets.apply(decision.token(), response))
     }

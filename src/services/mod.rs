@@ -33,12 +33,35 @@ impl Services {
     pub(crate) async fn open(config: config::Live, clock: Clock) -> Result<Arc<Self>, OpenError> {
         let settings = config.borrow().clone();
         let metrics = Arc::new(Metrics::new());
-        let rates = Arc::new(Rates::new(&settings.limits, clock.clone()));
-        let wix = Arc::new(wix::Client::new(config.clone(), clock.clone(), metrics.clone())?);
-        let store = Arc::new(Store::open(&settings, clock.clone(), metrics.clone()).await?);
+        let wix = wix::Client::new(config.clone(), clock.clone(), metrics.clone())?;
+        let store = Store::open(&settings, clock.clone(), metrics.clone()).await?;
+        Ok(Self::new(config, clock, metrics, wix.into(), store.into()))
+    }
+
+    /// Services that can change nothing outside the process: the store is empty and in memory.
+    pub(crate) fn for_dry_run(
+        config: Arc<Config>,
+        allowed: wix::AllowedCalls,
+    ) -> Result<Arc<Self>, OpenError> {
+        let (_, config) = tokio::sync::watch::channel(config);
+        let clock = Clock::default();
+        let metrics = Arc::new(Metrics::new());
+        let wix = wix::Client::new(config.clone(), clock.clone(), metrics.clone())?.limited_to(allowed);
+        let store = Store::in_memory(clock.clone(), metrics.clone())?;
+        Ok(Self::new(config, clock, metrics, wix.into(), store.into()))
+    }
+
+    fn new(
+        config: config::Live,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+        wix: Arc<wix::Client>,
+        store: Arc<Store>,
+    ) -> Arc<Self> {
+        let rates = Arc::new(Rates::new(&config.borrow().limits, clock.clone()));
         let tokens =
             Tokens::new(config.clone(), store.clone(), wix.clone(), rates.clone(), clock.clone(), &metrics);
-        Ok(Arc::new(Self { config, clock, metrics, rates, store, wix, tokens }))
+        Arc::new(Self { config, clock, metrics, rates, store, wix, tokens })
     }
 
     /// The config in force now.

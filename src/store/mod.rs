@@ -12,6 +12,7 @@ mod error;
 mod key;
 mod lease;
 mod manifest;
+mod memory;
 mod postgres;
 mod records;
 mod rekey;
@@ -104,7 +105,24 @@ impl Store {
                 (Box::new(postgres::Postgres::open(&url, &app_id, &keys).await?), keys)
             }
         };
-        let store = Self {
+        let store = Self::on(engine, keys, clock, metrics);
+        let losses = store.losses().await?;
+        losses.iter().for_each(|loss| tracing::error!("{loss}"));
+        if !losses.is_empty() {
+            // A store that fails has logged why, and the next start tries again.
+            let _ = store.reindex_jobs().await;
+        }
+        Ok(store)
+    }
+
+    /// An empty store that is gone when the process ends.
+    pub(crate) fn in_memory(clock: Clock, metrics: Arc<Metrics>) -> Result<Self, StoreError> {
+        let keys = Keyring::new(&[StoreKey(crate::types::secret::random())])?;
+        Ok(Self::on(Box::new(memory::Memory::default()), keys, clock, metrics))
+    }
+
+    fn on(engine: Box<dyn Engine>, keys: Keyring, clock: Clock, metrics: Arc<Metrics>) -> Self {
+        Self {
             engine,
             keys: ArcSwap::from_pointee(keys),
             up: AtomicBool::new(true),
@@ -113,14 +131,7 @@ impl Store {
             clock,
             metrics,
             scheduled: broadcast::channel(1024).0,
-        };
-        let losses = store.losses().await?;
-        losses.iter().for_each(|loss| tracing::error!("{loss}"));
-        if !losses.is_empty() {
-            // A store that fails has logged why, and the next start tries again.
-            let _ = store.reindex_jobs().await;
         }
-        Ok(store)
     }
 
     /// Switches to new keys, unless a key that stored records need is missing from them.

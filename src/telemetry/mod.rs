@@ -11,3 +11,4 @@ mod target;
 pub(crate) use self::exchange::{Exchange, Recorder};
 pub(crate) use self::metrics::Metrics;
 pub(crate) use self::requests::Listener;
+pub(crate) use self::target::{REDACTED, redacted_path};

@@ -12,7 +12,7 @@ const LONGEST_SHOWN: usize = 24;
 const LONGEST_SEGMENT: usize = 72;
 /// Parameters whose values are hidden at any length.
 const SENSITIVE: [&str; 9] = ["instance", "token", "code", "state", "pass", "key", "secret", "auth", "sig"];
-const HIDDEN: &str = "[redacted]";
+pub(crate) const REDACTED: &str = "[redacted]";
 
 /// Whatever could end a field, a string or the line, or steer a terminal. So is every non-ASCII byte.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'\\');
@@ -25,23 +25,33 @@ pub(super) struct Target {
 
 impl Target {
     pub(super) fn of<B>(request: &Request<B>) -> Self {
-        let mut target = Self { method: request.method().clone(), url: String::with_capacity(64) };
-        for segment in request.uri().path().split_inclusive('/') {
-            target.show_if(segment.len() <= LONGEST_SEGMENT, segment);
-        }
+        let mut url = redacted_path(request.uri().path());
         for (index, pair) in request.uri().query().into_iter().flat_map(query::split).enumerate() {
-            target.url.push(if index == 0 { '?' } else { '&' });
+            url.push(if index == 0 { '?' } else { '&' });
             let (name, value) =
                 pair.split_at(query::split_once(pair, b'=').map_or(pair.len(), |(name, _)| name.len() + 1));
-            target.show_if(name.len() <= LONGEST_SHOWN, name);
-            target.show_if(value.is_empty() || (value.len() <= LONGEST_SHOWN && !is_sensitive(name)), value);
+            show_if(&mut url, name.len() <= LONGEST_SHOWN, name);
+            show_if(
+                &mut url,
+                value.is_empty() || (value.len() <= LONGEST_SHOWN && !is_sensitive(name)),
+                value,
+            );
         }
-        target
+        Self { method: request.method().clone(), url }
     }
+}
 
-    fn show_if(&mut self, shown: bool, text: &str) {
-        if shown { self.url.extend(utf8_percent_encode(text, ESCAPED)) } else { self.url.push_str(HIDDEN) }
+/// The path, without the segments that are long enough to be a credential.
+pub(crate) fn redacted_path(path: &str) -> String {
+    let mut shown = String::with_capacity(64);
+    for segment in path.split_inclusive('/') {
+        show_if(&mut shown, segment.len() <= LONGEST_SEGMENT, segment);
     }
+    shown
+}
+
+fn show_if(url: &mut String, shown: bool, text: &str) {
+    if shown { url.extend(utf8_percent_encode(text, ESCAPED)) } else { url.push_str(REDACTED) }
 }
 
 fn is_sensitive(name: &str) -> bool {

@@ -1,6 +1,7 @@
 //! The gateway's own calls to Wix.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use http::header::AUTHORIZATION;
@@ -31,6 +32,27 @@ pub(crate) struct Client {
     metrics: Arc<Metrics>,
     /// One for each [`CallQueue`].
     permits: [Semaphore; 3],
+    allowed: AllowedCalls,
+    has_skipped_a_call: AtomicBool,
+}
+
+/// Which calls a client makes. Any other fails as if Wix were down. Only `wixgate explain` limits them.
+#[derive(Clone, Copy)]
+pub(crate) enum AllowedCalls {
+    All,
+    /// Those that spend nothing and change nothing at Wix.
+    Reads,
+    None,
+}
+
+impl AllowedCalls {
+    fn include(self, call: &str) -> bool {
+        match self {
+            Self::All => true,
+            Self::Reads => [CLIENT_CREDENTIALS, "token_info", "instance"].contains(&call),
+            Self::None => false,
+        }
+    }
 }
 
 /// On whose behalf a call is made. A call waits only for others of its own kind, so that a flood of
@@ -118,7 +140,18 @@ impl Client {
             clock,
             metrics,
             permits: [(); 3].map(|()| Semaphore::new(MAX_CALLS_AT_ONCE)),
+            allowed: AllowedCalls::All,
+            has_skipped_a_call: false.into(),
         })
+    }
+
+    pub(crate) fn limited_to(self, allowed: AllowedCalls) -> Self {
+        Self { allowed, ..self }
+    }
+
+    /// Whether a call was asked for that [`AllowedCalls`] ruled out.
+    pub(crate) fn has_skipped_a_call(&self) -> bool {
+        self.has_skipped_a_call.load(Relaxed)
     }
 
     pub(crate) async fn token(&self, queue: CallQueue, grant: Grant<'_>) -> Result<Granted, WixError> {
@@ -202,6 +235,10 @@ impl Client {
         secrets: &[&str],
         read: impl FnOnce(&Value) -> Option<T>,
     ) -> Result<T, WixError> {
+        if !self.allowed.include(name) {
+            self.has_skipped_a_call.store(true, Relaxed);
+            return Err(WixError::unavailable("Wix was not asked"));
+        }
         let permit =
             tokio::time::timeout(self.config().wix.timeout, self.permits[queue as usize].acquire()).await;
         let _permit = permit.map_err(|_| WixError::unavailable("too many calls to Wix are under way"))?;

@@ -9,7 +9,7 @@ mod lenient;
 pub(crate) mod lifecycle;
 pub(crate) mod urls;
 
-pub(crate) use self::client::{CallQueue, Client, Grant, Granted, Subject, TokenInfo};
+pub(crate) use self::client::{AllowedCalls, CallQueue, Client, Grant, Granted, Subject, TokenInfo};
 pub(crate) use self::error::{Fault, WixError};
 
 /// Every refresh token that has been seen starts with this. So do some access tokens.

@@ -1,16 +1,18 @@
-//! Describing one credential: where it is, its fields, and whether it is valid.
+//! Describing each credential in a request: where it is, its fields, and whether it is valid.
 //!
 //! A signature, token or session is never shown. Neither is the value of a field that is not listed
 //! here, since nobody knows what Wix may put in one.
 
 use std::sync::Arc;
 
-use http::HeaderMap;
+use http::{HeaderMap, Request};
 use serde_json::Value;
 
 use crate::access::{Caller, Candidate, Kind, Place};
 use crate::command::output::{cell, counted};
 use crate::config::App;
+use crate::gateway::Gateway;
+use crate::proxy::{Peer, Provenance};
 use crate::types::clock::Time;
 use crate::web::reply::Refusal;
 use crate::wix::jwt::{self, Call};
@@ -30,9 +32,39 @@ const INSTANCE_FIELDS: [&str; 10] = [
 ];
 
 /// Each field's name, and its value as text.
-pub(super) type Fields = Vec<(&'static str, String)>;
+type Fields = Vec<(&'static str, String)>;
 
-pub(super) fn title(candidate: &Candidate) -> String {
+pub(super) struct Description {
+    pub title: String,
+    pub fields: Fields,
+    pub verdict: String,
+}
+
+/// Every value that looks like a credential, whether or not the gateway reads it from that place.
+pub(super) async fn list<B>(
+    gateway: &Gateway,
+    peer: &Peer,
+    request: &Request<B>,
+    body: Option<&[u8]>,
+    online: bool,
+) -> Vec<Description> {
+    let Gateway { config, services, decider, .. } = gateway;
+    let client = Provenance::of(peer, request.headers(), &config.server).client();
+    let now = services.clock.now();
+    let mut found = Vec::new();
+    for candidate in decider.credentials.candidates(request) {
+        let verdict = match candidate.kind {
+            Kind::WixToken(_) if !online => "not checked: only Wix can check it, and --online asks".into(),
+            _ => verdict(&candidate, decider.credentials.judge(&candidate, client, now).await, now),
+        };
+        let fields = fields(&config.app, &candidate.kind, &services.wix).await;
+        found.push(Description { title: title(&candidate), fields, verdict });
+    }
+    found.extend(jwt(&config.app, request.headers(), body, now));
+    found
+}
+
+fn title(candidate: &Candidate) -> String {
     let kind = match candidate.kind {
         Kind::SignedInstance(_) => "a signed instance",
         Kind::WixToken(_) => "a Wix access token",
@@ -47,15 +79,15 @@ pub(super) fn title(candidate: &Candidate) -> String {
     }
 }
 
-pub(super) async fn fields(app: &App, kind: &Kind, wix: Option<&wix::Client>) -> Fields {
-    match (kind, wix) {
-        (Kind::SignedInstance(fields), _) => {
+async fn fields(app: &App, kind: &Kind, wix: &wix::Client) -> Fields {
+    match kind {
+        Kind::SignedInstance(fields) => {
             let present =
                 INSTANCE_FIELDS.into_iter().filter_map(|name| Some((name, cell(fields.get(name)?))));
             present.chain(other_names(fields, &INSTANCE_FIELDS)).collect()
         }
         // If Wix cannot be asked, the verdict says why.
-        (Kind::WixToken(token), Some(wix)) => wix
+        Kind::WixToken(token) => wix
             .token_info(CallQueue::Unverified, token)
             .await
             .map(|info| of_token(app, &info))
@@ -64,16 +96,10 @@ pub(super) async fn fields(app: &App, kind: &Kind, wix: Option<&wix::Client>) ->
     }
 }
 
-/// `judged` is `None` for a token that Wix was not asked about.
-pub(super) fn verdict(
-    candidate: &Candidate,
-    judged: Option<Result<Option<Arc<Caller>>, Refusal>>,
-    now: Time,
-) -> String {
+fn verdict(candidate: &Candidate, judged: Result<Option<Arc<Caller>>, Refusal>, now: Time) -> String {
     let ignored = match (judged, &candidate.kind, &candidate.place) {
-        (None, ..) => return "not checked: only Wix can check it, and --online asks".into(),
-        (Some(Ok(Some(caller))), ..) => return format!("valid: {}", describe_caller(&caller, now)),
-        (Some(Err(refusal)), ..) => return format!("not valid: {}", refusal.message),
+        (Ok(Some(caller)), ..) => return format!("valid: {}", describe_caller(&caller, now)),
+        (Err(refusal), ..) => return format!("not valid: {}", refusal.message),
         (_, Kind::Session, _) => "session.enabled is not true",
         (_, Kind::Tag, _) => "neither X-Wixgate-Key nor access.tag_networks vouches for it",
         (_, _, Place::Header(_)) => "that header is not in access.headers",
@@ -82,13 +108,8 @@ pub(super) fn verdict(
     format!("ignored: {ignored}")
 }
 
-/// The title, fields and verdict of the JWT in the body or in the `Digest` header, if there is a body.
-pub(super) fn jwt(
-    app: &App,
-    headers: &HeaderMap,
-    body: Option<&[u8]>,
-    now: Time,
-) -> Option<(String, Fields, String)> {
+/// The JWT in the body or in the `Digest` header, if there is a body.
+fn jwt(app: &App, headers: &HeaderMap, body: Option<&[u8]>, now: Time) -> Option<Description> {
     let body = body?;
     let digest = jwt::in_digest_header(headers);
     let claims = jwt::unverified_claims(digest.unwrap_or(body))?;
@@ -110,7 +131,7 @@ pub(super) fn jwt(
         Err(_) if app.public_key.is_none() => "not checked: the config has no app.public_key".into(),
         Err(invalid) => format!("not valid: {invalid}"),
     };
-    Some((title.into(), of_jwt(&claims), verdict))
+    Some(Description { title: title.into(), fields: of_jwt(&claims), verdict })
 }
 
 fn describe_caller(caller: &Caller, now: Time) -> String {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use http::Request;
+use http::{Request, StatusCode};
 
-use super::credentials::Fields;
+use super::credentials::Description;
 use crate::access::{Caching, Decision, Policy};
 use crate::command::Outcome;
 use crate::config::{Access, Config, Delivery, Role};
-use crate::install::InstallEndpoint;
+use crate::telemetry::{REDACTED, redacted_path};
+use crate::types::secret::Secret;
 use crate::web::reply::Refusal;
 
 pub(super) struct Report {
@@ -21,67 +22,56 @@ impl Report {
         Self { config, lines: Vec::new() }
     }
 
-    /// The query is left out, since it may hold a credential.
+    /// The query is left out, and so is each part of the path that may be a credential.
     pub(super) fn request<B>(&mut self, request: &Request<B>, origin: Option<&str>) {
-        self.add("Request", format!("{} {}", request.method(), request.uri().path()));
+        let Config { app, access, internal, .. } = &*self.config;
+        let internal_keys = internal.iter().flat_map(|internal| [&internal.keys, &internal.auth_keys]);
+        let keys = internal_keys.chain([&access.tag_keys]).flat_map(|set| set.keys());
+        let hide = |path: String, secret: &Secret| path.replace(secret.expose(), REDACTED);
+        let path = app.secrets().chain(keys).fold(redacted_path(request.uri().path()), hide);
+        self.add("Request", format!("{} {path}", request.method()));
         let ours = self.config.server.public_url.origin.clone();
         if let Some(origin) = origin.filter(|origin| *origin != ours) {
             self.add("", format!("The URL is on {origin}, but server.public_url is on {ours}."));
         }
     }
 
-    /// `step` is `None` for the health check.
-    pub(super) fn own_path(&mut self, step: Option<InstallEndpoint>) {
-        let what = match step {
-            Some(InstallEndpoint::Begin) => "the start of an install (install.path)",
-            Some(InstallEndpoint::Callback) => "the install's callback (install.callback_path)",
-            Some(InstallEndpoint::Done) => "the end of a sign-up (install.done_path)",
-            None => "the health check",
-        };
-        self.add("Route", format!("none: this is {what}, which the gateway answers itself"));
+    pub(super) fn answered_by_gateway(&mut self, description: &str, status: StatusCode) {
+        self.add("Action", description);
+        self.add("Decision", format!("answered by the gateway with {}", status.as_u16()));
     }
 
-    pub(super) fn answered_by_gateway(&mut self, step: Option<InstallEndpoint>) {
-        let outcome = match step {
-            Some(InstallEndpoint::Begin) => "redirected to Wix's consent page",
-            Some(InstallEndpoint::Callback) => {
-                "the state is valid; whether the install succeeds depends on Wix"
-            }
-            Some(InstallEndpoint::Done) => "the install pass is valid, and the sign-up ends",
-            None => "answered with the gateway's health",
-        };
-        self.add("Decision", outcome);
+    pub(super) fn install_depends_on_wix(&mut self) {
+        self.add("Decision", "the state is valid; whether the install succeeds depends on Wix");
     }
 
     pub(super) fn route(&mut self, policy: Policy<'_>) {
-        let route = policy.route;
-        let name = match route.path.as_str() {
+        let name = match policy.path {
             "" if self.config.routes.iter().all(|listed| !listed.path.is_empty()) => {
                 "none, so access.default"
             }
             "" => "/",
             path => path,
         };
-        let meaning = match route.access {
+        let meaning = match policy.access {
             Access::Public => "anyone passes, and no credential is read".to_owned(),
             Access::Optional => "anyone passes, unless a credential is invalid".to_owned(),
             Access::AtLeast(role) => format!("the caller's role must be {} or higher", role.name()),
             Access::Webhook | Access::Plugin => "only a POST that Wix has signed passes".to_owned(),
         };
-        self.add("Route", format!("{name}: access = \"{}\" ({meaning})", route.access));
+        self.add("Route", format!("{name}: access = \"{}\" ({meaning})", policy.access));
     }
 
-    pub(super) fn credential(&mut self, title: String, fields: Fields, verdict: String) {
-        self.add("Credential", title);
-        for (name, value) in fields {
-            self.add("", format!("  {name:17}{value}"));
-        }
-        self.add("", verdict);
-    }
-
-    pub(super) fn end_credentials(&mut self) {
-        if self.lines.iter().all(|(label, _)| *label != "Credential") {
+    pub(super) fn credentials(&mut self, found: Vec<Description>) {
+        if found.is_empty() {
             self.add("Credential", "none");
+        }
+        for Description { title, fields, verdict } in found {
+            self.add("Credential", title);
+            for (name, value) in fields {
+                self.add("", format!("  {name:17}{value}"));
+            }
+            self.add("", verdict);
         }
     }
 
@@ -97,7 +87,7 @@ impl Report {
             }
             None => self.add("Caller", "anonymous"),
         }
-        let outcome = match policy.route.delivery {
+        let outcome = match policy.delivery {
             _ if decision.only_cors_headers() => {
                 "forwarded as a CORS preflight; only its status and CORS headers come back"
             }
@@ -126,7 +116,7 @@ impl Report {
     }
 
     pub(super) fn only_wix_can_tell(&mut self) {
-        self.add("Decision", "not known: it depends on what Wix says of the token. Add --online to ask");
+        self.add("Decision", "not known: it depends on what Wix says. Add --online to ask");
     }
 
     /// The request's own text cannot steer the terminal.
@@ -138,7 +128,7 @@ impl Report {
 
     fn token(&self, policy: Policy<'_>, decision: &Decision, role: Option<Role>) -> String {
         match (role, policy.token_from) {
-            _ if policy.route.delivery == Delivery::None => "no: nothing is forwarded".into(),
+            _ if policy.delivery == Delivery::None => "no: nothing is forwarded".into(),
             _ if decision.gives_token() => {
                 format!("yes, in the header {}, if the installation has one", self.config.tokens.header)
             }

@@ -1,19 +1,24 @@
-//! Making a request of `explain`'s options. No message here quotes a value, since any may be a credential.
+//! Building the request that `explain`'s options describe. No message here quotes a value, since any may be a credential.
 
 use std::io::Read;
 use std::path::Path;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Request};
-use url::{Position, Url};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use url::Url;
 
-use super::Options;
+use super::args::Options;
 use crate::command::{Failure, Outcome};
+use crate::config::Config;
 use crate::config::text::decode_lossy;
 use crate::proxy::Upload;
 
 /// Far more than any URL or webhook has.
 const LARGEST_INPUT: u64 = 64 << 20;
+/// The characters that a browser percent-encodes in a path, besides those that are not ASCII.
+const BROWSERS_ENCODE: &AsciiSet =
+    &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}');
 
 pub(super) struct Described {
     pub request: Request<Upload>,
@@ -22,7 +27,7 @@ pub(super) struct Described {
     pub origin: Option<String>,
 }
 
-pub(super) fn describe(options: &Options) -> Outcome<Described> {
+pub(super) fn describe(config: &Config, options: &Options) -> Outcome<Described> {
     let standard_input = Path::new("-");
     let url = match options.url.as_str() {
         "-" if options.body.as_deref() == Some(standard_input) => {
@@ -42,6 +47,9 @@ pub(super) fn describe(options: &Options) -> Outcome<Described> {
         })?;
         request.headers_mut().append(name, value);
     }
+    if let Ok(host) = config.server.public_url.authority.as_str().parse() {
+        request.headers_mut().entry(http::header::HOST).or_insert(host);
+    }
     let method = options.method.as_deref().unwrap_or(if options.body.is_some() { "POST" } else { "GET" });
     *request.method_mut() = Method::from_bytes(method.to_ascii_uppercase().as_bytes())
         .map_err(|_| usage("--method is not an HTTP method"))?;
@@ -57,14 +65,20 @@ pub(super) fn describe(options: &Options) -> Outcome<Described> {
     Ok(Described { request, body, origin })
 }
 
-/// The origin, and the path and query as a browser would send them.
+/// The origin, and the path and query. Those keep their dot segments and backslashes, which the gateway
+/// must judge and a URL parser would remove.
 fn split_url(text: &str) -> Outcome<(Option<String>, String)> {
-    let is_path = text.starts_with('/');
-    let url = Url::parse(&if is_path { format!("http://localhost{text}") } else { text.to_owned() });
-    let url = url.ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = url.ok_or_else(|| usage("the URL must begin with https://, http:// or /"))?;
-    let origin = (!is_path).then(|| url.origin().ascii_serialization());
-    Ok((origin, url[Position::BeforePath..Position::AfterQuery].to_owned()))
+    let text = text.split('#').next().unwrap_or_default();
+    if text.starts_with('/') {
+        return Ok((None, utf8_percent_encode(text, BROWSERS_ENCODE).to_string()));
+    }
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let (url, (_, rest)) = url
+        .zip(text.split_once("://"))
+        .ok_or_else(|| usage("the URL must begin with https://, http:// or /"))?;
+    let target = rest.find(['/', '?']).map_or("", |start| &rest[start..]);
+    let target = utf8_percent_encode(target.strip_prefix('/').unwrap_or(target), BROWSERS_ENCODE);
+    Ok((Some(url.origin().ascii_serialization()), format!("/{target}")))
 }
 
 fn parse_header(line: &str) -> Option<(HeaderName, HeaderValue)> {

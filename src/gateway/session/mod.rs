@@ -147,7 +147,7 @@ impl Sessions {
             }
             Ok(decision) => {
                 decision.caller().is_none()
-                    && policy.route.access == Access::Optional
+                    && policy.access == Access::Optional
                     && !destination.is_asset()
                     && own_page().is_some_and(|page| self.has_credential(page))
             }

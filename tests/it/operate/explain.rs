@@ -138,6 +138,9 @@ async fn it_checks_what_an_installs_urls_must_prove() {
     let callback = rig.consent(&rig.sim.new_site()).await;
     rig.command(&["explain", "/wix"]).await.expect(0).says("consent page");
     rig.command(&["explain", &callback]).await.expect(0).says("the state is valid");
+    // The code must still be good afterwards.
+    rig.command(&["explain", "--online", &callback]).await.expect(0).says("depends on Wix");
+    assert_eq!(rig.sim.calls(Endpoint::Any), 0);
     rig.command(&["explain", "/wix?code=1"]).await.expect(1).says("400 invalid_state").says("must begin at");
     rig.command(&["explain", "/_wix/done"]).await.expect(1).says("401 missing_credential");
 }

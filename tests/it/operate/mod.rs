@@ -3,6 +3,7 @@
 mod api;
 mod config;
 mod explain;
+mod explain_agrees;
 mod init;
 mod installs;
 mod outbound;

@@ -129,7 +129,7 @@ fn route(bytes: &[u8]) {
     ] {
         assert!(!reading.split('/').any(|segment| segment == ".."), "{path}");
         if path::is_under(&reading, "/admin") && !path::is_under(&reading, "/admin/open") {
-            assert_eq!(policy.route.access, Access::AtLeast(Role::Admin), "{path}");
+            assert_eq!(policy.access, Access::AtLeast(Role::Admin), "{path}");
         }
     }
 }
