@@ -20,6 +20,11 @@ async fn a_store_of_format_2_opens_whole() {
 }
 
 #[tokio::test]
+async fn a_store_of_format_3_opens_whole() {
+    assert_opens_whole(3, Store::Sled).await;
+}
+
+#[tokio::test]
 async fn the_journal_of_format_2_is_enough_by_itself() {
     let rig = Rig::stopped(Store::Sled, FIXTURE_APP).await;
     Files::fixture(2).write(&rig.store_path(""));

@@ -16,7 +16,7 @@ const ON_THE_DISK: &str = "[store]\npath = 'disk/store'\n";
 const MIB: u64 = 1 << 20;
 
 /// Starts the gateway with a disk of its own, and returns the path by which the test reaches that.
-async fn start_on_disk(rig: &mut Rig, size: &str) -> PathBuf {
+async fn start_on_disk(rig: &mut Rig, size: u64) -> PathBuf {
     let script = format!("mkdir disk && mount -t tmpfs -o size={size} tmpfs disk && exec \"$0\" run");
     let mut unshare = Command::new("unshare");
     unshare.args(["-rm", "sh", "-c", &script, Process::BINARY]).current_dir(rig.directory.path());
@@ -46,9 +46,9 @@ async fn send(rig: &Rig, site: &str, number: usize) -> Reply {
 #[ignore = "needs unshare, for a small disk of its own"]
 async fn a_queue_that_fills_the_disk_leaves_room_for_installs_and_then_drains_and_frees_it() {
     // In the second case another file then takes the room that was kept for installs.
-    for left_by_another_file in [None, Some(3 * MIB)] {
+    for (size, left_by_another_file) in [(48 * MIB, None), (24 * MIB, Some(7 * MIB / 2))] {
         let mut rig = Rig::stopped(Store::Sled, &format!("{NO_JOBS}{NO_LIMITS}{ON_THE_DISK}{QUEUE}")).await;
-        let disk = start_on_disk(&mut rig, "48m").await;
+        let disk = start_on_disk(&mut rig, size).await;
         let site = rig.install().await;
         rig.backend.set_status(500);
         let mut accepted = 0;
@@ -77,8 +77,8 @@ async fn a_queue_that_fills_the_disk_leaves_room_for_installs_and_then_drains_an
         eventually(async || rig.metric("wixgate_queue_depth").await == 0.0).await;
         let bodies: HashSet<_> = rig.backend.seen().into_iter().map(|seen| seen.body).collect();
         assert_eq!(bodies.len(), accepted);
-        eventually(async || free_space(&disk) + filler > 36 * MIB).await;
-        println!("{} MiB in use after the drain", 48 - (free_space(&disk) + filler) / MIB);
+        eventually(async || free_space(&disk) + filler > size - 8 * MIB).await;
+        println!("{} MiB in use after the drain", (size - free_space(&disk) - filler) / MIB);
         rig.install().await;
         send(&rig, &site, accepted).await.expect(200);
         assert_eq!(rig.metric("wixgate_store_repairs_total").await, 0.0);

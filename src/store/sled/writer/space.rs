@@ -11,6 +11,8 @@ use crate::store::summary::Summary;
 /// No write is begun with less than this free. A refused write is harmless, but after one that fails
 /// part-way the store must be opened again.
 const FLOOR: u64 = 1 << 20;
+/// Compacting the journal may go below that, since it frees space and its failure harms nothing.
+const COMPACTION_FLOOR: u64 = 64 << 10;
 /// Installs and imports stop here.
 pub(crate) const RESERVE: u64 = 4 << 20;
 /// How much waste either copy may hold before it is worth compacting, whatever the store's size.
@@ -74,7 +76,7 @@ impl Space {
         } else {
             self.snapshot + SLACK
         };
-        (journal > self.snapshot + allowed_waste && self.free >= self.snapshot + FLOOR)
+        (journal > self.snapshot + allowed_waste && self.free >= self.snapshot + COMPACTION_FLOOR)
             .then_some(Scope::Journal)
     }
 
