@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::{DirBuilder, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::command::output::quoted;
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
+use crate::dev::files;
 use crate::dev::sim::Keys;
 use crate::types::secret::{hex, random};
 
@@ -97,8 +98,16 @@ impl Folder {
 
     /// Writes the variables in a form that both a shell and `node --env-file` read.
     pub(super) fn save_variables(&self, variables: &[(String, String)]) -> Outcome {
-        let lines: String = variables.iter().map(|(name, value)| format!("{name}=\"{value}\"\n")).collect();
+        let line = |(name, value): &(String, String)| match value.contains(['"', '$', '`', '\\']) {
+            true => format!("{name}='{}'\n", value.replace('\'', r"'\''")),
+            false => format!("{name}=\"{value}\"\n"),
+        };
+        let lines: String = variables.iter().map(line).collect();
         self.write(&self.variables_file(), &lines)
+    }
+
+    pub(super) fn proxy_folder(&self) -> PathBuf {
+        self.0.join("proxy")
     }
 
     pub(super) fn sites_file(&self) -> PathBuf {
@@ -139,15 +148,9 @@ impl Folder {
         self.write(&self.0.join(name), &serde_json::to_string_pretty(value).map_err(Failure::of)?)
     }
 
-    /// Replaces a file in one step, so that no reader sees half of it. Only its owner can read it.
     fn write(&self, file: &Path, text: &str) -> Outcome {
-        let write = || {
-            let mut draft = tempfile::NamedTempFile::new_in(&self.0)?;
-            draft.write_all(text.as_bytes())?;
-            draft.persist(file).map(drop).map_err(|failed| failed.error)
-        };
-        write()
-            .map_err(|error: io::Error| Failure::Failed(format!("cannot write {}: {error}", file.display())))
+        files::replace(file, text)
+            .map_err(|error| Failure::Failed(format!("cannot write {}: {error}", file.display())))
     }
 }
 

@@ -23,6 +23,7 @@ use crate::child::{self, Child, Port, Signals};
 use crate::command::output::{cell, table};
 use crate::command::{Failure, Outcome, settings};
 use crate::config::{Config, text};
+use crate::dev::intercept::intercept;
 use crate::dev::sim::{self, Mocks, Sim};
 use crate::proxy::Startup;
 use crate::server::{Launch, Server};
@@ -31,7 +32,7 @@ use crate::types::clock::Clock;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// The gateway's port. The simulator and the internal listener take the next two. 0 takes free ones
+    /// The gateway's port. The simulator, the internal listener and a proxy take the next three. 0 takes free ones
     #[arg(long, default_value_t = 8480, value_parser = clap::value_parser!(u16).range(..=65533))]
     port: u16,
     /// Where your app listens, in place of the config's backend.url
@@ -73,14 +74,17 @@ pub(crate) async fn dev(named: Option<&Path>, options: Options) -> Outcome {
         sim.new_site();
     }
 
+    let for_proxy = intercept(&sim, &folder.proxy_folder(), port_after(options.port, 3)).await;
+    let for_proxy = for_proxy.map_err(|error| Failure::Failed(format!("cannot start the proxy: {error}")))?;
     let startup =
         app_port.as_ref().map(|_| Startup::begin(&config.backend)).transpose().map_err(Failure::of)?;
     let launch = Launch { file: file.into(), config: config.clone(), clock, listener: Some(listener) };
     let server = Server::start(launch).await?;
     let internal = server.internal_address().ok_or_else(|| Failure::of("the internal listener is off"))?;
-    let variables = variables::for_app(file, &secrets, &sim, internal);
+    let settings = variables::for_app(file, &secrets, &sim, internal);
+    let variables = [settings.clone(), for_proxy].concat();
     folder.save_variables(&variables)?;
-    print_summary(file, &folder, &config, &sim, &variables)?;
+    print_summary(file, &folder, &config, &sim, &settings)?;
 
     let source = config.source.clone();
     let dashboard_path = options.dashboard_path.clone();
@@ -196,6 +200,9 @@ fn print_summary(
         false => cell(&value.into()),
     };
     rows(variables.iter().map(|(name, value)| (name.as_str(), shown(value))).collect())?;
+    say!(
+        "\nThat file also has the variables that send its calls to https://www.wixapis.com to the simulator."
+    )?;
     say!("\nTo install the app and try it, open {}/", sim.url())
 }
 
@@ -205,7 +212,7 @@ fn ports(gateway: &TcpListener, sim: &Sim, first: u16) -> io::Result<Ports> {
 
 /// Port 0 asks for free ports throughout.
 fn port_after(first: u16, steps: u16) -> u16 {
-    if first == 0 { 0 } else { first + steps }
+    if first == 0 { 0 } else { first.checked_add(steps).unwrap_or(0) }
 }
 
 fn cannot_listen(port: u16, error: &io::Error) -> Failure {

@@ -4,6 +4,7 @@ pub mod fuzz;
 
 use std::path::Path;
 
+pub use super::intercept::intercept;
 use crate::config::Config;
 use crate::server::Launch;
 pub use crate::server::Server;

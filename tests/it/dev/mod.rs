@@ -3,6 +3,7 @@
 mod config;
 mod control;
 mod guard;
+mod intercept;
 mod mocks;
 mod outside;
 

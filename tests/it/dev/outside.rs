@@ -24,7 +24,7 @@ fn blocks_of(page: &str) -> Vec<Block> {
 }
 
 /// A shell in `folder`, in which `wixgate` is the binary under test.
-fn shell(folder: &Path, script: &str) -> Command {
+pub(super) fn shell(folder: &Path, script: &str) -> Command {
     let binaries = Path::new(Process::BINARY).parent().unwrap().display();
     let mut command = Command::new("sh");
     command.args(["-ec", script]).current_dir(folder);
@@ -36,7 +36,7 @@ fn shell(folder: &Path, script: &str) -> Command {
 }
 
 /// Runs a command that must succeed, and returns what it printed.
-async fn run(command: Command) -> String {
+pub(super) async fn run(command: Command) -> String {
     let output = tokio::process::Command::from(command).output().await.unwrap();
     let stdout = String::from_utf8_lossy(&output.stdout);
     let stderr = String::from_utf8_lossy(&output.stderr);

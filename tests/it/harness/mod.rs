@@ -3,6 +3,7 @@
 mod backend;
 mod cluster;
 mod identity;
+mod namespace;
 mod process;
 mod program;
 mod raw_backend;
@@ -21,6 +22,7 @@ use wixgate::testing::{self, Clock, Server};
 pub use self::backend::{Backend, Seen};
 pub use self::cluster::{Cluster, free_port};
 pub use self::identity::Identity;
+pub use self::namespace::ran_with_only_loopback;
 pub use self::process::{Output, Process};
 pub use self::program::{Program, ROOT};
 pub use self::raw_backend::RawBackend;
