@@ -135,6 +135,7 @@ impl Decision {
         // Every visitor gets a new credential at each page view, so only an admin's may cause a call to Wix.
         self.token = Some(match claims.issued_at.filter(|_| claims.role >= Role::Admin) {
             Some(opened_at) => tokens.get_for_admin(id, opened_at).await?,
+            None if claims.role == Role::Service => tokens.get_in_background(id).await?,
             None => tokens.get(id).await?,
         });
         Ok(())

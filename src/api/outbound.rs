@@ -1,6 +1,7 @@
 //! `/wix/<path>`: a call to Wix's API with an installation's token, for jobs that run outside a request.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use http::header::AUTHORIZATION;
 use http::uri::PathAndQuery;
@@ -15,9 +16,11 @@ use crate::proxy::{Upload, Upstream, head, is_forwarding};
 use crate::services::Services;
 use crate::telemetry::Exchange;
 use crate::tokens::Token;
+use crate::types::id::InstanceId;
 use crate::types::secret::KeySet;
 use crate::web::reply::{Code, Refusal};
 use crate::web::{names, path};
+use crate::wix::WixError;
 
 pub(super) struct Outbound {
     wix: Rc<Upstream>,
@@ -40,10 +43,15 @@ impl Outbound {
         let caller = Caller::of_key(keys, request.headers())?;
         (exchange.instance, exchange.role) = (caller.instance(), Some(caller.role()));
         self.address(&mut request)?;
+        let unnamed = || bad("No installation is named.");
+        let id = exchange.instance.ok_or_else(unnamed)?;
         let mut decision = Decision::off_route(caller, true);
+
+        // The token is fetched after the wait, so that it is fresh, and within the turn, so that calls keep their order.
+        let turn = services.rates.outbound.wait(id).await.map_err(too_many)?;
         decision.fetch_token(&services.tokens).await?;
-        let (id, token) =
-            exchange.instance.zip(decision.token()).ok_or_else(|| bad("No installation is named."))?;
+        let token = decision.token().ok_or_else(unnamed)?;
+        drop(turn);
 
         // A small body of known size is held in memory, so that the call can be repeated with a new token. Any other is streamed.
         let limits = &services.config().limits;
@@ -56,12 +64,13 @@ impl Outbound {
         let (parts, body) = request.into_parts();
         let again = kept.map(|body| Request::from_parts(parts.clone(), body.into()));
 
-        let response = self.send(Request::from_parts(parts, body), token).await?;
+        let response = self.send(services, id, Request::from_parts(parts, body), token).await?;
         if response.status() == StatusCode::UNAUTHORIZED
-            && let Some(token) = services.tokens.replace(id, token).await
+            && let Some(token) = services.tokens.replace_in_background(id, token).await
             && let Some(request) = again
         {
-            return self.send(request, &token).await;
+            services.rates.outbound.wait(id).await.map_err(too_many)?;
+            return self.send(services, id, request, &token).await;
         }
         Ok(response)
     }
@@ -82,12 +91,29 @@ impl Outbound {
         Ok(())
     }
 
-    async fn send(&self, mut request: Request<Upload>, token: &Token) -> Reply {
+    async fn send(
+        &self,
+        services: &Services,
+        id: InstanceId,
+        mut request: Request<Upload>,
+        token: &Token,
+    ) -> Reply {
         let bare = token.access_token().expose().parse().map_err(|_| bad("The token is malformed."))?;
         request.headers_mut().insert(AUTHORIZATION, bare);
-        self.wix.send(&mut request).await.map_err(|error| match error.is_clients_fault() {
+        let response = self.wix.send(&mut request).await.map_err(|error| match error.is_clients_fault() {
             true => error.into(),
             false => Refusal::new(Code::WixUnavailable, format!("The call to Wix failed: {error}.")),
-        })
+        })?;
+        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+            services.rates.outbound.pause(id, WixError::pause_asked_in(response.headers()));
+        }
+        Ok(response)
     }
+}
+
+fn too_many(wait: Duration) -> Refusal {
+    Refusal::rate_limited(
+        "This call would wait too long under limits.wix_per_instance, and was not sent.",
+        wait,
+    )
 }

@@ -307,6 +307,7 @@ pub(crate) struct Limits {
     pub per_instance: Option<Quota>,
     pub wix_per_client: Option<Quota>,
     pub wix_overall: Option<Quota>,
+    pub wix_per_instance: Option<Quota>,
     pub header_size: usize,
     pub url_size: usize,
     pub body_size: usize,

@@ -384,6 +384,7 @@ fn limits(t: &Section<'_>) -> Option<Limits> {
         per_instance: t.or("per_instance", "off", rate)?,
         wix_per_client: t.or("wix_per_client", "120/m", rate)?,
         wix_overall: t.or("wix_overall", "200/s", rate)?,
+        wix_per_instance: t.or("wix_per_instance", "off", rate)?,
         header_size: t.or("header_size", "64KiB", size(1..=1024))?,
         // hyper takes no URL of 64 KiB or more.
         url_size: t.or("url_size", "32KiB", size(1..=63))?,

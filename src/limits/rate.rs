@@ -1,15 +1,13 @@
 //! Rate limits, built on the governor crate.
 
-use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
-use governor::middleware::NoOpMiddleware;
-use governor::state::keyed::DashMapStateStore;
-use governor::{Quota, RateLimiter};
+use governor::Quota;
 
+use super::keyed::Limit;
+use super::pacing::Pacer;
 use crate::config::{self, Role};
 use crate::types::clock::Clock;
 use crate::types::id::InstanceId;
@@ -32,6 +30,8 @@ struct WiderPrefix {
 
 /// Every rate limit of the process. An `Err` holds how long to wait.
 pub(crate) struct Rates {
+    /// For calls through `/wix/`.
+    pub outbound: Pacer,
     clock: Clock,
     clients: Limit<IpAddr>,
     instances: Limit<(InstanceId, Role)>,
@@ -53,6 +53,7 @@ pub(crate) enum WixCallKind {
 impl Rates {
     pub(crate) fn new(limits: &config::Limits, clock: Clock) -> Self {
         let rates = Self {
+            outbound: Pacer::new(clock.clone()),
             clock,
             clients: Limit::off(),
             instances: Limit::off(),
@@ -74,6 +75,7 @@ impl Rates {
             limit.set(quota, &self.clock);
         }
         self.wix_overall.set(limits.wix_overall, &self.clock);
+        self.outbound.configure(limits.wix_per_instance);
     }
 
     pub(crate) fn client(&self, address: IpAddr) -> Result<(), Duration> {
@@ -105,7 +107,11 @@ impl Rates {
     /// Returns how many are left.
     pub(crate) fn evict(&self) -> usize {
         let networks: usize = self.wix_networks.iter().map(Limit::evict).sum();
-        networks + self.clients.evict() + self.instances.evict() + self.wix_clients.evict()
+        networks
+            + self.clients.evict()
+            + self.instances.evict()
+            + self.wix_clients.evict()
+            + self.outbound.evict()
     }
 }
 
@@ -134,42 +140,6 @@ impl WiderPrefix {
         }
         let burst = NonZeroU32::new(burst.max(one.burst_size().get()))?;
         Some(Quota::with_period(interval.min(one.replenish_interval()))?.allow_burst(burst))
-    }
-}
-
-type Limiter<K> = RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<std::time::Instant>>;
-
-struct Limit<K: Clone + Eq + Hash> {
-    current: ArcSwapOption<(Quota, Limiter<K>)>,
-}
-
-impl<K: Clone + Eq + Hash> Limit<K> {
-    fn off() -> Self {
-        Self { current: ArcSwapOption::empty() }
-    }
-
-    fn set(&self, quota: Option<Quota>, clock: &Clock) {
-        if self.current.load().as_deref().map(|(current, _)| *current) != quota {
-            self.current.store(
-                quota.map(|quota| (quota, RateLimiter::dashmap_with_clock(quota, clock.clone())).into()),
-            );
-        }
-    }
-
-    fn check(&self, key: &K) -> Result<(), Duration> {
-        let current = self.current.load();
-        let Some((_, limiter)) = current.as_deref() else { return Ok(()) };
-        limiter
-            .check_key(key)
-            .map_err(|early| early.wait_time_from(governor::clock::Clock::now(limiter.clock())))
-    }
-
-    fn evict(&self) -> usize {
-        self.current.load().as_deref().map_or(0, |(_, limiter)| {
-            limiter.retain_recent();
-            limiter.shrink_to_fit();
-            limiter.len()
-        })
     }
 }
 

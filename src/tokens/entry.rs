@@ -19,6 +19,9 @@ pub(super) struct Entry {
     pub failure: Option<Failure>,
     /// `None` if the store could not be read.
     pub record: Option<Record>,
+    /// Whether this came of a refresh in the background that gave way, or that Wix throttled. A person
+    /// who joined that refresh starts another.
+    pub gave_way: bool,
 }
 
 /// The installation's record as last read, so that refreshing can go on while the store is down.

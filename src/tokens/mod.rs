@@ -4,8 +4,10 @@
 //! This file decides what a request gets from memory, and when to start a *refresh*: reading the store,
 //! and asking Wix if need be. `refresh` does that, once at a time for each installation. `grant` makes
 //! the calls to Wix, `entry` is what memory holds for an installation, and `token` says how long a
-//! token is *fresh*, which means that it can be given out without a refresh.
+//! token is *fresh*, which means that it can be given out without a refresh. `background` makes jobs give way
+//! to people.
 
+mod background;
 mod entry;
 mod grant;
 mod refresh;
@@ -21,6 +23,7 @@ use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 use tokio::sync::broadcast::error::RecvError;
 
+use self::background::BackgroundBudget;
 use self::entry::Entry;
 use self::refresh::RefreshGoal;
 pub(crate) use self::token::{Token, TokenError};
@@ -70,6 +73,7 @@ pub(crate) struct Tokens {
     rotations: Arc<tokio::sync::Mutex<()>>,
     /// When the config was last loaded. A new config may fix the cause of an earlier failure.
     configured_at: AtomicU64,
+    background: BackgroundBudget,
     settings: config::Tokens,
     config: config::Live,
     store: Arc<Store>,
@@ -99,6 +103,7 @@ impl Tokens {
             replaced_at: Cache::new(10_000),
             rotations: Arc::default(),
             configured_at: clock.now().as_millis().into(),
+            background: BackgroundBudget::new(),
             settings,
             config,
             store,
@@ -112,10 +117,31 @@ impl Tokens {
 
     /// Returns a token with at least `min_life` left, or, while Wix gives no answer, at least 5 seconds.
     pub(crate) async fn get(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
-        match self.cached(id, self.clock.now()) {
+        match self.cached(id, RefreshGoal::Fresh) {
             Some(token) => Ok(token),
-            None => Box::pin(self.fetch(id)).await,
+            None => Box::pin(self.fetch(id, RefreshGoal::Fresh)).await,
         }
+    }
+
+    /// As [`Self::get`], for a job or a lookup that no person waits for. While Wix is throttling token
+    /// requests, this makes none, and leaves what Wix still allows to people.
+    pub(crate) async fn get_in_background(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
+        let goal = RefreshGoal::FreshInBackground;
+        if let Some(token) = self.cached(id, goal) {
+            return Ok(token);
+        }
+        Box::pin(async {
+            let timeout = self.config.borrow().wix.timeout;
+            let permit = tokio::time::timeout(timeout, self.background.at_once.acquire()).await;
+            let _permit =
+                permit.map_err(|_| TokenError::unavailable("too many jobs are waiting for a token"))?;
+            let is_giving_way = !self.background.wait(self.clock.now()).is_zero();
+            match self.cache.get(&id).filter(|entry| entry.gave_way && is_giving_way) {
+                Some(entry) => self.serve(&entry),
+                None => self.fetch(id, goal).await,
+            }
+        })
+        .await
     }
 
     /// As [`Self::get`], for an admin who opened the app in Wix at `opened_at`. If the token is older than
@@ -174,11 +200,12 @@ impl Tokens {
 
     /// Returns a fresh token from memory, with no I/O and no waiting. A token that is used late in its
     /// life is renewed in the background, so a token in use never runs out, and an idle one is left to expire.
-    fn cached(self: &Arc<Self>, id: InstanceId, now: Time) -> Option<Token> {
+    fn cached(self: &Arc<Self>, id: InstanceId, goal: RefreshGoal) -> Option<Token> {
+        let now = self.clock.now();
         let entry = self.cache.get(&id)?;
         let token = entry.fresh_token(now)?;
         if token.is_due_for_renewal(now) && !entry.is_cooling_down(now, self.configured_at()) {
-            self.start_refresh(id, RefreshGoal::Fresh);
+            self.start_refresh(id, goal);
         }
         self.hits.inc();
         Some(token.clone())
@@ -189,11 +216,7 @@ impl Tokens {
         if let Some(earlier) = self.refreshes.get(&id) {
             earlier.wait().await;
         }
-        let entry = self
-            .start_refresh(id, RefreshGoal::FromWix)
-            .wait()
-            .await
-            .ok_or_else(TokenError::shutting_down)?;
+        let entry = self.refreshed(id, RefreshGoal::FromWix).await?;
         match &entry.failure {
             Some(failure) => Err(TokenError::new(failure, self.clock.now())),
             None => entry.serve(self.clock.now()),
@@ -203,6 +226,15 @@ impl Tokens {
     /// Returns another token in place of one that Wix answered 401 to.
     pub(crate) async fn replace(self: &Arc<Self>, id: InstanceId, rejected: &Token) -> Option<Token> {
         self.replace_because(id, rejected, RevocationSign::Rejected).await
+    }
+
+    /// As [`Self::replace`], for a job.
+    pub(crate) async fn replace_in_background(
+        self: &Arc<Self>,
+        id: InstanceId,
+        rejected: &Token,
+    ) -> Option<Token> {
+        if self.background.admit(self.clock.now()) { self.replace(id, rejected).await } else { None }
     }
 
     /// Returns a fresh token other than `old`. `None` if Wix gives none, or was asked too recently.
@@ -315,7 +347,7 @@ impl Tokens {
     }
 
     /// Gets a token when memory has no fresh one.
-    async fn fetch(self: &Arc<Self>, id: InstanceId) -> Result<Token, TokenError> {
+    async fn fetch(self: &Arc<Self>, id: InstanceId, goal: RefreshGoal) -> Result<Token, TokenError> {
         self.misses.inc();
         if let Some(entry) = self.cache.get(&id) {
             let now = self.clock.now();
@@ -324,10 +356,9 @@ impl Tokens {
             }
             if entry.fallback_token(now + MAX_WAIT).is_some() {
                 // The old token will do, so the wait is short, and shorter once Wix is known to be failing.
-                let refresh = self.start_refresh(id, RefreshGoal::Fresh);
                 let max_wait = if entry.failure.is_some() { MAX_WAIT / 8 } else { MAX_WAIT };
-                if let Ok(Some(refreshed)) = tokio::time::timeout(max_wait, refresh.wait()).await {
-                    return refreshed.serve(self.clock.now());
+                if let Ok(Ok(refreshed)) = tokio::time::timeout(max_wait, self.refreshed(id, goal)).await {
+                    return self.serve(&refreshed);
                 }
                 if let Some(token) =
                     self.cache.get(&id).and_then(|entry| entry.fallback_token(self.clock.now()).cloned())
@@ -336,11 +367,33 @@ impl Tokens {
                 }
             }
         }
-        self.start_refresh(id, RefreshGoal::Fresh)
-            .wait()
-            .await
-            .ok_or_else(TokenError::shutting_down)?
-            .serve(self.clock.now())
+        let refreshed = self.refreshed(id, goal).await?;
+        self.serve(&refreshed)
+    }
+
+    fn serve(&self, entry: &Entry) -> Result<Token, TokenError> {
+        let now = self.clock.now();
+        match entry.gave_way {
+            true => entry
+                .fallback_token(now)
+                .cloned()
+                .ok_or_else(|| TokenError::gave_way(self.background.wait(now))),
+            false => entry.serve(now),
+        }
+    }
+
+    /// Waits for a refresh. Only a job makes do with one that gave way.
+    async fn refreshed(
+        self: &Arc<Self>,
+        id: InstanceId,
+        goal: RefreshGoal,
+    ) -> Result<Arc<Entry>, TokenError> {
+        loop {
+            let entry = self.start_refresh(id, goal).wait().await.ok_or_else(TokenError::shutting_down)?;
+            if !entry.gave_way || goal == RefreshGoal::FreshInBackground {
+                return Ok(entry);
+            }
+        }
     }
 
     /// Starts a refresh, or joins the one that is under way.

@@ -29,6 +29,8 @@ const LEASE_POLL: Duration = Duration::from_millis(50);
 pub(super) enum RefreshGoal {
     /// A token that is not yet due for renewal, which the store may have.
     Fresh,
+    /// As `Fresh`, for a job or a lookup. It gives way while Wix is throttling.
+    FreshInBackground,
     /// A new answer from Wix, whatever token there is already.
     FromWix,
 }
@@ -47,14 +49,16 @@ impl Tokens {
                 self.cache.insert(id, entry.clone());
                 return entry;
             }
-            goal = RefreshGoal::Fresh;
+            if goal == RefreshGoal::FromWix {
+                goal = RefreshGoal::Fresh;
+            }
         }
     }
 
     async fn attempt(self: &Arc<Self>, id: InstanceId, goal: RefreshGoal) -> Result<Entry, Outdated> {
         let (entry, token_version) = match self.load(id).await {
             Ok(loaded) => loaded,
-            Err(failed_attempt) => return Ok(self.without_record(id, failed_attempt).await),
+            Err(failed_attempt) => return Ok(self.without_record(id, goal, failed_attempt).await),
         };
         let now = self.clock.now();
         let Some(before) =
@@ -62,6 +66,9 @@ impl Tokens {
         else {
             return Ok(entry);
         };
+        if self.must_give_way(goal) {
+            return Ok(Entry { gave_way: true, ..entry });
+        }
         if before.install.is_none()
             && let Err(failed_attempt) = self.admit_unknown_installation()
         {
@@ -69,7 +76,7 @@ impl Tokens {
         }
         let lease = self.take_lease(id, token_version).await?;
         let was_failing = entry.failure.is_some();
-        let (entry, install) = lease.hold(self.renew(id, entry, before.install.clone())).await;
+        let (entry, install) = lease.hold(self.renew(id, goal, entry, before.install.clone())).await;
 
         let state = TokenState {
             token: entry.token.as_ref().map(|token| token.issued().clone()),
@@ -85,7 +92,7 @@ impl Tokens {
 
     /// Returns what memory and the store know together, and the version of the stored token if it was read.
     async fn load(&self, id: InstanceId) -> Result<(Entry, Option<Version>), FailedAttempt> {
-        let remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
+        let remembered = self.remembered(id);
         if remembered.record.is_some() && !self.store.is_up() {
             return Ok((remembered, None));
         }
@@ -103,16 +110,32 @@ impl Tokens {
 
     /// The outcome when the installation's record cannot be read. The `"oauth"` flow needs nothing from
     /// the record, so there Wix is asked even while the store is down, and the token is kept in memory only.
-    async fn without_record(&self, id: InstanceId, failed_attempt: FailedAttempt) -> Entry {
+    async fn without_record(
+        &self,
+        id: InstanceId,
+        goal: RefreshGoal,
+        failed_attempt: FailedAttempt,
+    ) -> Entry {
         if failed_attempt.cause != Cause::StoreUnavailable {
             return Entry::default().after(failed_attempt, self.clock.now());
         }
-        let remembered = self.cache.peek(&id).as_deref().cloned().unwrap_or_default();
+        let remembered = self.remembered(id);
         let flow = self.config.borrow().install.flow;
         if flow == Flow::Oauth && self.admit_unknown_installation().is_ok() {
-            return self.renew(id, remembered, None).await.0;
+            if self.must_give_way(goal) {
+                return Entry { gave_way: true, ..remembered };
+            }
+            return self.renew(id, goal, remembered, None).await.0;
         }
         remembered.after(failed_attempt, self.clock.now())
+    }
+
+    fn remembered(&self, id: InstanceId) -> Entry {
+        Entry { gave_way: false, ..self.cache.peek(&id).as_deref().cloned().unwrap_or_default() }
+    }
+
+    fn must_give_way(&self, goal: RefreshGoal) -> bool {
+        goal == RefreshGoal::FreshInBackground && !self.background.admit(self.clock.now())
     }
 
     fn admit_unknown_installation(&self) -> Result<(), FailedAttempt> {
@@ -147,6 +170,7 @@ impl Tokens {
     async fn renew(
         &self,
         id: InstanceId,
+        goal: RefreshGoal,
         entry: Entry,
         install: Option<Install>,
     ) -> (Entry, Option<Install>) {
@@ -155,7 +179,9 @@ impl Tokens {
         let now = self.clock.now();
         let granted = match answer {
             Ok(granted) => granted,
-            Err(error) => return (entry.after(grant::failed_attempt(id, error), now), install),
+            Err(error) => {
+                return (self.after_failure(entry, goal, grant::failed_attempt(id, error)), install);
+            }
         };
         let install = Some(grant::record_after_grant(install, granted.refresh_token, now));
         let issued = granted.access_token.map(|token| Issued::new(token, now, granted.expires_at));
@@ -168,6 +194,21 @@ impl Tokens {
         let message = "Wix gave a token whose life is shorter than tokens.min_life";
         tracing::warn!(instance_id = %id, "{message}");
         (entry.after(FailedAttempt::new(Cause::WixUnavailable, message), now), install)
+    }
+
+    /// Any 429 pauses the requests of jobs. One that a job got starts no cooldown for the installation,
+    /// since that would lock its owner out.
+    fn after_failure(&self, entry: Entry, goal: RefreshGoal, mut failed: FailedAttempt) -> Entry {
+        let now = self.clock.now();
+        let is_throttled = failed.cause == Cause::Throttled;
+        if is_throttled {
+            self.background.throttled(now, failed.wait.unwrap_or_default());
+        }
+        let gave_way = is_throttled && goal == RefreshGoal::FreshInBackground;
+        if gave_way {
+            failed.wait = Some(Duration::ZERO);
+        }
+        Entry { gave_way, ..entry.after(failed, now) }
     }
 
     /// Queues the token's write without waiting for the disk, since Wix can give another if it is lost.
@@ -249,7 +290,7 @@ impl Tokens {
 fn needs_wix(entry: &Entry, goal: RefreshGoal, now: Time, configured_at: Time) -> bool {
     let cooling_down = entry.is_cooling_down(now, configured_at);
     match goal {
-        RefreshGoal::Fresh => {
+        RefreshGoal::Fresh | RefreshGoal::FreshInBackground => {
             !cooling_down && entry.token.as_ref().is_none_or(|token| token.is_due_for_renewal(now))
         }
         RefreshGoal::FromWix => {

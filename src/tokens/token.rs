@@ -107,6 +107,11 @@ impl TokenError {
         Self::unavailable("the gateway is shutting down")
     }
 
+    pub(super) fn gave_way(wait: Duration) -> Self {
+        let message = "Wix is throttling token requests, so those of jobs give way to those of people";
+        Self { cause: Cause::Throttled, message: message.into(), wait }
+    }
+
     pub(super) fn unavailable(message: &str) -> Self {
         Self { cause: Cause::WixUnavailable, message: message.into(), wait: Duration::ZERO }
     }

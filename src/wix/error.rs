@@ -51,10 +51,7 @@ impl WixError {
         sent: &[&str],
         not_found: NotFound,
     ) -> Self {
-        let throttled = || {
-            let asked = headers.get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-            Fault::Throttled(asked.map_or(MINUTE, Duration::from_secs).clamp(Duration::from_secs(1), HOUR))
-        };
+        let throttled = || Fault::Throttled(Self::pause_asked_in(headers));
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         let says_nothing = body.trim_ascii().is_empty() || (json.is_object() && is_blank(&json));
         let fault = match status.as_u16() {
@@ -75,6 +72,19 @@ impl WixError {
             detail: format!("Wix answered {}{code}{reason}", status.as_u16()),
             request_id: request_id(headers),
         }
+    }
+
+    /// How long a 429 with these headers asks us to wait. Wix's advice without `Retry-After` is a minute.
+    pub(crate) fn pause_asked_in(headers: &HeaderMap) -> Duration {
+        let read = |text: &str| match text.parse() {
+            Ok(seconds) => Some(Duration::from_secs(seconds)),
+            Err(_) => {
+                let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()?;
+                Some(date.duration_since(jiff::Timestamp::now()).try_into().unwrap_or_default())
+            }
+        };
+        let asked = headers.get(header::RETRY_AFTER).and_then(|value| read(value.to_str().ok()?));
+        asked.unwrap_or(MINUTE).clamp(Duration::from_secs(1), HOUR)
     }
 
     pub(super) fn from_transport(error: reqwest::Error) -> Self {
@@ -166,6 +176,19 @@ mod tests {
     fn read(status: u16, body: &str, not_found: NotFound) -> WixError {
         let status = StatusCode::from_u16(status).unwrap();
         WixError::from_reply(status, &HeaderMap::new(), body.as_bytes(), &["a-secret-of-ours"], not_found)
+    }
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_counts_up_to_an_hour() {
+        for (value, seconds) in [
+            ("7", 7),
+            ("soon", 60),
+            ("Fri, 01 Jan 2100 00:00:00 GMT", 3600),
+            ("Sat, 01 Jan 2000 00:00:00 GMT", 1),
+        ] {
+            let headers = HeaderMap::from_iter([(header::RETRY_AFTER, value.parse().unwrap())]);
+            assert_eq!(WixError::pause_asked_in(&headers).as_secs(), seconds, "{value}");
+        }
     }
 
     #[test]

@@ -74,7 +74,7 @@ pub(crate) async fn execute(services: &Services, command: Command) -> Result<Val
         Command::Remove(id) => installs::remove(services, id).await,
         Command::Finish(id) => installs::finish(services, id).await,
         Command::Token(id) => {
-            let token = services.tokens.get(id).await?;
+            let token = services.tokens.get_in_background(id).await?;
             Ok(
                 json!({"access_token": token.access_token().expose(), "expires_at": token.expires_at().as_secs()}),
             )

@@ -1,5 +1,8 @@
 //! Calls to Wix through `/wix/`.
 
+use std::time::Duration;
+
+use tokio::task::JoinSet;
 use wixgate::sim::{Endpoint, Fault};
 
 use crate::harness::*;
@@ -91,4 +94,71 @@ async fn a_stream_of_401s_is_one_refresh_and_wixs_errors_pass_through() {
     assert!(reply.header("retry-after") == Some("7") && reply.text().contains("simulated fault"));
     rig.sim.on(Endpoint::Echo).fail(Fault::Drop);
     call(&rig, &site, "POST", "/wix/echo").fetch().await.refused(503, "wix_unavailable");
+}
+
+#[tokio::test]
+async fn calls_over_the_rate_wait_their_turn_and_all_arrive() {
+    let (rig, site) = installed("[limits]\nwix_per_instance = '50/s'").await;
+    let mut calls = JoinSet::new();
+    for _ in 0..60 {
+        calls.spawn(call(&rig, &site, "POST", "/wix/echo").body("hello").send());
+    }
+    for reply in soon(calls.join_all()).await {
+        assert_eq!(reply.unwrap().status(), 200);
+    }
+    assert_eq!(rig.sim.calls(Endpoint::Echo), 60);
+}
+
+#[tokio::test]
+async fn a_call_that_would_wait_too_long_gets_429_and_other_installations_do_not_wait() {
+    let (rig, site) = installed("[limits]\nwix_per_instance = '1/m'").await;
+    let other = rig.install().await;
+    call(&rig, &site, "GET", "/wix/echo").fetch().await.expect(200);
+    let mut calls = JoinSet::new();
+    for _ in 0..3 {
+        calls.spawn(call(&rig, &site, "GET", "/wix/echo").send());
+    }
+    let refused = soon(calls.join_next()).await.unwrap().unwrap().unwrap();
+    assert_eq!(refused.status(), 429);
+    assert_eq!(refused.headers()["retry-after"], "120");
+    call(&rig, &other, "GET", "/wix/echo").fetch().await.expect(200);
+    assert_eq!((calls.len(), rig.sim.calls_for(Endpoint::Echo, &site)), (2, 1));
+}
+
+#[tokio::test]
+async fn a_429_from_wix_pauses_that_installation_only_if_the_limit_is_on() {
+    for (limit, status, calls) in [("200/m", 429, 1), ("off", 200, 2)] {
+        let (rig, site) = installed(&format!("[limits]\nwix_per_instance = '{limit}'")).await;
+        let other = rig.install().await;
+        rig.sim.on(Endpoint::Echo).times(1).fail(Fault::RetryAfter(429, 600));
+        let from_wix = call(&rig, &site, "GET", "/wix/echo").fetch().await.expect(429);
+        assert_eq!((from_wix.header("retry-after"), from_wix.header("x-wixgate-error")), (Some("600"), None));
+        call(&rig, &site, "GET", "/wix/echo").fetch().await.expect(status);
+        assert_eq!(rig.sim.calls(Endpoint::Echo), calls);
+        call(&rig, &other, "GET", "/wix/echo").fetch().await.expect(200);
+        rig.advance(Duration::from_secs(600));
+        call(&rig, &site, "GET", "/wix/echo").fetch().await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn jobs_give_way_to_people_once_wix_throttles_token_requests() {
+    let rig = Rig::start("").await;
+    let sites = rig.import(3).await;
+    let before = rig.sim.calls(Endpoint::Renewal);
+    rig.sim.on(Endpoint::Renewal).times(1).fail(Fault::RetryAfter(429, 600));
+    for site in &sites {
+        let reply = call(&rig, site, "GET", "/wix/echo").fetch().await.refused(503, "wix_unavailable");
+        assert!(reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 500);
+        rig.internal("GET", &format!("/v1/installs/{site}/token")).fetch().await.expect(503);
+    }
+    assert_eq!(rig.sim.calls(Endpoint::Renewal), before + 1);
+
+    // The first site is the one for which the job got the 429.
+    for site in &sites[..2] {
+        rig.token(site).await;
+        call(&rig, site, "GET", "/wix/echo").fetch().await.expect(200);
+    }
+    rig.advance(Duration::from_secs(600));
+    call(&rig, &sites[2], "GET", "/wix/echo").fetch().await.expect(200);
 }
