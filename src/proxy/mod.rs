@@ -1,4 +1,4 @@
-//! HTTP forwarding, which knows nothing of Wix. Uses `config`, `telemetry`, `web` and `types`.
+//! HTTP forwarding, which knows nothing of tokens. Uses `config`, `telemetry`, `web` and `types`.
 //!
 //! [`Upstream::send`] is the way in. It takes a connection from the `pool`, or has the `connector`
 //! open one. Each `connection` is one socket under one hyper client. Every worker has an `Upstream`

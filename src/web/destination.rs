@@ -40,9 +40,12 @@ impl Destination {
         match value(&names::FETCH_DEST) {
             Some(b"empty") => match value(&names::FETCH_MODE) {
                 Some(b"navigate") => Self::Frame,
+                // This is how Firefox passes a navigation on.
+                Some(b"same-origin") => by_accept(Self::Data),
                 Some(b"no-cors") => by_accept(Self::NoCors),
                 _ => Self::Data,
             },
+            Some(b"websocket") => Self::Data,
             Some(b"document") => Self::Document,
             Some(b"iframe" | b"frame") => Self::Frame,
             Some(b"worker") => Self::Worker,

@@ -5,5 +5,5 @@ export default [
   { ignores: ["**/.venv", "**/.next", "target"] },
   js.configs.recommended,
   { languageOptions: { globals: { ...globals.node, document: "readonly", location: "readonly" } } },
-  { files: ["src/**/*.js", "**/sessions/{steps,host}.js"], languageOptions: { globals: globals.browser } },
+  { files: ["src/**/*.js", "**/sessions/{steps,host}.js", "**/frameworks/driver.js"], languageOptions: { globals: globals.browser } },
 ];

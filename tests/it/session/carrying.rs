@@ -50,6 +50,7 @@ async fn each_kind_of_request_is_redirected_identified_or_left_anonymous() {
         ("image", "anonymous", "token"),
         ("font", "anonymous", "token"),
         ("empty", "token", "token"),
+        ("websocket", "token", "token"),
     ] {
         for (path, expected) in
             [("//a?b=c", on_optional), ("/admin?b=c", on_guarded), ("/public?b=c", "anonymous")]
@@ -188,6 +189,8 @@ async fn without_sessions_nothing_changes_and_a_lost_credential_is_warned_of_onc
 async fn a_navigation_that_a_service_worker_passes_on_is_still_a_page() {
     let rig = Rig::start(CONFIG).await;
     let page = rig.signed("/", &rig.install().await, Role::Owner);
+    let in_firefox = from_page(&rig, "GET", "/next", &page, "empty").header("sec-fetch-mode", "same-origin");
+    in_firefox.header("accept", "text/html,application/xhtml+xml,*/*;q=0.8").fetch().await.expect(307);
     from_page(&rig, "GET", "/next", &page, "empty")
         .header("sec-fetch-mode", "navigate")
         .fetch()

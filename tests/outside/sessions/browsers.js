@@ -6,7 +6,6 @@ import { existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 const NO_PROXY = { host: "127.0.0.1", port: 9 };
 
 const FIREFOX_SETTINGS = {
-  "network.cookie.cookieBehavior": 1,
   "dom.disable_open_during_load": false,
   "network.proxy.type": 1,
   "network.proxy.http": NO_PROXY.host,
@@ -44,8 +43,10 @@ const COMMANDS = {
       ...(process.getuid() === 0 ? ["--no-sandbox"] : []),
     ];
   },
-  firefox(home) {
-    const lines = Object.entries(FIREFOX_SETTINGS).map(([name, value]) => `user_pref("${name}", ${JSON.stringify(value)});\n`);
+  // By default Firefox gives a frame cookies of its own, apart from those of any other top-level site.
+  "firefox-default": (home) => COMMANDS.firefox(home, {}),
+  firefox(home, cookies = { "network.cookie.cookieBehavior": 1 }) {
+    const lines = Object.entries({ ...FIREFOX_SETTINGS, ...cookies }).map(([name, value]) => `user_pref("${name}", ${JSON.stringify(value)});\n`);
     writeFileSync(`${home}/user.js`, lines.join(""));
     return ["firefox-esr", "--headless", "--no-remote", "--profile", home];
   },

@@ -1,6 +1,6 @@
 // The page that stands for Wix's dashboard. It frames the app for each site, has the frames take every
 // step in turn, and posts what went wrong.
-const TIMEOUT_MS = 60_000;
+const TIMEOUT_MS = 20_000;
 
 function answerOf(frame) {
   return new Promise((resolve) => {
@@ -10,16 +10,19 @@ function answerOf(frame) {
   });
 }
 
-async function tour({ path, sites, steps }, { gateway, other }, report) {
+/** Every site takes each step, unless it is written as "1:step" for one site. */
+async function tour({ gateway, path, sites, steps }, { other }, report) {
   const frames = sites.map(() => document.createElement("iframe"));
-  for (const step of ["load", ...steps]) {
+  for (const written of steps[0].endsWith("load") ? steps : ["load", ...steps]) {
+    const [step, only] = written.split(":").reverse();
     for (const [index, frame] of frames.entries()) {
+      if (only && only !== String(index)) continue;
       const answer = answerOf(frame);
       if (step === "load") document.body.append(Object.assign(frame, { src: `${gateway}${path}${sites[index].query}` }));
       else frame.contentWindow.postMessage({ step, argument: other }, "*");
       const seen = await answer;
       report.steps += 1;
-      if (seen !== sites[index].id) report.failures.push(`${path.slice(0, 40)}, site ${index}, ${step}: ${seen}`);
+      if (seen !== sites[index].id) report.failures.push(`${gateway}${path.slice(0, 40)}, site ${index}, ${step}: ${seen}`);
       if (seen === "no answer") return frames.forEach((frame) => frame.remove());
     }
   }

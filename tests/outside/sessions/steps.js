@@ -18,6 +18,16 @@ async function arrives(names, act) {
   return site;
 }
 
+const expect = (seen, wanted) => (seen === wanted ? site : `saw ${seen}, not ${wanted}`);
+const answerOn = (port) => new Promise((resolve) => (port.onmessage = ({ data }) => resolve(data)));
+
+async function register(script) {
+  const { installing, waiting, active } = await navigator.serviceWorker.register(script, { scope: "/" });
+  const worker = installing ?? waiting ?? active;
+  while (worker.state !== "activated") await event(worker, "statechange");
+  return site;
+}
+
 function submit(action, method) {
   add("form", { action, method }).append(add("input", { name: "field", value: "1" }));
   return document.forms[document.forms.length - 1];
@@ -75,11 +85,42 @@ const steps = {
     await event(add("iframe", { src: `${other}/page` }), "load");
     return site;
   },
-  async ownWorker() {
-    await navigator.serviceWorker.register("own-worker.js", { scope: "/" });
-    while (!(await navigator.serviceWorker.getRegistration("/")).active?.scriptURL.includes("own-worker")) await fetch("count");
+  ownWorker: () => register("own-worker.js"),
+  cachingWorker: () => register("caching-worker.js"),
+  async workersOwnFetch() {
+    const { port1, port2 } = new MessageChannel();
+    navigator.serviceWorker.controller.postMessage("", [port2]);
+    return expect(await answerOn(port1), "nobody");
+  },
+  sharedWorker: () => answerOn(new SharedWorker("shared.js").port),
+  // Another frame's constructor, which the gateway's script has not seen.
+  async unseenSharedWorker() {
+    const { SharedWorker } = add("iframe", {}).contentWindow;
+    return expect(await answerOn(new SharedWorker(new URL("../open/shared.js", location.href)).port), "nobody");
+  },
+  redirectedImage: (other) => event(add("img", { src: `../open/away?to=${other}` }), "load").then(() => site),
+  async anchor() {
+    add("a", { href: `${location.pathname}#totals` }).click();
+    await event(window, "hashchange");
     return site;
   },
+  async appended() {
+    history.pushState(null, "", "echo");
+    const endings = ["?page=2", "/export", ".json", "-2"];
+    const seen = await Promise.all(endings.slice(0, 3).map((ending) => text(fetch(location.href + ending))));
+    history.pushState(null, "", location.href + endings[3]);
+    const path = location.pathname.slice(0, -2);
+    return expect([...seen, `${site} ${location.pathname}`].join(), endings.map((ending) => `${site} ${path}${ending}`).join());
+  },
+  appendedLink: () => ((location.href += ".html"), NAVIGATES),
+  async ownReferrer() {
+    const post = new Request("api", { method: "POST", body: "+body", referrerPolicy: "no-referrer" });
+    return expect((await text(fetch("api", { referrer: "/elsewhere" }))) + (await text(fetch(post))), `${site}${site}+body`);
+  },
+  connect: (other) => arrives(["returned"], () => open(`connect?to=${other}`)),
+  back: () => (history.back(), NAVIGATES),
+  ownScriptAndStyle: () => expect(`${window.scriptsSite} ${getComputedStyle(document.body).getPropertyValue("--site")}`, `${site} ${site}`),
+  ownImage: () => expect(document.images[0].naturalWidth, parseInt(site.slice(0, 3), 16) + 1),
   keepsOwnWorker: async () => ((await navigator.serviceWorker.getRegistration("/")).active.scriptURL.includes("own-worker") ? site : "it was displaced"),
   // These two check the browser, not the gateway.
   cookies() {
@@ -97,8 +138,10 @@ if (window === top) {
   });
   const problems = [
     document.compatMode !== "CSS1Compat" && "quirks mode",
-    document.scripts.length !== 1 && "the gateway's script is still in the page",
+    document.head.dataset.kept !== "a>b" && "<head> lost its attributes",
+    document.characterSet !== "KOI8-R" && "the charset was ignored",
+    document.querySelector("script[data-session]") && "the gateway's script is still in the page",
     location.pathname.endsWith("/form") && body !== "field=1" && "the form lost its body",
   ];
-  parent.postMessage(problems.find(Boolean) || site, "*");
+  addEventListener("pageshow", () => parent.postMessage(problems.find(Boolean) || site, "*"));
 }
