@@ -16,7 +16,7 @@ use http::{Method, Request};
 pub(crate) use self::body_budget::BodyBudget;
 pub(crate) use self::capacity::expire_failed;
 pub(crate) use self::lifecycle::{installed, observe, purge, recheck};
-pub(crate) use self::queue::{Queue, deliver};
+pub(crate) use self::queue::Queue;
 use crate::access::Policy;
 use crate::config::{Access, Config, Limits};
 use crate::proxy::{ProxyError, Upload};

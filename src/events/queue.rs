@@ -1,30 +1,18 @@
-//! Webhooks that are stored first and delivered afterwards, at least once.
+//! Webhooks that are stored first and delivered afterwards, at least once. `gateway` delivers them.
 
-use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request};
-use http_body_util::{BodyExt, Limited};
+use http::Request;
 use parking_lot::Mutex;
 
 use super::capacity::Capacity;
-use crate::access::{Caller, Decision, Routes};
-use crate::jobs::Outcome;
-use crate::proxy::{Upload, Upstream};
 use crate::services::Services;
 use crate::store::{Durability, Event, Expiring, Job, JobId, Priority, SEEN, StoreError, Version, Work};
 use crate::types::clock::MINUTE;
 use crate::types::secret::fingerprint;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt::{RETRY_WINDOW, Webhook};
-
-/// How long an event waits for Wix to give a token again, before it is delivered without one.
-const WAIT_FOR_TOKEN: Duration = MINUTE.saturating_mul(15);
-/// A handler's reply is read only so that its connection can be used again.
-const REPLY_SIZE: usize = 64 * 1024;
-const REPLY_TIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct Queue {
     services: Arc<Services>,
@@ -92,52 +80,4 @@ impl Queue {
             tracing::warn!("{error}");
         }
     }
-}
-
-/// The job of delivering the event that is queued under `id`.
-pub(crate) async fn deliver(
-    services: &Services,
-    backend: &Rc<Upstream>,
-    routes: &Routes,
-    (id, job): (JobId, &Job),
-    event: &Event,
-) -> Outcome {
-    let config = services.config();
-    let attempts = config.webhooks.max_attempts;
-    let delivery = async {
-        let mut request =
-            rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
-        let caller =
-            Caller::of_queued_webhook(&services.store, id).await.map_err(|error| error.to_string())?;
-        let Some(caller) = caller else { return Ok(()) };
-        // The route may have been given `token = false` since the event was queued.
-        let policy = routes.find(request.uri().path()).ok();
-        let gives_token = policy.is_some_and(|policy| policy.token_from.is_some());
-        let mut decision = Decision::off_route(caller, gives_token);
-        let can_wait = services.clock.now() < job.created_at + WAIT_FOR_TOKEN && job.attempts + 1 < attempts;
-        if let Err(error) = decision.fetch_token(&services.tokens).await
-            && can_wait
-            && !error.is_lasting()
-        {
-            return Err(format!("there is no token yet: {error}"));
-        }
-        decision.add_headers(&config, request.headers_mut());
-        let response = backend
-            .send_within(&mut request, policy.and_then(|policy| policy.timeout))
-            .await
-            .map_err(|error| format!("the backend failed: {error}"))?;
-        let status = response.status();
-        let _ =
-            tokio::time::timeout(REPLY_TIME, Limited::new(response.into_body(), REPLY_SIZE).collect()).await;
-        if status.is_success() { Ok(()) } else { Err(format!("the backend answered {}", status.as_u16())) }
-    };
-    Outcome::of(delivery.await, job, attempts)
-}
-
-fn rebuild(event: &Event) -> http::Result<Request<Upload>> {
-    let mut request = Request::post(&event.target).body(Bytes::from(event.body.clone()).into())?;
-    for (name, value) in &event.headers {
-        request.headers_mut().try_append(HeaderName::try_from(name)?, HeaderValue::try_from(value)?)?;
-    }
-    Ok(request)
 }

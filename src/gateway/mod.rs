@@ -9,6 +9,7 @@ mod cookies;
 mod cors;
 mod explanation;
 mod frames;
+mod queued;
 mod request;
 mod secrets;
 mod session;
@@ -247,7 +248,6 @@ impl Gateway {
         Ok(install.answer(step).await?.map(ResponseBody::Own))
     }
 
-    /// Sends the request with the gateway's headers, and keeps their secrets out of the reply.
     async fn forward(
         &self,
         policy: Policy<'_>,
@@ -256,9 +256,19 @@ impl Gateway {
         exchange: &mut Exchange,
     ) -> Reply {
         exchange.explain(|| explanation::forwarded(policy, decision));
+        self.send(Some(policy), decision, request).await.map_err(|error| self.report_failure(error, exchange))
+    }
+
+    /// The one way to the backend. It adds the gateway's headers, and keeps their secrets out of the reply.
+    /// Only a queued webhook can lack a policy, if the routes have changed since it came.
+    async fn send(
+        &self,
+        policy: Option<Policy<'_>>,
+        decision: &Decision,
+        request: &mut Request<Upload>,
+    ) -> Result<Response<ResponseBody>, ProxyError> {
         decision.add_headers(&self.config, request.headers_mut());
-        let sent = self.backend.send_within(request, policy.timeout).await;
-        let response = sent.map_err(|error| self.report_failure(error, exchange))?;
+        let response = self.backend.send_within(request, policy.and_then(|policy| policy.timeout)).await?;
         Ok(self.secrets.apply(decision.token(), response))
     }
 

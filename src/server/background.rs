@@ -9,15 +9,13 @@ use tokio::sync::watch;
 
 use super::runtime::read_files;
 use super::tls::Certificates;
-use crate::access::Routes;
-use crate::config::Config;
 use crate::events::{
     self,
     setup::{self, SetupHistory},
 };
+use crate::gateway::{Gateway, ProcessState};
 use crate::install;
 use crate::jobs::{Outcome, Runner};
-use crate::proxy::Upstream;
 use crate::services::Services;
 use crate::store::{Job, JobId, Work};
 use crate::types::clock::MINUTE;
@@ -28,11 +26,12 @@ const EVICT_EVERY: Duration = Duration::from_secs(10);
 /// twice as many tokens as are in use.
 const SWEEP_EVERY: Duration = MINUTE.saturating_mul(5);
 
-pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
+pub(super) async fn jobs(process: Arc<ProcessState>, stop: watch::Receiver<bool>) {
+    let services = process.services.clone();
     let store = services.store.clone();
     let clock = services.clock.clone();
     let metrics = services.metrics.clone();
-    let destination = Destination::default();
+    let gateway = CurrentGateway { process, built: RefCell::default() };
     let history = SetupHistory::default();
     let perform = async move |name: JobId, job: &Job| {
         let outcome = match &job.work {
@@ -40,8 +39,8 @@ pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
             Work::Finish(id) => setup::finish(&services, *id, job).await.map_err(Into::into),
             Work::Recheck(id) => events::recheck(&services, &history, *id, job).await,
             Work::Purge(id) => events::purge(&services, *id).await,
-            Work::Deliver(event) => match destination.for_config(services.config()) {
-                Ok(to) => Ok(events::deliver(&services, &to.backend, &to.routes, (name, job), event).await),
+            Work::Deliver(event) => match gateway.get() {
+                Ok(gateway) => Ok(gateway.deliver(name, job, event).await),
                 Err(error) => Err(error.into()),
             },
         };
@@ -50,27 +49,20 @@ pub(super) async fn jobs(services: Arc<Services>, stop: watch::Receiver<bool>) {
     Runner { store, clock, metrics, perform }.run(stop).await;
 }
 
-/// Where queued webhooks are delivered. It is built again after each reload.
-#[derive(Default)]
-struct Destination(RefCell<Option<Rc<Configured>>>);
-
-struct Configured {
-    config: Arc<Config>,
-    backend: Rc<Upstream>,
-    routes: Routes,
+/// The gateway that delivers queued webhooks. Like a worker's, it is built again after each reload.
+struct CurrentGateway {
+    process: Arc<ProcessState>,
+    built: RefCell<Option<Rc<Gateway>>>,
 }
 
-impl Destination {
-    fn for_config(&self, config: Arc<Config>) -> Result<Rc<Configured>, rustls::Error> {
-        if let Some(current) =
-            self.0.borrow().as_ref().filter(|current| Arc::ptr_eq(&current.config, &config))
-        {
-            return Ok(current.clone());
+impl CurrentGateway {
+    fn get(&self) -> Result<Rc<Gateway>, rustls::Error> {
+        let config = self.process.services.config();
+        let mut built = self.built.borrow_mut();
+        match &*built {
+            Some(gateway) if Arc::ptr_eq(&gateway.config, &config) => Ok(gateway.clone()),
+            _ => Ok(built.insert(Gateway::new(self.process.clone(), config)?.into()).clone()),
         }
-        let backend = Upstream::new(&config.backend, &config.limits)?;
-        let current = Rc::new(Configured { backend, routes: Routes::new(&config), config });
-        self.0.replace(Some(current.clone()));
-        Ok(current)
     }
 }
 

@@ -124,7 +124,7 @@ impl Control {
         }
         let public = tokio::task::spawn_local(acceptor(Listener::Public, public));
         let (stop_jobs, stopped) = watch::channel(false);
-        let jobs = heartbeats.add("the job runner").during(background::jobs(services, stopped));
+        let jobs = heartbeats.add("the job runner").during(background::jobs(process.clone(), stopped));
         let jobs = tokio::task::spawn_local(jobs);
         Ok(Self { addresses, file, config, process, certificates, workers, public, stop_jobs, jobs, tasks })
     }

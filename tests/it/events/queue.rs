@@ -4,7 +4,9 @@ use std::collections::HashSet;
 
 use http::Response;
 use serde_json::json;
+use tokio::io::AsyncReadExt;
 use tokio::task::JoinSet;
+use wixgate::sim::Endpoint;
 
 use super::{entity_event, hook};
 use crate::harness::*;
@@ -241,4 +243,24 @@ async fn a_routes_timeout_applies_to_queued_deliveries() {
     rig.backend.set_rule(|_| None);
     send(&rig, &site, 1).await.expect(200);
     eventually(async || rig.metric("wixgate_queue_failed").await == 1.0).await;
+}
+
+#[tokio::test]
+async fn a_delivery_waits_for_a_backend_that_is_restarting_as_a_request_does() {
+    let backend = "[backend]\nurl = 'unix:app.sock'\nconnect_timeout = '5m'";
+    let rig = Rig::start(&queued(&format!("[webhooks]\nmax_attempts = 1\n{backend}"))).await;
+    let site = rig.install().await;
+    rig.advance(HOUR);
+    let calls = rig.sim.calls(Endpoint::RefreshGrant);
+    send(&rig, &site, 1).await.expect(200);
+    // The delivery gets its token and then connects, while these requests pass.
+    soon(rig.sim.wait_for_calls(Endpoint::RefreshGrant, calls + 1)).await;
+    for _ in 0..20 {
+        assert_eq!(rig.metric("wixgate_queue_failed").await, 0.0);
+    }
+    let listener = tokio::net::UnixListener::bind(rig.directory.path().join("app.sock")).unwrap();
+    let (mut backend, _) = soon(listener.accept()).await.unwrap();
+    let mut start = [0; 10];
+    backend.read_exact(&mut start).await.unwrap();
+    assert_eq!(&start, b"POST /hook");
 }
