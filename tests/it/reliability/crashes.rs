@@ -97,7 +97,7 @@ async fn both_copies_are_synced_after_the_code_exchange_and_again_before_the_red
     let trace = std::fs::read_to_string(&trace).unwrap();
     let steps = trace.lines().filter_map(|line| Some(marks.iter().find(|(mark, _)| line.contains(mark))?.1));
     let mut steps: Vec<_> = steps.skip_while(|step| *step != "code").collect();
-    // sled adds an fsync of its own when its log grows by a segment.
+    // sled may add an fsync of its own, as when it trims its log.
     steps.dedup_by(|step, before| *step == "sync sled" && step == before);
     assert_eq!(
         steps,
