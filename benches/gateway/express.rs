@@ -17,18 +17,48 @@ use crate::{Options, Result};
 const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/express");
 /// Well within what the app can serve, so that requests do not queue.
 const RATE: f64 = 200.0;
+/// Sends the app's calls straight to the simulator, so that the figures hold no TLS and no second proxy.
+const PLAIN_HTTP: &str = "data:text/javascript,const { fetch } = globalThis; \
+    globalThis.fetch = (url, options) => fetch(process.env.WIX_API + new URL(url).pathname, options)";
 
 pub fn is_possible() -> bool {
     Path::new(EXAMPLE).join("node_modules").exists()
 }
 
+/// The app names Wix's real address, so it is measured by a second run of this program, in a network
+/// namespace that has only loopback.
 pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Result {
+    if options.only_loopback {
+        return measure(options, cores, report).await;
+    }
+    let results = tempfile::NamedTempFile::new()?;
+    let mut again = Command::new("unshare");
+    again.args([
+        "--net",
+        "--map-root-user",
+        "sh",
+        "-c",
+        r#"PATH=$PATH:/usr/sbin ip link set lo up && exec "$@""#,
+    ]);
+    again.arg("sh").arg(std::env::current_exe()?).args(["express", "--only-loopback"]);
+    again.arg(format!("--seconds={}", options.seconds.as_secs_f64()));
+    again.arg(format!("--installations={}", options.installations));
+    again.arg(format!("--workers={}", options.workers));
+    again.arg("--binary").arg(&options.binary).arg("--json").arg(results.path());
+    let output = cores.run_on_all(&mut again)?;
+    let second: Report =
+        serde_json::from_reader(results).map_err(|_| String::from_utf8_lossy(&output.stderr).into_owned())?;
+    second.scenarios.into_iter().for_each(|row| report.add(row));
+    Ok(())
+}
+
+async fn measure(options: &Options, cores: &Cores, report: &mut Report) -> Result {
     let testbed = Testbed::new(options, sim::Options::default()).await?;
     let address = free_address()?;
     let folder = testbed.folder_with_backend(address, "")?;
     testbed.import(&folder, options.installations)?;
     let mut node = Command::new("node");
-    node.arg("server.js").current_dir(EXAMPLE);
+    node.args(["--import", PLAIN_HTTP, "server.js"]).current_dir(EXAMPLE);
     node.env("PORT", address.port().to_string()).env("WIX_API", testbed.sim.url());
     let app = Process::start(&mut node, address, &folder.file("express.log"), cores).await?;
     let gateway = folder.run(cores).await?;

@@ -65,6 +65,9 @@ struct Options {
     /// Another build of wixgate to measure
     #[arg(long, default_value = env!("CARGO_BIN_EXE_wixgate"), hide_default_value = true)]
     binary: PathBuf,
+    /// `express` passes this to its second run.
+    #[arg(long, hide = true)]
+    only_loopback: bool,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,

@@ -19,6 +19,7 @@ const TICK: Duration = Duration::from_millis(10);
 
 /// The proxies' cores, and ours. They are the same if there are too few.
 pub struct Cores {
+    all: CpuSet,
     theirs: CpuSet,
     ours: CpuSet,
 }
@@ -31,7 +32,7 @@ impl Cores {
         // Growing the table of descriptors later would stall the load.
         let _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), 16_000);
         let all = sched_getaffinity(None)?;
-        let mut cores = Self { theirs: all, ours: all };
+        let mut cores = Self { all, theirs: all, ours: all };
         if all.count() as usize > workers {
             for (n, core) in (0..CpuSet::MAX_CPU).filter(|core| all.is_set(*core)).enumerate() {
                 if n < workers { cores.ours.unset(core) } else { cores.theirs.unset(core) }
@@ -39,6 +40,14 @@ impl Cores {
         }
         sched_setaffinity(None, &cores.ours)?;
         Ok(cores)
+    }
+
+    /// Runs a program that splits the cores itself.
+    pub fn run_on_all(&self, command: &mut Command) -> Result<std::process::Output> {
+        sched_setaffinity(None, &self.all)?;
+        let output = command.output();
+        sched_setaffinity(None, &self.ours)?;
+        Ok(output?)
     }
 
     pub fn ours(&self) -> usize {

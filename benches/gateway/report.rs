@@ -11,7 +11,7 @@ use crate::Options;
 pub struct Report {
     machine: String,
     options: serde_json::Value,
-    scenarios: Vec<Row>,
+    pub scenarios: Vec<Row>,
     pub comparison: Vec<Ratio>,
 }
 

@@ -1,14 +1,12 @@
 """The gateway has verified the caller, and has put the site's access token in Authorization."""
 
 import json
-import os
 from urllib.error import HTTPError
 from urllib.request import Request, urlopen
 
 from flask import Flask, request
 from flask.typing import ResponseReturnValue
 
-WIX_API = os.environ.get("WIX_API", "https://www.wixapis.com")
 app = Flask(__name__)
 
 
@@ -18,7 +16,7 @@ def dashboard() -> ResponseReturnValue:
     token = request.headers.get("Authorization")
     if not instance or not token:
         return {"error": "Open this app from the Wix dashboard."}, 401
-    call = Request(f"{WIX_API}/apps/v1/instance", headers={"Authorization": token})
+    call = Request("https://www.wixapis.com/apps/v1/instance", headers={"Authorization": token})
     try:
         with urlopen(call, timeout=10) as reply:
             site = json.load(reply)["site"]["siteDisplayName"]

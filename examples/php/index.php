@@ -13,10 +13,15 @@ if (!is_string($instance) || !is_string($token)) {
     exit(json_encode(['error' => 'Open this app from the Wix dashboard.']));
 }
 
-$api = getenv('WIX_API') ?: 'https://www.wixapis.com';
-$call = stream_context_create(['http' => ['header' => "Authorization: $token", 'timeout' => 10]]);
-$reply = @file_get_contents("$api/apps/v1/instance", false, $call);
-if ($reply === false) {
+$call = curl_init('https://www.wixapis.com/apps/v1/instance');
+curl_setopt_array($call, [
+    CURLOPT_HTTPHEADER => ["Authorization: $token"],
+    CURLOPT_RETURNTRANSFER => true,
+    CURLOPT_FAILONERROR => true,
+    CURLOPT_TIMEOUT => 10,
+]);
+$reply = curl_exec($call);
+if (!is_string($reply)) {
     http_response_code(502);
     exit(json_encode(['error' => 'The call to Wix failed.']));
 }

@@ -4,19 +4,13 @@ import assert from "node:assert/strict";
 import { AppStrategy, createClient } from "@wix/sdk";
 import express from "express";
 
-const API = "https://www.wixapis.com";
-const INSTANCE = `${API}/apps/v1/instance`;
+const INSTANCE = "https://www.wixapis.com/apps/v1/instance";
 const simulator = process.argv[2] ?? "";
-const realFetch = globalThis.fetch;
-globalThis.fetch = (url, options) => {
-  assert(String(url).startsWith(`${API}/`), `the SDK called ${url}`);
-  return realFetch(String(url).replace(API, simulator), options);
-};
 
 /** @type {(command: string, fields?: object) => Promise<any>} */
 async function control(command, fields = {}) {
   const headers = { "Content-Type": "application/json" };
-  const reply = await realFetch(`${simulator}/_sim/${command}`, { method: "POST", headers, body: JSON.stringify(fields) });
+  const reply = await fetch(`${simulator}/_sim/${command}`, { method: "POST", headers, body: JSON.stringify(fields) });
   assert.equal(reply.status, 200, command);
   return reply.json();
 }

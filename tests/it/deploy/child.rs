@@ -150,6 +150,9 @@ async fn the_apps_orphans_are_adopted_and_leave_no_zombies() {
 
 /// Eight clients keep calling through SIGTERM, and each has a request in flight when the drain begins.
 async fn assert_no_request_fails_across_sigterm(directory: &str, app: &[&str]) {
+    if ran_with_only_loopback() {
+        return;
+    }
     let rig = without_backend("[server]\nshutdown_delay = '3s'").await;
     let mut command = run_command(&rig);
     command
@@ -158,7 +161,7 @@ async fn assert_no_request_fails_across_sigterm(directory: &str, app: &[&str]) {
         .arg("--")
         .args(app)
         .current_dir(format!("{ROOT}/{directory}"));
-    command.env("WIX_API", rig.sim.url()).env("no_proxy", "*").env("npm_config_update_notifier", "false");
+    command.envs(rig.as_wix().await).env("npm_config_update_notifier", "false");
     let mut process = Process::serve_by(&mut command).await;
     let site = rig.import(1).await.remove(0);
 

@@ -59,6 +59,9 @@ async fn chromium_uses_every_tool_on_the_page() {
 #[tokio::test]
 #[ignore = "needs Node.js"]
 async fn the_express_example_calls_the_simulator_through_wixs_sdk() {
+    if ran_with_only_loopback() {
+        return;
+    }
     let project = Project::new("").await;
     project.write("config.toml", "");
     let server = format!("{ROOT}/examples/express/server.js");
@@ -94,6 +97,13 @@ async fn the_manuals_own_test_passes() {
 #[ignore = "needs Node.js, npm, openssl and Chromium"]
 async fn the_getting_started_page_leads_to_a_dashboard_and_to_production() {
     let home = tempfile::tempdir().unwrap();
+    if !has_only_loopback() {
+        // This fills npm's cache, from which the same step then installs without a network.
+        run(shell(home.path(), &blocks_of("getting-started.md")[0].text)).await;
+    }
+    if ran_with_only_loopback() {
+        return;
+    }
     let wix = Sim::start(sim::Options::default()).await.unwrap();
     let production = [
         ("WIX_APP_ID", wix.app_id()),
@@ -104,7 +114,6 @@ async fn the_getting_started_page_leads_to_a_dashboard_and_to_production() {
         ("WIXGATE_SERVER_LISTEN", "127.0.0.1:0"),
         ("WIXGATE_WIX_API_URL", wix.url()),
         ("WIXGATE_WIX_SITE_URL", wix.url()),
-        ("WIX_API", wix.url()),
     ];
     let mut folder = home.path().to_owned();
     let mut dev = None;
@@ -128,7 +137,8 @@ async fn the_getting_started_page_leads_to_a_dashboard_and_to_production() {
                 assert!(run(check).await.contains("with 0 warnings"));
             }
             ("sh", _) if text.starts_with("wixgate run") => {
-                server = Some(Program::start(shell(&folder, &format!("exec {text}")).envs(production)));
+                let mut command = shell(&folder, &format!("exec {text}"));
+                server = Some(Program::start(command.envs(production).envs(as_wix(&wix, home.path()).await)));
             }
             ("sh", _) => {
                 folder = run(shell(&folder, &format!("{text}pwd"))).await.lines().last().unwrap().into()

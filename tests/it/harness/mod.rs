@@ -22,7 +22,7 @@ use wixgate::testing::{self, Clock, Server};
 pub use self::backend::{Backend, Seen};
 pub use self::cluster::{Cluster, free_port};
 pub use self::identity::Identity;
-pub use self::namespace::ran_with_only_loopback;
+pub use self::namespace::{as_wix, has_only_loopback, ran_with_only_loopback};
 pub use self::process::{Output, Process};
 pub use self::program::{Program, ROOT};
 pub use self::raw_backend::RawBackend;

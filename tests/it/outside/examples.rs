@@ -8,13 +8,16 @@ use wixgate::sim::{Endpoint, Role};
 use crate::harness::*;
 
 async fn behind_the_gateway(rig: &mut Rig, command: &mut Command) -> Program {
-    let mut program = Program::start(command.env("WIX_API", rig.sim.url()).env("no_proxy", "*"));
+    let mut program = Program::start(command.envs(rig.as_wix().await));
     rig.configure(&format!("[backend]\nurl = '{}'", program.url().await));
     rig.run_binary().await;
     program
 }
 
 async fn assert_calls_wix(command: &mut Command) {
+    if ran_with_only_loopback() {
+        return;
+    }
     let mut rig = Rig::stopped(Store::Sled, "").await;
     let _program = behind_the_gateway(&mut rig, command).await;
     let site = rig.install().await;
@@ -55,6 +58,9 @@ async fn php() {
 #[tokio::test]
 #[ignore = "needs Node.js"]
 async fn wixs_sdk_agrees_with_the_simulator_and_works_with_the_injected_token() {
+    if ran_with_only_loopback() {
+        return;
+    }
     let mut rig = Rig::stopped(Store::Sled, "[[route]]\npath = '/hook'\naccess = 'webhook'").await;
     let mut node = Command::new("node");
     node.args([

@@ -52,13 +52,16 @@ async fn the_new_app_gets_the_port_of_the_old_one() {
 #[tokio::test]
 #[ignore = "needs Node.js"]
 async fn express_is_replaced_along_with_its_gateway() {
+    if ran_with_only_loopback() {
+        return;
+    }
     let listen = format!("[server]\nlisten = '127.0.0.1:{}'", free_port());
     let toml = format!("{NO_JOBS}{listen}\n[backend]\nurl = 'http://127.0.0.1:{}'", free_port());
     let mut rig = Rig::stopped(Store::Sled, &toml).await;
     let mut command = Command::new(Process::BINARY);
     command.arg("run").arg("--config").arg(rig.config_file()).args(["--", "npm", "start"]);
-    command.current_dir(format!("{ROOT}/examples/express")).env("WIX_API", rig.sim.url());
-    command.env("no_proxy", "*").env("npm_config_update_notifier", "false");
+    command.current_dir(format!("{ROOT}/examples/express")).envs(rig.as_wix().await);
+    command.env("npm_config_update_notifier", "false");
     rig.adopt(Process::serve_by(&mut command).await);
     let site = rig.install().await;
     rig.open(&site).await.expect(200);
