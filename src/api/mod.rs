@@ -11,7 +11,7 @@ use std::rc::Rc;
 
 use http::{Method, Request, StatusCode};
 
-use self::admin::Command;
+use self::admin::{Command, Filter, Status};
 use self::outbound::Outbound;
 use crate::config::Internal;
 use crate::gateway::{Gateway, Reply};
@@ -91,11 +91,13 @@ fn command<B>(request: &Request<B>) -> Result<Command, Refusal> {
     Ok(match segments[..] {
         ["v1", "installs"] => {
             only("GET")?;
-            Command::List { after: after.as_deref().map(instance).transpose()?, limit: limit()? }
+            let after = after.as_deref().map(instance).transpose()?;
+            Command::Search { filter: filter(query)?, after, limit: limit()? }
         }
         ["v1", "installs", id] if method == Method::DELETE => Command::Remove(instance(id)?),
         ["v1", "installs", id] => only("GET, DELETE").and(instance(id)).map(Command::Show)?,
         ["v1", "installs", id, "token"] => only("GET").and(instance(id)).map(Command::Token)?,
+        ["v1", "installs", id, "erase"] => only("POST").and(instance(id)).map(Command::Erase)?,
         ["v1", "installs", id, "finish"] => only("POST").and(instance(id)).map(Command::Finish)?,
         ["v1", "webhooks", "failed"] => {
             only("GET")?;
@@ -106,6 +108,25 @@ fn command<B>(request: &Request<B>) -> Result<Command, Refusal> {
         ["v1", "webhooks", "failed", id, "replay"] => Command::Replay(Some(only("POST").and(event(id))?)),
         _ => return Err(Refusal::new(Code::NotFound, "The internal listener has no such route.")),
     })
+}
+
+/// An unknown parameter is refused, since a misspelled filter would otherwise list every installation.
+fn filter(query: &str) -> Result<Filter, Refusal> {
+    let mut filter = Filter::default();
+    for (name, _) in query::pairs(query) {
+        let value = query::first_text(query, &name).unwrap_or_default();
+        let was_set = match &*name {
+            "after" | "limit" => Ok(false),
+            "search" => Filter::text(&value).map(|text| filter.search.replace(text).is_some()),
+            "plan" => Filter::text(&value).map(|text| filter.plan.replace(text).is_some()),
+            "status" => Status::parse(&value).map(|status| filter.status.replace(status).is_some()),
+            _ => Err("the parameters are search, status, plan, limit and after"),
+        };
+        if let Some(why) = was_set.map_or_else(Some, |was_set| was_set.then_some("it is given twice")) {
+            return Err(bad(format!("The parameter {name:?} is refused: {why}.")));
+        }
+    }
+    Ok(filter)
 }
 
 fn bad(message: impl Into<std::borrow::Cow<'static, str>>) -> Refusal {

@@ -35,8 +35,9 @@ pub(crate) fn table(rows: &[Vec<String>], unprinted: usize) -> Outcome {
     };
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
     rows.iter().skip(unprinted).try_for_each(|row| {
-        let cells: Vec<String> =
-            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        // Not `format!("{cell:width$}")`, which panics at a width above 65535.
+        let pad = |(cell, width): (&String, &usize)| cell.clone() + &" ".repeat(width - cell.chars().count());
+        let cells: Vec<String> = row.iter().zip(&widths).map(pad).collect();
         say!("{}", cells.join("  ").trim_end())
     })
 }
@@ -46,9 +47,23 @@ pub(crate) fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
         Value::Bool(flag) => if *flag { "yes" } else { "no" }.into(),
-        Value::String(text) => text.replace(char::is_control, " "),
-        other => other.to_string(),
+        Value::String(text) => text.replace(steers_terminal, " "),
+        other => json_text(other),
     }
+}
+
+/// JSON in which every character that could steer a terminal is escaped. JSON itself asks that only of ASCII's.
+pub(crate) fn json_text(value: &Value) -> String {
+    let mut text = String::new();
+    for c in value.to_string().chars() {
+        if steers_terminal(c) { text += &format!("\\u{:04x}", u32::from(c)) } else { text.push(c) }
+    }
+    text
+}
+
+/// Control characters, Unicode's line breaks, and the marks that reorder the text after them.
+fn steers_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// "1 row", "2 rows".

@@ -119,6 +119,11 @@ impl<'s> Change<'s> {
         self.commit_batch(Batch { is_bulk: true, priority: Priority::Install, ..batch }).await
     }
 
+    /// A synced commit of a change that has no expectations. It costs nothing if there are no writes.
+    pub(super) async fn commit_unless_empty(&mut self) -> Result<(), StoreError> {
+        if self.writes.is_empty() { Ok(()) } else { self.commit(Durability::Synced).await.map(drop) }
+    }
+
     pub(super) fn take_batch(&mut self, durability: Durability) -> Result<Batch, StoreError> {
         if self.sealing_failed {
             return Err(StoreError::Unavailable("a record could not be sealed".into()));

@@ -41,6 +41,12 @@ pub(super) trait Engine: Send + Sync {
     /// Drops the list of losses from the manifest.
     async fn forget_losses(&self) -> Result<(), StoreError>;
 
+    /// Writes the engine's own files again from the live records, and returns once the old ones are
+    /// deleted. Returns false if it has no files of its own.
+    async fn compact(&self) -> Result<bool, StoreError> {
+        Ok(false)
+    }
+
     /// Checks the engine's own files, and changes nothing.
     async fn verify(&self) -> Result<Vec<Damage>, StoreError>;
 

@@ -8,6 +8,7 @@ pub(crate) mod backup;
 mod change;
 mod engine;
 mod entries;
+mod erase;
 mod error;
 mod key;
 mod lease;

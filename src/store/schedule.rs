@@ -82,7 +82,7 @@ impl Due {
         [&self.at.as_millis().to_be_bytes()[..], self.id.as_bytes(), &[self.table().tag], instance].concat()
     }
 
-    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+    pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (at, rest) = bytes.split_first_chunk()?;
         let (id, rest) = rest.split_first_chunk()?;
         let (table, instance) = rest.split_first()?;

@@ -2,6 +2,7 @@
 //! they cannot disagree. A result is the JSON that `--json` prints.
 
 mod failed;
+mod filter;
 mod installs;
 mod restore;
 mod transfer;
@@ -9,6 +10,7 @@ mod transfer;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub(crate) use self::filter::{Filter, Status};
 pub(crate) use self::transfer::{Cursor, ExportLine, Exported, Imported, Overwrite};
 use crate::services::Services;
 use crate::store::backup::NamedRecord;
@@ -22,8 +24,15 @@ pub(crate) enum Command {
         after: Option<InstanceId>,
         limit: usize,
     },
+    /// Not a field of `List`, because a running server of an older version would ignore that and list everything.
+    Search {
+        filter: Filter,
+        after: Option<InstanceId>,
+        limit: usize,
+    },
     Show(InstanceId),
     Remove(InstanceId),
+    Erase(InstanceId),
     Finish(InstanceId),
     Token(InstanceId),
     Failed {
@@ -60,7 +69,9 @@ pub(crate) enum Command {
 impl Command {
     pub(super) fn instance(&self) -> Option<InstanceId> {
         match self {
-            Self::Show(id) | Self::Remove(id) | Self::Finish(id) | Self::Token(id) => Some(*id),
+            Self::Show(id) | Self::Remove(id) | Self::Erase(id) | Self::Finish(id) | Self::Token(id) => {
+                Some(*id)
+            }
             _ => None,
         }
     }
@@ -69,9 +80,11 @@ impl Command {
 pub(crate) async fn execute(services: &Services, command: Command) -> Result<Value, Refusal> {
     let store = &services.store;
     match command {
-        Command::List { after, limit } => installs::list(services, after, limit).await,
+        Command::List { after, limit } => installs::list(services, &Filter::default(), after, limit).await,
+        Command::Search { filter, after, limit } => installs::list(services, &filter, after, limit).await,
         Command::Show(id) => installs::show(services, id).await,
         Command::Remove(id) => installs::remove(services, id).await,
+        Command::Erase(id) => installs::erase(services, id).await,
         Command::Finish(id) => installs::finish(services, id).await,
         Command::Token(id) => {
             let token = services.tokens.get_in_background(id).await?;

@@ -4,12 +4,13 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 
+use crate::api::admin::{Filter, Status};
 use crate::store::JobId;
 use crate::types::id::InstanceId;
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Command {
-    /// List, inspect and remove installations
+    /// List, find, inspect, remove and erase installations
     Installs {
         #[command(subcommand)]
         action: Installs,
@@ -68,8 +69,18 @@ pub(in crate::cli) enum StoreAction {
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Installs {
-    /// List every installation
-    List,
+    /// List every installation, or those that meet all the options given
+    List {
+        /// A part of the site's name, URL or id, in any letter case
+        #[arg(long, value_name = "TEXT", value_parser = Filter::text)]
+        search: Option<String>,
+        /// active, removal_reported, removed or unreadable
+        #[arg(long, value_parser = Status::parse)]
+        status: Option<Status>,
+        /// A plan's id, or paid, free or unknown
+        #[arg(long, value_parser = Filter::text)]
+        plan: Option<String>,
+    },
     /// Show one installation and, if it has no token, why
     Show {
         /// The installation's instance id
@@ -77,6 +88,11 @@ pub(in crate::cli) enum Installs {
     },
     /// Delete an installation's record and refresh token; the app stays installed at Wix
     Remove {
+        /// The installation's instance id
+        id: InstanceId,
+    },
+    /// Delete every record of a site, its queued and failed webhooks included; this cannot be undone
+    Erase {
         /// The installation's instance id
         id: InstanceId,
     },

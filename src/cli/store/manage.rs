@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::args::{Installs, Webhooks};
-use crate::api::admin::Command;
-use crate::command::output::{cell, counted, table};
+use crate::api::admin::{Command, Filter};
+use crate::command::output::{cell, counted, json_text, table};
 use crate::command::store_client::{IfAbsent, StoreClient};
 use crate::command::{Failure, Outcome};
 use crate::config::Config;
@@ -22,11 +22,18 @@ const INSTALLS: Columns = &[
     ("REFRESH TOKEN", "/has_refresh_token"),
     ("SOURCE", "/source"),
     ("SINCE", "/created_at"),
+    ("PLAN", "/plan"),
+    ("URL", "/site_url"),
+    ("NAME", "/site_name"),
 ];
 const INSTALL: Columns = &[
     ("Instance id", "/instance_id"),
     ("Status", "/status"),
     ("Site id", "/site_id"),
+    ("Site name", "/site_name"),
+    ("Site URL", "/site_url"),
+    ("Plan", "/plan"),
+    ("  as of", "/looked_up_at"),
     ("Known since", "/created_at"),
     ("Known from", "/source"),
     ("Setup reported", "/finished_at"),
@@ -60,8 +67,15 @@ const WEBHOOK: Columns = &[
 
 pub(super) async fn installs(config: Config, action: Installs, json: bool) -> Outcome {
     match action {
-        Installs::List => {
-            let page = |next| Some(Command::List { after: serde_json::from_value(next).ok()?, limit: PAGE });
+        Installs::List { search, status, plan } => {
+            let filter = Filter { search, status, plan };
+            let page = |next| {
+                let after = serde_json::from_value(next).ok()?;
+                Some(match filter == Filter::default() {
+                    true => Command::List { after, limit: PAGE },
+                    false => Command::Search { filter: filter.clone(), after, limit: PAGE },
+                })
+            };
             list(config, ("installs", "installation"), page, INSTALLS, json).await
         }
         Installs::Show { id } => {
@@ -69,6 +83,9 @@ pub(super) async fn installs(config: Config, action: Installs, json: bool) -> Ou
         }
         Installs::Remove { id } => {
             print(&ask(config, Command::Remove(id)).await?, json, |_| say!("Removed {id} from the store."))
+        }
+        Installs::Erase { id } => {
+            print(&ask(config, Command::Erase(id)).await?, json, |done| report_erasure(id, done))
         }
         Installs::Finish { id } => {
             let result = ask(config, Command::Finish(id)).await?;
@@ -78,6 +95,23 @@ pub(super) async fn installs(config: Config, action: Installs, json: bool) -> Ou
             })?;
             if finished { Ok(()) } else { Err(Failure::Failed(cell(&result["message"]))) }
         }
+    }
+}
+
+fn report_erasure(id: InstanceId, done: &Value) -> Outcome {
+    let count = |name: &str| done[name].as_u64().unwrap_or_default();
+    let webhooks = counted(count("webhooks"), "webhook");
+    match done["installation"] == true {
+        true => say!("Erased the installation {id} and {webhooks}.")?,
+        false => say!("The store had no installation {id}. Erased {webhooks}.")?,
+    }
+    if count("unreadable") > 0 {
+        let records = counted(count("unreadable"), "record");
+        say!("Kept {records} that no key opens, and that may be this site's; see `webhooks list`.")?;
+    }
+    match done["compacted"] == true {
+        true => say!("The store was compacted. Earlier backups and exports still hold the site."),
+        false => say!("PostgreSQL keeps the bytes until it reuses their space, and so do earlier backups."),
     }
 }
 
@@ -153,14 +187,14 @@ async fn list(
                 if json {
                     say!(
                         "{}{}",
-                        std::mem::replace(&mut held, item.to_string()),
+                        std::mem::replace(&mut held, json_text(item)),
                         if count > 0 { "," } else { "" }
                     )?;
                 } else {
                     rows.push(
                         columns
                             .iter()
-                            .map(|(_, at)| cell(item.pointer(at).unwrap_or(&Value::Null)))
+                            .map(|(_, at)| field(item, at).unwrap_or_else(|| cell(&Value::Null)))
                             .collect(),
                     );
                 }
@@ -176,12 +210,16 @@ async fn list(
 }
 
 fn print(result: &Value, json: bool, for_people: impl FnOnce(&Value) -> Outcome) -> Outcome {
-    if json { say!("{result}") } else { for_people(result) }
+    if json { say!("{}", json_text(result)) } else { for_people(result) }
 }
 
 fn details(item: &Value, columns: Columns) -> Outcome {
-    let known = columns
-        .iter()
-        .filter_map(|(label, at)| Some((label, item.pointer(at).filter(|value| !value.is_null())?)));
-    table(&known.map(|(label, value)| vec![(*label).to_owned(), cell(value)]).collect::<Vec<_>>(), 0)
+    let known = columns.iter().filter_map(|(label, at)| Some(vec![(*label).to_owned(), field(item, at)?]));
+    table(&known.collect::<Vec<_>>(), 0)
+}
+
+/// `None` if the value is not known. A site that was looked up and has no plan is free.
+fn field(item: &Value, pointer: &str) -> Option<String> {
+    let is_free = pointer == "/plan" && !item["looked_up_at"].is_null();
+    item.pointer(pointer).filter(|value| !value.is_null()).map(cell).or(is_free.then(|| "free".to_owned()))
 }

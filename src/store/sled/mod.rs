@@ -200,6 +200,10 @@ impl Engine for Sled {
             .await
     }
 
+    async fn compact(&self) -> Result<bool, StoreError> {
+        self.ask(WriterRequest::Compact).await.map(|()| true)
+    }
+
     async fn verify(&self) -> Result<Vec<Damage>, StoreError> {
         let verification = self.ask(WriterRequest::BeginVerification).await?;
         let handles = self.handles.clone();

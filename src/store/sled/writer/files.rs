@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::Reply;
 use super::compaction::{Compaction, Completed};
 use super::group::CommitGroup;
 use super::space::{Scope, Space};
@@ -35,6 +36,10 @@ pub(crate) struct StoreFiles {
     copies: Option<BothCopies>,
     tokens: Option<TokenCache>,
     compaction: Option<Compaction>,
+    /// Those who have asked for a compaction. One that is under way began too early for them.
+    waiting_for_next: Vec<Reply<()>>,
+    /// Those for whom the compaction under way was started.
+    waiting_for_current: Vec<Reply<()>>,
     /// After a compaction has failed, the next waits until the journal is longer than this.
     compact_above: u64,
     /// For each verification under way, the keys that have changed since it began.
@@ -59,6 +64,8 @@ impl StoreFiles {
             copies: None,
             tokens: None,
             compaction: None,
+            waiting_for_next: Vec::new(),
+            waiting_for_current: Vec::new(),
             compact_above: 0,
             verifications: Vec::new(),
             lock,
@@ -180,12 +187,21 @@ impl StoreFiles {
         self.compaction.is_some()
     }
 
+    /// Has both copies compacted, due or not. The reply is sent once the old files are deleted.
+    pub(crate) fn request_compaction(&mut self, reply: Reply<()>) {
+        self.waiting_for_next.push(reply);
+    }
+
     /// Starts a compaction if one is due, or finishes one whose snapshot is written.
     pub(crate) fn compact(&mut self) {
-        if self.handles.records.has_failed() {
-            return;
+        let result = if self.handles.records.has_failed() { Ok(()) } else { self.try_compact() };
+        if self.compaction.is_none() || self.handles.records.has_failed() {
+            let cause = result.as_ref().err().map_or("its files have failed".into(), io::Error::to_string);
+            for reply in self.waiting_for_current.drain(..).chain(self.waiting_for_next.drain(..)) {
+                let _ = reply.send(Err(StoreError::Unavailable(cause.clone())));
+            }
         }
-        match self.try_compact() {
+        match result {
             Ok(()) => {}
             // The journal is damaged. Opening the files again repairs it.
             Err(error) if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::NotFound) => {
@@ -229,6 +245,9 @@ impl StoreFiles {
             return Ok(());
         }
         drop(compaction);
+        for reply in self.waiting_for_current.drain(..) {
+            let _ = reply.send(Ok(()));
+        }
         // More may have been deleted meanwhile, and no further write may come to prompt this.
         self.start_compaction_if_due()
     }
@@ -236,11 +255,18 @@ impl StoreFiles {
     fn start_compaction_if_due(&mut self) -> io::Result<()> {
         let space = self.space()?;
         let Some(BothCopies { journal, records, summary, .. }) = &mut self.copies else { return Ok(()) };
-        if journal.length > self.compact_above
-            && let Some(scope) = space.compaction_due(journal.length, records.size_on_disk())
-        {
+        let scope = if self.waiting_for_next.is_empty() {
+            let may_start = journal.length > self.compact_above;
+            may_start.then(|| space.compaction_due(journal.length, records.size_on_disk())).flatten()
+        } else if space.fits_both_copies() {
+            Some(Scope::BothCopies)
+        } else {
+            return Err(io::Error::other("the disk has no room for the new files beside the old"));
+        };
+        if let Some(scope) = scope {
             self.compaction =
                 Some(Compaction::start(&self.directory, journal, *summary, scope, self.cache_size)?);
+            self.waiting_for_current = std::mem::take(&mut self.waiting_for_next);
         }
         Ok(())
     }

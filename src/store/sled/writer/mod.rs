@@ -32,6 +32,7 @@ pub(crate) enum WriterRequest {
     Commit(Batch, Reply<bool>),
     EditManifest(Box<dyn FnOnce(&mut Manifest) + Send>, Reply<()>),
     BeginVerification(Reply<Verification>),
+    Compact(Reply<()>),
     Close(Reply<()>),
 }
 
@@ -95,6 +96,7 @@ impl Writer {
                 WriterRequest::Commit(batch, reply) => self.add_commit(batch, reply),
                 WriterRequest::EditManifest(edit, reply) => drop(reply.send(self.files.edit_manifest(edit))),
                 WriterRequest::BeginVerification(reply) => drop(reply.send(self.files.begin_verification())),
+                WriterRequest::Compact(reply) => self.files.request_compaction(reply),
                 WriterRequest::Close(reply) => return Some(reply),
             }
             if self.group.size > MAX_GROUP_BYTES {

@@ -68,7 +68,7 @@ impl Space {
     /// The compaction that is due, given the sizes of the two copies, if the disk has room for it.
     pub(super) fn compaction_due(self, journal: u64, sled: u64) -> Option<Scope> {
         let new_sled = NEW_SLED_FACTOR * self.snapshot;
-        if sled > 2 * new_sled + SLACK && self.free >= self.snapshot + new_sled + 2 * FLOOR {
+        if sled > 2 * new_sled + SLACK && self.fits_both_copies() {
             return Some(Scope::BothCopies);
         }
         let allowed_waste = if self.free < self.queue_reserve() {
@@ -78,6 +78,11 @@ impl Space {
         };
         (journal > self.snapshot + allowed_waste && self.free >= self.snapshot + COMPACTION_FLOOR)
             .then_some(Scope::Journal)
+    }
+
+    /// Whether the disk has room to write both copies again.
+    pub(super) fn fits_both_copies(self) -> bool {
+        self.free >= (1 + NEW_SLED_FACTOR) * self.snapshot + 2 * FLOOR
     }
 
     /// The queue leaves room to compact the journal, and for installs to go on meanwhile.
