@@ -160,6 +160,14 @@ async function signUpLater(demo) {
 }
 
 /** @type {(demo: Demo) => Promise<void>} */
+async function pluginCall({ page }) {
+  await page.getByRole("radio").first().check();
+  await page.getByRole("tab", { name: "Plugin call" }).click();
+  await page.getByRole("button", { name: "Call the plugin" }).click();
+  await page.locator("#result", { hasText: "shippingRates" }).waitFor();
+}
+
+/** @type {(demo: Demo) => Promise<void>} */
 async function externalInstall(demo) {
   const window = await popUp(demo.page, "Install from the app's own site");
   await window.selectOption("select", "new");
@@ -171,6 +179,7 @@ async function externalInstall(demo) {
 try {
   await inDemo([], popUpAndDashboard);
   await inDemo([], iframeAndOutage);
+  await inDemo([], pluginCall);
   await inDemo(["--then", "/signup"], signUp);
   await inDemo(["--then", "/signup"], signUpLater);
   await inDemo(["--flow", "oauth"], externalInstall);

@@ -1,13 +1,12 @@
 // Chromium uses every tool on the page of `wixgate dev`: dev.js PATH-TO-WIXGATE [PICTURE].
 // Given a file name, it saves there the picture for docs/development.md.
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { createInterface } from "node:readline";
 import express from "express";
 import { launchChromium } from "./chromium.js";
+import { shows, startDev, submit } from "./dev/drive.js";
 
 const [binary = "", picture] = process.argv.slice(2);
 const MARKUP = "<img src=x id=injected>";
@@ -47,46 +46,23 @@ const backend = app.listen(0, "127.0.0.1");
 await once(backend, "listening");
 const appUrl = `http://127.0.0.1:${backend.address().port}`;
 
-const dev = spawn(binary, ["dev", "--port", "0", "--backend", appUrl], { cwd: folder, stdio: ["ignore", "pipe", "inherit"] });
-const exited = once(dev, "exit");
+const dev = await startDev(binary, folder, ["--port", "0", "--backend", appUrl]);
+wix = dev.wix;
 const browser = await launchChromium();
 try {
-  let printed = "";
-  for await (const line of createInterface(dev.stdout)) {
-    printed += `${line}\n`;
-    if (line.includes("try it, open")) break;
-  }
-  const [, gateway, simulator] = printed.match(/Gateway +(\S+)[^]*open (\S+)\/\n/) ?? assert.fail(printed);
-  wix = simulator;
   const page = await (await browser.newContext({ viewport: { width: 1280, height: 880 } })).newPage();
   const errors = [];
   page.on("pageerror", (error) => errors.push(error));
   await page.goto(wix);
-  await useEveryTool(page, gateway);
+  await useEveryTool(page, dev.gateway);
   await showsTextAsText(page);
   await refusesOtherOrigins(page);
   assert.deepEqual(errors, []);
 } finally {
   await browser.close();
-  dev.kill();
-  await exited;
+  await dev.stop();
   backend.close();
   rmSync(folder, { recursive: true });
-}
-
-/** Fills in a tab's form and submits it. */
-async function submit(page, tab, fields, button) {
-  await page.getByRole("tab", { name: tab }).click();
-  const form = page.getByRole("tabpanel");
-  for (const [name, value] of Object.entries(fields)) {
-    const field = form.locator(`[name=${name}]`);
-    await (["role", "subject"].includes(name) ? field.selectOption(value) : field.fill(value));
-  }
-  await form.getByRole("button", { name: button }).click();
-}
-
-function shows(page, selector, hasText) {
-  return page.locator(selector, { hasText }).first().waitFor();
 }
 
 async function useEveryTool(page, gateway) {

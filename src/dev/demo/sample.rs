@@ -29,6 +29,10 @@ access = "admin"
 [[route]]
 path = "/api"
 access = "admin"
+
+[[route]]
+path = "/plugins"
+access = "plugin"
 "#;
 
 #[derive(Clone)]
@@ -78,6 +82,7 @@ impl Sample {
                 (status, "application/json", format!("{site:#}\n"))
             }
             "/webhooks" => (StatusCode::OK, "text/plain", String::new()),
+            "/plugins" => (StatusCode::OK, "application/json", json!({"shippingRates": []}).to_string()),
             _ => (
                 StatusCode::NOT_FOUND,
                 "text/plain",

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 
-use crate::config::{Access, Config, Flow};
+use crate::config::{Access, Config, Flow, Then};
 use crate::dev::sim::{self, AppUrls, RoutePaths, Sim};
 use crate::telemetry::observer;
 
@@ -25,6 +25,10 @@ pub(crate) fn register(sim: &Sim, config: &Config, dashboard_path: Option<&str>)
         pages: paths_where(|access| !access.is_for_wix()),
         webhooks: paths_where(|access| access == Access::Webhook),
         plugins: paths_where(|access| access == Access::Plugin),
+        sign_up: match &config.install.then {
+            Then::Page(page) => Some(page.clone()),
+            Then::CloseWindow | Then::Dashboard => None,
+        },
     };
     let named_dashboard = routes
         .pages

@@ -49,8 +49,7 @@ impl Sim {
         };
         url.query_pairs_mut()
             .append_pair("instance", &self.signed_instance(id, role))
-            .append_pair("locale", "en")
-            .append_pair("origin", self.url());
+            .append_pair("locale", "en");
         Ok(url)
     }
 

@@ -55,16 +55,20 @@ impl Sim {
     }
 
     /// Does what a site's owner and Wix would do to install the app, through the gateway's own paths.
-    /// Returns the URL at which the owner's browser would end up.
+    /// Returns the URL at which the owner's browser would end up. Sends no webhook.
     pub(super) async fn run_install(&self, id: &str) -> Result<String, Refusal> {
         let start = match self.app() {
             app if app.flow == Flow::OAuth => app.app_url,
             _ => self.market_install_url(id)?,
         };
         let installer = redirect_from(&start).await?;
-        let end = redirect_from(&self.consent(&installer, id)?).await?;
-        self.announce_install(id);
-        Ok(end)
+        let end = redirect_from(&self.consent(&installer, id)?).await;
+        if end.is_err() && self.0.state.lock().traffic.outage {
+            return Err(
+                "The gateway could not finish the install, because Wix is down. End the outage first.".into(),
+            );
+        }
+        end
     }
 
     pub(super) fn announce_install(&self, id: &str) {
@@ -89,7 +93,11 @@ async fn redirect_from(url: &str) -> Result<String, Refusal> {
     let url = on_loopback(web_url(url, "the app's install URL")?)?;
     let path = url.path().to_owned();
     let Answer { status, body, location, .. } = send(client()?.get(url)).await?;
-    location.ok_or_else(|| Refusal(format!("{path} answered {status}, and not a redirect: {}", body.trim())))
+    location.ok_or_else(|| {
+        let refusal: Value = serde_json::from_str(&body).unwrap_or_default();
+        let cause = refusal["message"].as_str().unwrap_or(body.trim());
+        Refusal(format!("The install stopped at {path}, which answered {status}. {cause}"))
+    })
 }
 
 async fn send(request: reqwest::RequestBuilder) -> Result<Answer, Refusal> {

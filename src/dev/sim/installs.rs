@@ -3,6 +3,7 @@
 //! A method that changes a site takes any id: one that is not yet known becomes a site.
 
 use super::ids::{random_id, uuid_from};
+use super::refusal::Refusal;
 use super::site::Site;
 use super::state::Sim;
 
@@ -42,6 +43,14 @@ impl Sim {
             site.generation += 1;
         });
         self.0.state.lock().codes.retain(|_, code| code.instance_id != id);
+    }
+
+    /// Removes the app, and then the site itself.
+    pub fn delete_site(&self, id: &str) {
+        self.uninstall(id);
+        let mut state = self.0.state.lock();
+        state.sites.remove(id);
+        self.save_sites(&mut state);
     }
 
     /// Ends the refresh token. The app stays installed, so client credentials still work.
@@ -107,6 +116,12 @@ impl Sim {
         stored.or_else(|| self.untouched_bulk_site(id))
     }
 
+    /// The site that one of Wix's URLs names, along with the app.
+    pub(super) fn installed_site(&self, app_id: &str, id: &str) -> Result<Site, Refusal> {
+        let site = self.site(id).filter(|site| site.installed && app_id == self.app_id());
+        Ok(site.ok_or("that app is not installed on that site")?)
+    }
+
     /// The stored sites, oldest first.
     pub(super) fn sites(&self) -> Vec<(String, Site)> {
         let mut sites: Vec<_> = self.0.state.lock().sites.clone().into_iter().collect();
@@ -117,7 +132,10 @@ impl Sim {
 
     pub(super) fn change_site<T>(&self, id: &str, change: impl FnOnce(&mut Site) -> T) -> T {
         let mut state = self.0.state.lock();
-        let number = state.sites.len() + 1;
+        if !state.sites.contains_key(id) {
+            state.last_site_number += 1;
+        }
+        let number = state.last_site_number;
         let fresh = || Site { number, ..self.untouched_bulk_site(id).unwrap_or_default() };
         let site = state.sites.entry(id.to_owned()).or_insert_with(fresh);
         site.end_lapsed_plan(self.now_ms());

@@ -85,6 +85,8 @@ pub struct RoutePaths {
     pub pages: Vec<String>,
     pub webhooks: Vec<String>,
     pub plugins: Vec<String>,
+    /// The app's own page at which an install ends, if it has one.
+    pub sign_up: Option<String>,
 }
 
 /// How the app is installed.

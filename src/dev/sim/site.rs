@@ -50,6 +50,11 @@ impl Site {
         self.display_name.clone().unwrap_or_else(|| format!("Demo site {}", self.number))
     }
 
+    /// The address at which the site is published.
+    pub fn url(&self) -> String {
+        format!("https://site-{}.example", self.number)
+    }
+
     /// Drops a cancelled plan whose period is over. Any other plan stays past its date, as it can at Wix.
     pub fn end_lapsed_plan(&mut self, now_ms: u64) {
         if self.billing.cancelled && self.billing.period_ends_ms <= now_ms {

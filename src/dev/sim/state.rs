@@ -39,6 +39,8 @@ pub(super) struct State {
     app: AppUrls,
     quirks: Quirks,
     pub sites: HashMap<String, Site>,
+    /// A new site's number follows this, so that no two sites get one name.
+    pub last_site_number: usize,
     pub codes: HashMap<String, Code>,
     pub traffic: Traffic,
     secrets: Vec<String>,
@@ -59,6 +61,7 @@ impl Sim {
     pub(super) fn new(options: Options, address: SocketAddr) -> io::Result<Self> {
         let saved = options.sites_file.as_deref().map(SitesFile::read).transpose()?.unwrap_or_default();
         let SitesFile { last_serial, reports_setup, sites } = saved;
+        let last_site_number = sites.values().map(|site| site.number).max().unwrap_or(0);
         Ok(Self(Arc::new(Shared {
             keys: LoadedKeys::load(options.keys.as_ref())?,
             options,
@@ -66,7 +69,7 @@ impl Sim {
             port: address.port(),
             clock_offset_ms: AtomicU64::new(0),
             serial: AtomicU64::new(last_serial + 1),
-            state: Mutex::new(State { sites, reports_setup, ..State::default() }),
+            state: Mutex::new(State { sites, last_site_number, reports_setup, ..State::default() }),
             changed: Notify::new(),
         })))
     }

@@ -14,8 +14,10 @@ use super::time::millis;
 pub enum Subject {
     /// The app itself.
     App,
-    /// A Wix user in the site's dashboard.
+    /// The site's owner, in its dashboard.
     User,
+    /// Another Wix user in the site's dashboard, whom token info calls a `USER` too.
+    Admin,
     /// A logged-in member of the site.
     Member,
     /// An anonymous visitor.

@@ -2,5 +2,6 @@
 
 mod browsers;
 mod demo;
+mod dev_page;
 mod examples;
 mod forward_auth;

@@ -91,7 +91,7 @@ fn act(sim: &Sim, endpoint: Endpoint, request: &Request, body: &Value) -> Reply 
                 None => error(404, "no such endpoint"),
             });
         }
-        Endpoint::Echo => return as_installation(sim, request, |id| echo(request, id)),
+        Endpoint::Echo => return as_installation(sim, request, &[Subject::App], |id| echo(request, id)),
         Endpoint::Instance => "GET",
         _ => "POST",
     };
@@ -106,8 +106,13 @@ fn act(sim: &Sim, endpoint: Endpoint, request: &Request, body: &Value) -> Reply 
         Endpoint::RefreshGrant => grant(sim, body, refresh),
         Endpoint::ClientCredentials => grant(sim, body, client_credentials),
         Endpoint::TokenInfo => token_info(sim, text(body, "token")),
-        Endpoint::BiEvent => as_installation(sim, request, |id| bi_event(sim, id, body)),
-        Endpoint::Instance => mocked(sim, request, |_| as_installation(sim, request, |id| instance(sim, id))),
+        Endpoint::BiEvent => as_installation(sim, request, &[Subject::App], |id| bi_event(sim, id, body)),
+        Endpoint::Instance => mocked(sim, request, |_| {
+            // Dashboard pages make this call too.
+            as_installation(sim, request, &[Subject::App, Subject::User, Subject::Admin], |id| {
+                instance(sim, id)
+            })
+        }),
         _ => error(400, "unsupported grant_type"),
     }
 }
@@ -191,13 +196,14 @@ fn token_info(sim: &Sim, token: &str) -> Reply {
     let subject_id = match facts.subject {
         Subject::App => Some(client_id.clone()),
         Subject::User => Some(sim.user_id(id, Role::Owner)),
+        Subject::Admin => Some(sim.user_id(id, Role::Admin)),
         Subject::Member => Some(sim.user_id(id, Role::Member)),
         Subject::Visitor => Some(sim.user_id(id, Role::Visitor)),
         Subject::Unknown => None,
     };
     ok(&json!({
         "active": typed(true.into()),
-        "subjectType": facts.subject,
+        "subjectType": if facts.subject == Subject::Admin { Subject::User } else { facts.subject },
         "subjectId": subject_id,
         "exp": typed((epoch_ms(facts.expires_at) / 1000).into()),
         "iat": typed((epoch_ms(facts.issued_at) / 1000).into()),
@@ -226,10 +232,15 @@ fn mocked(sim: &Sim, request: &Request, otherwise: impl FnOnce(Option<&Path>) ->
     })
 }
 
-/// Runs `then` for the installation whose app token is in `Authorization`.
-fn as_installation(sim: &Sim, request: &Request, then: impl FnOnce(&str) -> Reply) -> Reply {
+/// Runs `then` for the installation whose token is in `Authorization`, if that is for one of `subjects`.
+fn as_installation(
+    sim: &Sim,
+    request: &Request,
+    subjects: &[Subject],
+    then: impl FnOnce(&str) -> Reply,
+) -> Reply {
     with_token(sim, request, |token| {
-        match token.ours && token.subject == Subject::App && !token.instance_id.is_empty() {
+        match token.ours && subjects.contains(&token.subject) && !token.instance_id.is_empty() {
             true => then(&token.instance_id),
             false => error(403, "this is not the app's own token for an installation"),
         }
@@ -285,7 +296,7 @@ fn instance(sim: &Sim, id: &str) -> Reply {
         "site": {
             "siteId": sim.site_id(id),
             "siteDisplayName": site.name(),
-            "url": format!("https://site-{}.example", site.number),
+            "url": site.url(),
             "locale": "en",
             "paymentCurrency": "USD",
             "ownerEmail": email,

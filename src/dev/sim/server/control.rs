@@ -31,12 +31,13 @@ enum Command {
     NewSite {},
     Site { instance_id: String },
     Install { instance_id: String, refresh_token: Option<bool> },
-    RunInstall { instance_id: String },
+    RunInstall { instance_id: String, webhook: Option<bool> },
     SetPlan { instance_id: String, plan: Option<String> },
     ChangePlan { instance_id: String, action: PlanAction, plan: Option<String> },
     SetName { instance_id: String, name: String },
     RevokeAccessTokens { instance_id: String },
     Uninstall { instance_id: String },
+    DeleteSite { instance_id: String },
     CloneSite { instance_id: String },
     RevokeRefreshToken { instance_id: String },
     MarketUrl { instance_id: String },
@@ -107,7 +108,13 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
         Command::Site { instance_id } => {
             describe(&instance_id, &sim.site(&instance_id).ok_or("no such site")?)
         }
-        Command::RunInstall { instance_id } => json!({"url": sim.run_install(&instance_id).await?}),
+        Command::RunInstall { instance_id, webhook } => {
+            let url = sim.run_install(&instance_id).await?;
+            if webhook != Some(false) {
+                sim.announce_install(&instance_id);
+            }
+            json!({"url": url})
+        }
         Command::SetPlan { instance_id, plan } => {
             sim.set_plan(&instance_id, plan.as_deref());
             json!({})
@@ -130,6 +137,10 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
         Command::Install { instance_id, .. } => json!({"refresh_token": sim.install(&instance_id)}),
         Command::Uninstall { instance_id } => {
             sim.uninstall(&instance_id);
+            json!({})
+        }
+        Command::DeleteSite { instance_id } => {
+            sim.delete_site(&instance_id);
             json!({})
         }
         Command::CloneSite { instance_id } => json!({"instance_id": sim.clone_site(&instance_id)}),
@@ -215,6 +226,8 @@ fn describe(id: &str, site: &Site) -> Value {
         "name": site.name(),
         "installed": site.installed,
         "finished": site.finished,
+        "has_refresh_token": site.refresh.is_some(),
+        "cloned_from": site.cloned_from,
         "plan": site.plan,
         "in_trial": site.plan.is_some() && site.billing.in_trial(),
         "cancelled": site.plan.is_some() && site.billing.cancelled,

@@ -14,6 +14,11 @@ pub(super) fn asset(name: &str) -> Option<Reply> {
         "activity.js" => (SCRIPT, include_str!("assets/activity.js")),
         "control.js" => (SCRIPT, include_str!("assets/control.js")),
         "tools.js" => (SCRIPT, include_str!("assets/tools.js")),
+        "results.js" => (SCRIPT, include_str!("assets/results.js")),
+        "dashboard.js" => (SCRIPT, include_str!("assets/dashboard.js")),
+        "channel.js" => (SCRIPT, include_str!("assets/channel.js")),
+        "navigation.js" => (SCRIPT, include_str!("assets/navigation.js")),
+        "toasts.js" => (SCRIPT, include_str!("assets/toasts.js")),
         "installed.js" => (SCRIPT, include_str!("assets/installed.js")),
         _ => return None,
     };

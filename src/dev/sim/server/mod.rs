@@ -2,6 +2,8 @@
 
 mod api;
 mod control;
+mod cors;
+mod dashboard;
 mod guard;
 mod html;
 mod message;
@@ -63,8 +65,13 @@ async fn route(sim: &Sim, request: &Request) -> Option<Reply> {
             None => Some(control::answer(sim, name, request).await),
         };
     }
-    match pages::answer(sim, request) {
-        Some(page) => Some(page),
-        None => api::answer(sim, request).await,
+    if let Some(page) = pages::answer(sim, request) {
+        return Some(page);
     }
+    let Some(origin) = cors::app_origin(sim, request) else { return api::answer(sim, request).await };
+    let reply = match cors::preflight(request) {
+        Some(preflight) => preflight,
+        None => api::answer(sim, request).await?,
+    };
+    Some(cors::allow(origin, reply))
 }

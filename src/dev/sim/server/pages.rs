@@ -3,19 +3,14 @@
 //! No page sets a cookie. Every value that comes from outside passes `escape`. The home page is a fixed
 //! file, whose scripts use the control API.
 
-use super::guard;
 use super::html::{dialog, escape, page};
 use super::message::{Reply, Request, redirect, reply};
-use crate::dev::sim::credentials::Role;
+use super::{dashboard, guard};
 use crate::dev::sim::ids::random_id;
 use crate::dev::sim::plans::{PlanAction, PlanEvent};
 use crate::dev::sim::refusal::Refusal;
-use crate::dev::sim::site::Site;
 use crate::dev::sim::state::Sim;
 use crate::dev::sim::tokens::Subject;
-
-const ROLES: [(&str, Role); 4] =
-    [("owner", Role::Owner), ("admin", Role::Admin), ("member", Role::Member), ("visitor", Role::Visitor)];
 
 enum Page<'a> {
     Home,
@@ -35,6 +30,10 @@ pub(super) fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
     if guard::is_cross_origin(request) && !(guard::is_navigation(request) && wanted.may_be_linked(request)) {
         return Some(refusal(403, "another site may not open this page; open it from the simulator's own"));
     }
+    // The pages frame each other by one address. As `localhost` they would also be of the app's site, which Wix is not.
+    if request.head.method == "GET" && request.header("host") == format!("localhost:{}", sim.port()) {
+        return Some(redirect(302, &format!("{}{}", sim.url(), request.target())));
+    }
     let reply = match wanted {
         Page::Home => Ok(page(200, "Your sites", include_str!("assets/home.html"))),
         Page::Icon => Ok(reply(204, "image/x-icon", "")),
@@ -43,7 +42,7 @@ pub(super) fn answer(sim: &Sim, request: &Request) -> Option<Reply> {
         Page::Consent => consent_page(sim, request),
         Page::SubmitConsent => submit_consent(sim, request),
         Page::CloseWindow => close_window(sim, request),
-        Page::Dashboard { app_id, site } => dashboard(sim, request, app_id, site),
+        Page::Dashboard { app_id, site } => dashboard::answer(sim, request, app_id, site),
         Page::Upgrade { app_id } => upgrade_page(sim, request, app_id),
         Page::SubmitUpgrade { app_id } => submit_upgrade(sim, request, app_id),
     };
@@ -80,7 +79,8 @@ impl<'a> Page<'a> {
 }
 
 fn framed_market(sim: &Sim, id: &str) -> Result<Reply, Refusal> {
-    let frame = iframe("Installer", &sim.market_install_url(id)?);
+    let frame =
+        format!("<iframe id=app title=Installer src='{}'></iframe>", escape(&sim.market_install_url(id)?));
     Ok(page(200, "App Market", &format!("<h1>App Market</h1><a href=/>Back to your sites</a>{frame}")))
 }
 
@@ -129,33 +129,9 @@ fn close_window(sim: &Sim, request: &Request) -> Result<Reply, Refusal> {
     Ok(dialog(200, "The app is installed", body))
 }
 
-/// Frames one of the app's paths, as Wix's dashboard does. With `frame=no` it redirects there instead.
-fn dashboard(sim: &Sim, request: &Request, app_id: &str, id: &str) -> Result<Reply, Refusal> {
-    let site = installed_site(sim, app_id, id)?;
-    let wanted = request.query("role").unwrap_or_else(|| "owner".to_owned());
-    let (_, role) = ROLES.into_iter().find(|(name, _)| *name == wanted).ok_or("no such `role`")?;
-    let path = request.query("path").filter(|path| !path.is_empty());
-    let url = sim.page_url(id, role, path.as_deref())?;
-    if request.query("frame").as_deref() == Some("no") {
-        return Ok(redirect(302, url.as_str()));
-    }
-    let roles = ROLES
-        .map(|(name, _)| format!("<option{}>{name}</option>", if name == wanted { " selected" } else { "" }));
-    let body = format!(
-        "<div class='row spread'><h1>{}</h1><a href=/>Back to your sites</a></div>
-         <form class=row><input class=wide name=path aria-label=Path value='{}'>
-         <label>as <select name=role>{}</select></label><button>Open</button></form>{}",
-        escape(&site.name()),
-        escape(path.as_deref().unwrap_or(url.path())),
-        roles.concat(),
-        iframe("The app", url.as_str()),
-    );
-    Ok(page(200, "Dashboard", &body))
-}
-
 /// Stands in for the app's pricing page. The simulator knows no price list, so it sells any plan id.
 fn upgrade_page(sim: &Sim, request: &Request, app_id: &str) -> Result<Reply, Refusal> {
-    let site = installed_site(sim, app_id, &request.query("appInstanceId").unwrap_or_default())?;
+    let site = sim.installed_site(app_id, &request.query("appInstanceId").unwrap_or_default())?;
     let trial = match site.plan {
         None => "<button id=trial name=action value=trial>Start a free trial</button>",
         Some(_) => "",
@@ -172,7 +148,7 @@ fn upgrade_page(sim: &Sim, request: &Request, app_id: &str) -> Result<Reply, Ref
 
 fn submit_upgrade(sim: &Sim, request: &Request, app_id: &str) -> Result<Reply, Refusal> {
     let id = request.query("appInstanceId").unwrap_or_default();
-    installed_site(sim, app_id, &id)?;
+    sim.installed_site(app_id, &id)?;
     let action = match request.form("action").as_deref() {
         Some("trial") => PlanAction::StartTrial,
         _ => PlanAction::Buy,
@@ -182,15 +158,6 @@ fn submit_upgrade(sim: &Sim, request: &Request, app_id: &str) -> Result<Reply, R
         sim.announce(&id, event_type, data);
     }
     Ok(dialog(200, "The site has its new plan", "<p>You can close this tab, and go back to the app.</p>"))
-}
-
-fn installed_site(sim: &Sim, app_id: &str, id: &str) -> Result<Site, Refusal> {
-    let site = sim.site(id).filter(|site| site.installed && app_id == sim.app_id());
-    Ok(site.ok_or("that app is not installed on that site")?)
-}
-
-fn iframe(title: &str, url: &str) -> String {
-    format!("<iframe id=app title='{title}' src='{}'></iframe>", escape(url))
 }
 
 fn refusal(status: u16, reason: &str) -> Reply {

@@ -1,5 +1,6 @@
 // The tabs that act on the chosen site: open a page, send a webhook or a plugin call, change the plan, get a token.
-import { byId, control, handler, showResult, toneOf } from "./control.js";
+import { byId, control, toneOf } from "./control.js";
+import { dismissResult, handler } from "./results.js";
 
 /** Wix takes a slower answer to a webhook for a failure, and sends it again. */
 const WEBHOOK_DEADLINE_MS = 1250;
@@ -28,8 +29,10 @@ const fields = (form) => byId(form).elements;
 
 /** Points the tools at a site. Nothing that the developer has typed is overwritten. */
 export function showTools(state, chosen) {
-  const [isFirst, otherSite] = [!app, chosen?.instance_id !== site?.instance_id];
-  [app, site] = [state, chosen];
+  const isFirst = !app;
+  const otherSite = chosen?.instance_id !== site?.instance_id;
+  app = state;
+  site = chosen;
   byId("tools").hidden = !site;
   suggest("page", app.routes.pages, app.dashboard_path);
   suggest("webhook", app.routes.webhooks);
@@ -43,6 +46,9 @@ export function showTools(state, chosen) {
   byId("page").action = dashboardUrl(app, site);
   byId("upgrade").href =
     `/apps/upgrade/${encodeURIComponent(app.app_id)}?appInstanceId=${encodeURIComponent(site.instance_id)}`;
+  byId("plan").querySelector("button").disabled = !site.installed;
+  byId("upgrade").hidden = !site.installed;
+  byId("plan-needs-app").hidden = site.installed;
   if (otherSite && site.plan) fields("plan").plan.value = site.plan;
 }
 
@@ -51,11 +57,8 @@ export const dashboardUrl = ({ app_id }, { instance_id }) =>
 
 /** Sends a webhook that Wix would send by itself, if the app takes any. */
 export async function announce(instance_id, event_type, data) {
-  if (app.routes.webhooks.length === 0) {
-    showResult({ badge: "Done", summary: `The config has no webhook route, so ${event_type} was not sent.` });
-  } else {
-    await sendWebhook({ instance_id, event_type, data });
-  }
+  if (app.routes.webhooks.length > 0) return sendWebhook({ instance_id, event_type, data });
+  return { badge: "Done", summary: `The config has no webhook route, so ${event_type} was not sent.` };
 }
 
 function suggest(form, paths, first = paths[0]) {
@@ -79,23 +82,24 @@ function parsedBody(form) {
   }
 }
 
-function showAnswer(what, { status, body, elapsed_ms }, warning = "") {
+function describeAnswer(what, { status, body, elapsed_ms }, warning = "") {
   const summary = `${what} was answered in ${elapsed_ms} ms. ${warning}`;
-  showResult({ badge: status, tone: toneOf(status), summary, details: body });
+  return { badge: status, tone: warning && status < 400 ? "warn" : toneOf(status), summary, details: body };
 }
 
 async function sendWebhook(event) {
   const answer = await control("send-webhook", event);
   const failed = answer.status !== 200 || answer.elapsed_ms > WEBHOOK_DEADLINE_MS;
-  showAnswer(event.event_type, answer, failed ? `Wix wants 200 within ${WEBHOOK_DEADLINE_MS} ms, and would retry.` : "");
+  return describeAnswer(event.event_type, answer, failed ? `Wix wants 200 within ${WEBHOOK_DEADLINE_MS} ms, and would retry.` : "");
 }
 
 byId("webhook").onsubmit = handler(async () => {
   const { event_type, path } = fields("webhook");
   const data = parsedBody("webhook");
-  await sendWebhook({ instance_id: site.instance_id, event_type: event_type.value, path: path.value, data });
+  const result = await sendWebhook({ instance_id: site.instance_id, event_type: event_type.value, path: path.value, data });
   // The next sample gets a new id, or the gateway's queue would drop it as a duplicate.
   fillSampleEvent();
+  return result;
 });
 
 byId("plugin").onsubmit = handler(async () => {
@@ -104,22 +108,22 @@ byId("plugin").onsubmit = handler(async () => {
   const answer = await (extension_type === "PAYMENT_PROVIDER"
     ? control("send-payment-call", call)
     : control("send-plugin-call", { ...call, instance_id: site.instance_id, extension_type }));
-  showAnswer("The call", answer);
+  return describeAnswer("The call", answer);
 });
 
 byId("plan").onsubmit = handler(async () => {
   const { instance_id } = site;
   const { step, plan } = fields("plan");
   const { event } = await control("change-plan", { instance_id, action: step.value, plan: plan.value });
-  if (event) await announce(instance_id, event.event_type, event.data);
-  else showResult({ badge: "Done", summary: "The site has the free plan. Wix sends no event for that." });
+  if (event) return announce(instance_id, event.event_type, event.data);
+  return { badge: "Done", summary: "The site has the free plan. Wix sends no event for that." };
 });
 
 byId("token").onsubmit = handler(async () => {
   const subject = fields("token").subject.value;
   const { token } = await control("frontend-token", { instance_id: site.instance_id, subject });
   const summary = site.installed ? "It lasts four hours." : "It works only while the app is installed.";
-  showResult({ badge: "Token", tone: "good", summary, details: token });
+  return { badge: "Token", tone: "good", summary, details: token };
 });
 
 const tabs = [...document.querySelectorAll("[role=tab]")];
@@ -128,7 +132,7 @@ function selectTab(chosen) {
     tab.setAttribute("aria-selected", tab === chosen);
     byId(tab.getAttribute("aria-controls")).hidden = tab !== chosen;
   }
-  byId("result").hidden = true;
+  dismissResult();
 }
 for (const tab of tabs) tab.onclick = () => selectTab(tab);
 selectTab(tabs[0]);
