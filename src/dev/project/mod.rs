@@ -86,11 +86,11 @@ pub(crate) async fn dev(named: Option<&Path>, options: Options) -> Outcome {
     folder.save_variables(&variables)?;
     print_summary(file, &folder, &config, &sim, &settings)?;
 
-    let source = config.source.clone();
+    let running = config.clone();
     let dashboard_path = options.dashboard_path.clone();
     let any_backend = options.backend.is_some();
     tokio::task::spawn_local(async move {
-        watcher.reload_on_save(&sim, &source, dashboard_path.as_deref(), any_backend).await;
+        watcher.reload_on_save(&sim, &running, dashboard_path.as_deref(), any_backend).await;
     });
 
     let Some((port, startup)) = app_port.zip(startup) else { return signals.serve(server).await };

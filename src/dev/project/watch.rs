@@ -29,16 +29,19 @@ impl Watcher {
     pub(super) async fn reload_on_save(
         &mut self,
         sim: &Sim,
-        source: &Source,
+        running: &Config,
         dashboard_path: Option<&str>,
         any_backend: bool,
     ) {
         loop {
             self.saved().await;
-            match self.load(source, any_backend) {
-                Ok(config) => {
+            match self.load(&running.source, any_backend) {
+                Ok(mut config) => {
+                    let fixed = config.keep_fixed_settings(running).join(", ");
                     simulator::register(sim, &config, dashboard_path);
-                    sim.set_notice(None);
+                    sim.set_notice((!fixed.is_empty()).then(|| {
+                        format!("The config was reloaded. To change {fixed}, restart `wixgate dev`.")
+                    }));
                     // The gateway then reloads, and logs it, exactly as it does in production.
                     let _ = kill_process(getpid(), Signal::HUP);
                 }

@@ -174,6 +174,13 @@ async function aLostConnectionIsForgottenOnceItIsBack({ page }) {
   for (const place of ["#result", "#notice"]) await page.locator(place).waitFor({ state: "hidden" });
 }
 
+async function aSettingThatNeedsARestartIsNamed({ page, save }) {
+  save('[log]\nformat = "json"');
+  await shows(page, "#notice", "To change log.format, restart");
+  save("");
+  await page.locator("#notice").waitFor({ state: "hidden" });
+}
+
 try {
   await check("", anInstallShowsTheHandlersAnswer);
   await check('[install]\nthen = "/signup"', anUnfinishedSignUpShows);
@@ -183,6 +190,7 @@ try {
   await check("", aSlowAnswerIsAwaitedUnderItsOwnSite);
   await check("", anIframeInstallWorksFromLocalhost);
   await check("", aLostConnectionIsForgottenOnceItIsBack);
+  await check("", aSettingThatNeedsARestartIsNamed);
 } finally {
   await browser.close();
   backend.close();

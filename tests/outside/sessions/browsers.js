@@ -5,7 +5,7 @@ import { existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 /** Nothing listens there, so a browser's own requests to its maker end at once. */
 const NO_PROXY = { host: "127.0.0.1", port: 9 };
 
-const FIREFOX_SETTINGS = {
+export const FIREFOX_SETTINGS = {
   "dom.disable_open_during_load": false,
   "network.proxy.type": 1,
   "network.proxy.http": NO_PROXY.host,
