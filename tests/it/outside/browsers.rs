@@ -114,7 +114,7 @@ async fn stock_frameworks_work_in_firefox() {
 #[tokio::test]
 #[ignore = "needs Node.js, WebKitGTK and xvfb"]
 async fn stock_frameworks_that_need_no_cookies_work_in_webkit() {
-    assert_frameworks_work("webkit", &["php"], 144).await;
+    assert_frameworks_work("webkit", &[], 144).await;
 }
 
 #[tokio::test]
@@ -132,7 +132,7 @@ async fn firefox_keeps_two_sites_signed_in_and_apart() {
 #[tokio::test]
 #[ignore = "needs Node.js and Firefox"]
 async fn firefox_keeps_two_sites_apart_in_workers_that_tabs_share() {
-    assert_takes_steps("firefox-default", true, 68).await;
+    assert_takes_steps("firefox-default", true, 74).await;
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from app.settings import *  # noqa: F403
+from app.settings import *
 from app.settings import DATABASES, MIDDLEWARE
 
 DATABASES["default"]["NAME"] = os.environ["DATABASE"]

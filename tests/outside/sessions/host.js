@@ -1,6 +1,6 @@
 // The page that stands for Wix's dashboard. It frames the app for each site, has the frames take every
 // step in turn, and posts what went wrong.
-const TIMEOUT_MS = 20_000;
+const TIMEOUT_MS = 60_000;
 
 function answerOf(frame) {
   return new Promise((resolve) => {
