@@ -60,7 +60,7 @@ enum Keeping {
     Durable,
     /// In both copies. It has only keys, and a restore makes it again.
     Index,
-    /// Sealed, and only in the token cache, because it can be had again.
+    /// Sealed, and only in the token database, because it can be had again.
     Cached,
 }
 

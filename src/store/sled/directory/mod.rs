@@ -23,12 +23,12 @@ pub(crate) const KEY_COPY: &str = "store.key.copy";
 pub(crate) const JOURNAL: &str = "journal";
 pub(crate) const CHECKPOINT: &str = "checkpoint";
 pub(crate) const RECORDS: &str = "sled";
-pub(crate) const TOKEN_CACHE: &str = "tokens";
+pub(crate) const TOKEN_DATABASE: &str = "tokens";
 /// A temporary sled, in which what is left of two damaged copies is put together.
 pub(crate) const SALVAGE: &str = "salvage";
 const DAMAGED: &str = "damaged";
 const ALL: [&str; 9] =
-    [MANIFEST, MANIFEST_COPY, JOURNAL, CHECKPOINT, RECORDS, TOKEN_CACHE, SALVAGE, KEY, KEY_COPY];
+    [MANIFEST, MANIFEST_COPY, JOURNAL, CHECKPOINT, RECORDS, TOKEN_DATABASE, SALVAGE, KEY, KEY_COPY];
 
 /// What is wrong with a file whose writes are not numbered as the manifest says.
 pub(crate) const FOREIGN: &str = "it belongs to another store";

@@ -15,7 +15,7 @@ use crate::store::sled::directory::{Directory, JOURNAL};
 use crate::store::sled::second_copy::journal::{self, Journal, LiveRecords};
 use crate::store::sled::working_copy;
 use crate::store::sled::working_copy::database::{self, Database};
-use crate::store::sled::working_copy::token_cache::TokenCache;
+use crate::store::sled::working_copy::token_database::TokenDatabase;
 use crate::store::summary::Summary;
 use crate::store::tables::{EVENTS, FAILED, INSTALLS, TOKENS};
 use crate::types::clock::Clock;
@@ -28,7 +28,7 @@ const COUNTS: u8 = 0xff;
 pub(super) fn renumber(
     directory: &Directory,
     copies: &mut BothCopies,
-    tokens: &TokenCache,
+    tokens: &TokenDatabase,
 ) -> io::Result<u64> {
     // An attempt that was interrupted may have got this far.
     if copies.summary.sequence >= MAX_WRITES {
@@ -50,7 +50,7 @@ pub(super) fn renumber(
     Ok(summary.sequence)
 }
 
-/// For a store of format 1, writes the draft of the first journal, and fills the token cache.
+/// For a store of format 1, writes the draft of the first journal, and fills the token database.
 pub(crate) fn draft_journal(directory: &Directory, cache_size: u64) -> Result<JournalSource, StoreError> {
     let failed = |error: io::Error| directory.error("", format!("the migration to format 2 failed: {error}"));
     let old = working_copy::open_duplicate(directory, cache_size).map_err(failed)?;
@@ -78,7 +78,7 @@ fn copy_out(
     }
     salvage::draft_from(directory, old, Summary { sequence: 0, totals })?;
 
-    let mut tokens = TokenCache::create(directory, cache_size, 0)?;
+    let mut tokens = TokenDatabase::create(directory, cache_size, 0)?;
     database::for_each_row(old, |key, value| {
         if key.first() == Some(&TOKENS.tag) {
             tokens.0.db.insert(key, value)?;

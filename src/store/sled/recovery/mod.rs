@@ -23,7 +23,7 @@ use crate::store::sled::second_copy::checkpoint::Checkpoint;
 use crate::store::sled::second_copy::journal::{Journal, JournalScan, LiveRecords};
 use crate::store::sled::working_copy;
 use crate::store::sled::working_copy::database::{self, Database};
-use crate::store::sled::working_copy::token_cache::TokenCache;
+use crate::store::sled::working_copy::token_database::TokenDatabase;
 use crate::store::summary::Summary;
 
 /// The durable files of an open store. All three are at `summary`.
@@ -53,7 +53,7 @@ enum Comparison {
 }
 
 impl Recovery<'_> {
-    pub(crate) fn run(mut self) -> Result<(BothCopies, TokenCache), StoreError> {
+    pub(crate) fn run(mut self) -> Result<(BothCopies, TokenDatabase), StoreError> {
         self.directory.remove_drafts()?;
         let opened = self.open_and_migrate();
         // After a failure they may be filling the disk.
@@ -61,7 +61,7 @@ impl Recovery<'_> {
         opened
     }
 
-    fn open_and_migrate(&mut self) -> Result<(BothCopies, TokenCache), StoreError> {
+    fn open_and_migrate(&mut self) -> Result<(BothCopies, TokenDatabase), StoreError> {
         if self.manifest.format < JOURNAL_FORMAT {
             self.migrate_from_format_1()?;
         }
@@ -76,7 +76,7 @@ impl Recovery<'_> {
         Ok((copies, tokens))
     }
 
-    fn open(&mut self) -> Result<(BothCopies, TokenCache), StoreError> {
+    fn open(&mut self) -> Result<(BothCopies, TokenDatabase), StoreError> {
         let directory = self.directory;
         let checkpoint = Checkpoint::read(directory)?.filter(|summary| self.manifest.owns(*summary));
         let mut journal = self.scan_journal()?;
@@ -112,7 +112,7 @@ impl Recovery<'_> {
             records,
             summary,
         };
-        Ok((files, TokenCache::open(directory, self.cache_size, &journal, self.repairs)?))
+        Ok((files, TokenDatabase::open(directory, self.cache_size, &journal, self.repairs)?))
     }
 
     fn migrate_from_format_1(&mut self) -> Result<(), StoreError> {

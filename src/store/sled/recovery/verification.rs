@@ -12,7 +12,7 @@ use crate::store::error::StoreError;
 use crate::store::key::Key;
 use crate::store::sled::directory::key_files::KeyFiles;
 use crate::store::sled::directory::manifest_files::ManifestFiles;
-use crate::store::sled::directory::{CHECKPOINT, Directory, JOURNAL, RECORDS, TOKEN_CACHE};
+use crate::store::sled::directory::{CHECKPOINT, Directory, JOURNAL, RECORDS, TOKEN_DATABASE};
 use crate::store::sled::read_handles::{ReadHandles, closed};
 use crate::store::sled::second_copy::checkpoint::Checkpoint;
 use crate::store::sled::second_copy::journal::LiveRecords;
@@ -90,7 +90,7 @@ impl Verification {
         }
         if let Some(tokens) = handles.tokens.handle() {
             let error = database::for_each_row(&tokens, |_, _| Ok(())).map_err(StoreError::unavailable)?;
-            damage.extend(error.map(|error| Damage::new(TOKEN_CACHE, database::describe(&error))));
+            damage.extend(error.map(|error| Damage::new(TOKEN_DATABASE, database::describe(&error))));
         }
         Ok(damage)
     }

@@ -2,7 +2,7 @@
 //! [`Summary`], and is written in the same atomic batch as they are.
 
 pub(super) mod database;
-pub(super) mod token_cache;
+pub(super) mod token_database;
 
 use std::collections::BTreeMap;
 use std::io;

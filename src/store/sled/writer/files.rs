@@ -24,7 +24,7 @@ use crate::store::sled::recovery::{BothCopies, Recovery};
 use crate::store::sled::second_copy::journal::Journal;
 use crate::store::sled::working_copy;
 use crate::store::sled::working_copy::database::{Database, catching_panics};
-use crate::store::sled::working_copy::token_cache::TokenCache;
+use crate::store::sled::working_copy::token_database::TokenDatabase;
 use crate::store::tables::is_durable;
 
 pub(crate) struct StoreFiles {
@@ -34,7 +34,7 @@ pub(crate) struct StoreFiles {
     uses_own_key: bool,
     /// `None` after a failed attempt to open them again.
     copies: Option<BothCopies>,
-    tokens: Option<TokenCache>,
+    tokens: Option<TokenDatabase>,
     compaction: Option<Compaction>,
     /// Those who have asked for a compaction. One that is under way began too early for them.
     waiting_for_next: Vec<Reply<()>>,
@@ -107,11 +107,11 @@ impl StoreFiles {
         if self.handles.tokens.has_failed() {
             self.close_tokens();
             let sequence = self.copies.as_ref().ok_or_else(closed)?.summary.sequence;
-            let tokens = TokenCache::create(&self.directory, self.cache_size, sequence);
+            let tokens = TokenDatabase::create(&self.directory, self.cache_size, sequence);
             let tokens = self.tokens.insert(tokens.map_err(|error| self.handles.tokens.fail(&error))?);
             self.handles.tokens.open(&tokens.0.db);
             self.handles.metrics.store_repairs.inc();
-            tracing::error!("repaired the store: the token cache failed, and is emptied");
+            tracing::error!("repaired the store: the token database failed, and is emptied");
         }
         Ok(())
     }
@@ -158,7 +158,7 @@ impl StoreFiles {
         synced.map_err(|error| self.handles.records.fail(&error))
     }
 
-    /// Hands the token cache's writes to the kernel, so that they survive a kill.
+    /// Hands the token database's writes to the kernel, so that they survive a kill.
     pub(crate) fn flush_tokens(&self) {
         if let Some(Err(error)) = self.tokens.as_ref().map(|tokens| catching_panics(|| tokens.0.db.flush())) {
             self.handles.tokens.fail(&error);

@@ -14,7 +14,7 @@ use crate::store::tables::{LEASES, is_durable};
 pub(crate) struct CommitGroup {
     /// The rows for the journal and the working copy.
     pub durable: Rows,
-    /// The rows for the token cache.
+    /// The rows for the token database.
     pub cached: Rows,
     /// The size of the values, in bytes.
     pub size: u64,

@@ -1,4 +1,4 @@
-//! The token cache: access tokens and leases, in a sled database of their own.
+//! The token database: access tokens and leases, in a sled database of their own.
 //!
 //! sled cannot read a page while a write to it is waiting for the disk. Tokens are written all the
 //! time, so in one database they would hold up reads of installations. They can all be had again,
@@ -12,16 +12,16 @@ use super::database::{self, Database, catching_panics};
 use crate::store::engine::Damage;
 use crate::store::error::StoreError;
 use crate::store::key::Key;
-use crate::store::sled::directory::{self, Directory, TOKEN_CACHE};
+use crate::store::sled::directory::{self, Directory, TOKEN_DATABASE};
 use crate::store::sled::recovery::repairs::Repairs;
 use crate::store::sled::second_copy::journal::JournalScan;
 use crate::store::tables::is_durable;
 
 const SEQUENCE_KEY: &[u8] = &[0xff, 0xff];
 
-pub(crate) struct TokenCache(pub Database);
+pub(crate) struct TokenDatabase(pub Database);
 
-impl TokenCache {
+impl TokenDatabase {
     /// Opens the cache, and drops the tokens that the commits which it missed have touched.
     pub(crate) fn open(
         directory: &Directory,
@@ -30,9 +30,9 @@ impl TokenCache {
         repairs: &mut Repairs,
     ) -> Result<Self, StoreError> {
         let (first, last) = journal.whole.unwrap_or_default();
-        let failed = |error: sled::Error| directory.error(TOKEN_CACHE, database::describe(&error));
+        let failed = |error: sled::Error| directory.error(TOKEN_DATABASE, database::describe(&error));
         let mut opened = None;
-        let caught_up = Database::open(&directory.path(TOKEN_CACHE), cache_size).and_then(|database| {
+        let caught_up = Database::open(&directory.path(TOKEN_DATABASE), cache_size).and_then(|database| {
             let cache = opened.insert(Self(database));
             match cache.sequence()? {
                 Some(seen) if seen == last => Ok(true),
@@ -48,7 +48,7 @@ impl TokenCache {
             (caught_up, opened) => {
                 opened.into_iter().for_each(|cache| cache.0.close());
                 if let Err(error) = caught_up {
-                    repairs.record(Damage::new(TOKEN_CACHE, database::describe(&error)), "it is emptied");
+                    repairs.record(Damage::new(TOKEN_DATABASE, database::describe(&error)), "it is emptied");
                 }
                 Self::create(directory, cache_size, last).map_err(failed)
             }
@@ -57,8 +57,8 @@ impl TokenCache {
 
     /// Makes an empty cache in place of any that is there.
     pub(crate) fn create(directory: &Directory, cache_size: u64, sequence: u64) -> sled::Result<Self> {
-        directory::remove(&directory.path(TOKEN_CACHE))?;
-        let cache = Self(Database::open(&directory.path(TOKEN_CACHE), cache_size)?);
+        directory::remove(&directory.path(TOKEN_DATABASE))?;
+        let cache = Self(Database::open(&directory.path(TOKEN_DATABASE), cache_size)?);
         cache.apply(Rows::new(), Some(sequence)).map(|()| cache)
     }
 
