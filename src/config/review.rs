@@ -32,6 +32,14 @@ impl Config {
             uuid::Uuid::try_parse(&self.app.id).is_err(),
             "`app.id` is not a GUID, as the App ID on Wix's OAuth page is. A store is bound to the id that made it",
         );
+        let public_url = &self.server.public_url;
+        warn(
+            self.cookies_per_site
+                && !public_url.tls
+                && !["localhost", "127.0.0.1", "[::1]"].contains(&public_url.authority.host()),
+            "`session.cookies = \"per-site\"` marks cookies Secure, and browsers keep none of those from a `server.public_url` \
+             with plain http",
+        );
         let tagged = &self.access.tag_networks.0;
         let proxies = &self.server.trusted_proxies.0;
         warn(
@@ -233,6 +241,11 @@ mod tests {
         assert!(tagged.warnings()[0].contains("server.client_address_header"));
         tagged.server.client_address_header = Some(http::header::FORWARDED);
         assert_eq!(tagged.warnings(), [""; 0]);
+        let mut with_cookies = safe.clone();
+        with_cookies.cookies_per_site = true;
+        assert_eq!(with_cookies.warnings(), [""; 0]);
+        with_cookies.server.public_url.tls = false;
+        assert!(with_cookies.warnings().join("\n").contains("marks cookies Secure"));
         safe.app.id = "YOUR-APP-ID".into();
         assert!(safe.warnings()[0].contains("not a GUID"));
         for (more, expected) in [
