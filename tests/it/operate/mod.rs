@@ -2,6 +2,7 @@
 
 mod api;
 mod config;
+mod erase;
 mod explain;
 mod explain_agrees;
 mod init;
