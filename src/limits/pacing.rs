@@ -126,11 +126,13 @@ impl Drop for Turn<'_> {
 }
 
 /// To governor, "200/m" is 200 calls at once and then 200 a minute, which makes 400 in the first minute.
-/// This quota lets a tenth go at once and spreads the rest, so that no minute has more than 200.
+/// This quota lets a tenth go at once and spreads the rest, so that no minute has more than 200. The
+/// period is taken to be 2% longer, because calls do not all take equally long to reach Wix.
 fn within_any_period(rate: Quota) -> Option<Quota> {
     let calls = rate.burst_size().get();
     let burst = NonZeroU32::new(calls / 10).unwrap_or(NonZeroU32::MIN);
-    let interval = rate.burst_size_replenished_in() / (calls - burst.get() + 1);
+    let period = rate.burst_size_replenished_in() * 51 / 50;
+    let interval = period / (calls - burst.get() + 1);
     Some(Quota::with_period(interval)?.allow_burst(burst))
 }
 

@@ -120,7 +120,7 @@ async fn a_call_that_would_wait_too_long_gets_429_and_other_installations_do_not
     }
     let refused = soon(calls.join_next()).await.unwrap().unwrap().unwrap();
     assert_eq!(refused.status(), 429);
-    assert_eq!(refused.headers()["retry-after"], "121");
+    assert_eq!(refused.headers()["retry-after"], "123");
     call(&rig, &other, "GET", "/wix/echo").fetch().await.expect(200);
     assert_eq!((calls.len(), rig.sim.calls_for(Endpoint::Echo, &site)), (2, 1));
 }
