@@ -31,6 +31,7 @@ mod access;
 mod services;
 
 mod jobs;
+mod sites;
 mod tokens;
 
 mod proxy;

@@ -30,6 +30,8 @@ pub enum Scenario {
     Browser,
     /// `browser`, on a later page whose URL has a session
     Session,
+    /// `warm`, on a route that asks for a paid plan
+    Plan,
     /// A tag with a key
     Tag,
     /// A frontend token that has been checked
@@ -110,6 +112,8 @@ impl Scenario {
             settings = TLS.into();
         } else if self == Self::Session {
             settings = "session.enabled = true".into();
+        } else if self == Self::Plan {
+            settings = "[[route]]\npath = '/'\naccess = 'admin'\nplans = ['pro', 'business']".into();
         } else if self == Self::Expiry {
             wix.legacy_token_life = SHORT_LIFE;
             settings = format!("tokens = {{ lifetime = '{SHORT_LIFE:?}', min_life = '6s' }}");
@@ -119,6 +123,9 @@ impl Scenario {
         let sites =
             if self.is_cold() { self.fresh_requests(options).unwrap_or(1) } else { options.installations };
         let import = testbed.import(&folder, self.stored().max(sites))?;
+        if self == Self::Plan {
+            (0..sites).for_each(|n| testbed.sim.set_plan(&testbed.sim.bulk_id(n), Some("business")));
+        }
         let mut work =
             Work::new(self.kind(), &testbed.sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
 

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::config::{Flow, Role};
+use crate::sites::SignedPlan;
 use crate::store::{EVENTS, JobId, RECEIPTS, Store, StoreError, Verdict, Work};
 use crate::types::clock::Time;
 use crate::types::id::InstanceId;
@@ -27,6 +28,8 @@ pub(super) struct Claims {
     pub role: Role,
     pub user_id: Option<String>,
     pub plan: Option<String>,
+    /// When Wix signed `plan`. `None` if the credential does not say whether the site has paid.
+    pub plan_signed_at: Option<Time>,
     /// `None` for a credential that is good for one request only.
     pub expires_at: Option<Time>,
     /// When Wix issued the credential, which for an admin is when they opened the app.
@@ -37,7 +40,16 @@ pub(super) struct Claims {
 
 impl Claims {
     pub(super) fn new(instance: Option<InstanceId>, role: Role) -> Self {
-        Self { instance, role, user_id: None, plan: None, expires_at: None, issued_at: None, sign_up: None }
+        Self {
+            instance,
+            role,
+            user_id: None,
+            plan: None,
+            plan_signed_at: None,
+            expires_at: None,
+            issued_at: None,
+            sign_up: None,
+        }
     }
 }
 
@@ -114,6 +126,11 @@ impl Caller {
 
     pub(super) fn new(claims: Claims) -> Arc<Self> {
         Self::with_headers(claims, [])
+    }
+
+    /// The plan that the credential itself names, if it is a signed instance or began as one.
+    pub(super) fn signed_plan(&self) -> Option<SignedPlan<'_>> {
+        Some(SignedPlan { plan: self.claims.plan.as_deref(), at: self.claims.plan_signed_at? })
     }
 
     pub(super) fn claims(&self) -> &Claims {

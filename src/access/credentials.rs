@@ -42,8 +42,8 @@ impl Credential {
             && newer.instance() == self.caller.instance()
             && newer.claims().plan != self.caller.claims().plan
         {
-            self.caller =
-                Caller::new(Claims { plan: newer.claims().plan.clone(), ..self.caller.claims().clone() });
+            let Claims { plan, plan_signed_at, .. } = newer.claims().clone();
+            self.caller = Caller::new(Claims { plan, plan_signed_at, ..self.caller.claims().clone() });
         }
         self
     }

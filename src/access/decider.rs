@@ -14,6 +14,7 @@ use super::routes::{Policy, Routes};
 use crate::config::Config;
 use crate::limits::rate::Rates;
 use crate::proxy::{ClientAddress, head};
+use crate::sites::{Sites, Waiter, WorkerSites};
 use crate::telemetry::Exchange;
 use crate::types::clock::Clock;
 use crate::web::destination::Destination;
@@ -24,6 +25,8 @@ use crate::wix::jwt;
 pub(crate) struct Decider {
     pub credentials: Credentials,
     routes: Routes,
+    /// `None` if `sites.lookup` is off.
+    sites: Option<WorkerSites>,
     rates: Arc<Rates>,
     clock: Clock,
 }
@@ -32,12 +35,14 @@ impl Decider {
     pub(crate) fn new(
         config: &Arc<Config>,
         frontend: Arc<FrontendTokens>,
+        sites: &Arc<Sites>,
         rates: Arc<Rates>,
         clock: Clock,
     ) -> Self {
         Self {
             credentials: Credentials::new(config.clone(), frontend),
             routes: Routes::new(config),
+            sites: WorkerSites::new(sites, config),
             rates,
             clock,
         }
@@ -66,22 +71,34 @@ impl Decider {
         let now = self.clock.now();
         let destination = Destination::of(request.headers());
         let credential = self.credentials.find(policy.access, request, destination, client, now).await?;
-        self.admit(policy, credential, destination, exchange)
+        let mut decision = self.admit(policy, credential, destination, exchange)?;
+        self.fetch_site(&mut decision, Waiter::Client).await;
+        decision.check_plan(&self.credentials.config)?;
+        Ok(decision)
     }
 
     /// The decision on a webhook or a plugin call, whose credential is its body.
-    pub(crate) fn decide_call(
+    pub(crate) async fn decide_call(
         &self,
         policy: Policy<'_>,
         call: &jwt::Call,
         exchange: &mut Exchange,
     ) -> Result<Decision, Refusal> {
-        self.admit(
-            policy,
-            Some(Credential { caller: Caller::of_call(call), carrier: Carrier::Body }),
-            Destination::Data,
-            exchange,
-        )
+        let credential = Credential { caller: Caller::of_call(call), carrier: Carrier::Body };
+        let mut decision = self.admit(policy, Some(credential), Destination::Data, exchange)?;
+        // A webhook needs no plan. Its site is looked up only once the gateway has acted on the event.
+        if !matches!(call, jwt::Call::Webhook(_)) {
+            self.fetch_site(&mut decision, Waiter::Wix).await;
+            decision.check_plan(&self.credentials.config)?;
+        }
+        Ok(decision)
+    }
+
+    /// Adds what Wix says of the caller's site to the decision, if the lookup is on.
+    pub(crate) async fn fetch_site(&self, decision: &mut Decision, waiter: Waiter) {
+        if let Some(sites) = &self.sites {
+            decision.fetch_site(sites, waiter).await;
+        }
     }
 
     /// Checks the role, and then the installation's rate limit. A caller with too low a role spends none of that limit.

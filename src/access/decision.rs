@@ -1,14 +1,18 @@
 //! What has been decided of a request, and telling the backend so.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, Entry, HeaderMap, HeaderName};
 
 use super::caller::Caller;
 use super::credentials::{Carrier, Credential};
+use super::plans;
 use super::routes::Policy;
-use crate::config::{Access, Config, Role};
+use crate::config::{Access, Config, PlanSet, Role};
+use crate::sites::{KnownSite, Query, Waiter, WorkerSites};
 use crate::tokens::{Token, TokenError, Tokens};
+use crate::types::clock::Time;
 use crate::web::destination::Destination;
 use crate::web::names::{self, reads_as};
 use crate::web::reply::{Code, Refusal};
@@ -19,6 +23,9 @@ pub(crate) struct Decision {
     credential: Option<Credential>,
     gives_token: bool,
     token: Option<Token>,
+    /// The plans that the route admits. `None` if it asks for no plan.
+    plans: Option<PlanSet>,
+    site: Option<Rc<KnownSite>>,
     only_cors_headers: bool,
     caching: Caching,
 }
@@ -78,7 +85,13 @@ impl Decision {
         }
         let gives_token = policy.token_from.is_some_and(|least| role >= Some(least));
         let caching = credential.as_ref().map(|found| Caching::of(found.carrier, access, destination));
-        Ok(Self { credential, gives_token, caching: caching.unwrap_or_default(), ..Self::default() })
+        Ok(Self {
+            credential,
+            gives_token,
+            plans: policy.plans,
+            caching: caching.unwrap_or_default(),
+            ..Self::default()
+        })
     }
 
     /// A preflight passes with no caller, so a guarded route's reply must not come back whole.
@@ -141,6 +154,33 @@ impl Decision {
         Ok(())
     }
 
+    /// Gets what Wix says of the caller's own site.
+    pub(super) async fn fetch_site(&mut self, sites: &WorkerSites, waiter: Waiter) {
+        let Some(caller) = self.caller() else { return };
+        let Some(id) = caller.instance() else { return };
+        let query = Query {
+            id,
+            plans: self.plans,
+            signed: caller.signed_plan(),
+            waiter,
+            is_background: caller.role() == Role::Service || matches!(waiter, Waiter::Queue(_)),
+        };
+        self.site = sites.get(&query).await;
+    }
+
+    /// When Wix was asked about the caller's site. `None` if there is no answer.
+    pub(crate) fn site_asked_at(&self) -> Option<Time> {
+        self.site.as_ref().map(|site| site.asked_at)
+    }
+
+    /// Refuses a caller whose site lacks the route's plan. Call it after [`Self::fetch_site`].
+    pub(super) fn check_plan(&self, config: &Config) -> Result<(), Refusal> {
+        match self.plans.zip(self.caller()) {
+            Some((wanted, caller)) => plans::check(config, wanted, caller, self.site.as_deref()),
+            None => Ok(()),
+        }
+    }
+
     /// Adds the gateway's headers for the backend. The client's headers that [`is_reserved`] names
     /// must already have been removed.
     pub(crate) fn add_headers(&self, config: &Config, headers: &mut HeaderMap) {
@@ -157,6 +197,12 @@ impl Decision {
             }
         }
         for (name, value) in config.backend.headers.iter().chain(caller.map_or(&[][..], Caller::headers)) {
+            // Wix's answer replaces the plan that the credential names.
+            if self.site.is_none() || name != names::PLAN {
+                headers.insert(name, value.clone());
+            }
+        }
+        for (name, value) in self.site.iter().flat_map(|site| &site.headers) {
             headers.insert(name, value.clone());
         }
         if let Some(token) = &self.token {

@@ -64,6 +64,7 @@ impl Instances {
             issued_at: instance.signed_at,
             user_id: instance.user_id,
             plan: instance.plan,
+            plan_signed_at: Some(instance.signed_at.unwrap_or_default()),
             ..Claims::new(Some(instance.id), instance.role)
         });
         let known = Verified {

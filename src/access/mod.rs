@@ -1,5 +1,5 @@
 //! The one decision on every request: who is calling, where the credential was found, whether the
-//! token goes along, and how the reply may be cached. Uses `tokens`, `wix` and what is below them.
+//! token goes along, and how the reply may be cached. Uses `sites`, `tokens`, `wix` and what is below them.
 //!
 //! Start at [`Decider::decide`]. `routes` says what a path asks for, `credentials` finds who is
 //! calling, and `decision` puts the two together. Only this module can build a [`Caller`], and a
@@ -12,6 +12,7 @@ mod decision;
 mod frontend;
 mod inspection;
 mod instances;
+mod plans;
 mod preflight;
 mod routes;
 mod sessions;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::config::{Access, Config, Delivery, Role, Route};
+use crate::config::{Access, Config, Delivery, PlanSet, Role, Route};
 use crate::web::path;
 use crate::web::reply::{Code, Refusal};
 
@@ -24,6 +24,7 @@ pub(crate) struct Policy<'r> {
     /// The strictest route's path, which names the policy in messages and in the webhook queue.
     pub path: &'r str,
     pub access: Access,
+    pub plans: Option<PlanSet>,
     /// The lowest role that gets the token, or `None` if no role does.
     pub token_from: Option<Role>,
     pub decode: bool,
@@ -69,6 +70,7 @@ impl<'r> Policy<'r> {
             written_path: _,
             pattern: _,
             access,
+            plans,
             token,
             decode,
             delivery,
@@ -76,7 +78,7 @@ impl<'r> Policy<'r> {
             timeout,
         } = *route;
         let token_from = access.token_from().filter(|_| token);
-        Self { path, access, token_from, decode, delivery, allow_wix_frames, timeout }
+        Self { path, access, plans, token_from, decode, delivery, allow_wix_frames, timeout }
     }
 
     /// The policy for a path that is on both routes. It admits only callers whom both admit.
@@ -91,6 +93,7 @@ impl<'r> Policy<'r> {
         Ok(Self {
             path: stricter.path,
             access: stricter.access,
+            plans: PlanSet::both(self.plans, other.plans),
             token_from: self.token_from.zip(other.token_from).map(|(one, other)| one.max(other)),
             // These two describe one handler of Wix's calls, so they come from one route.
             decode: stricter.decode,

@@ -51,6 +51,8 @@ impl Sessions {
         if claims.sign_up.is_none() {
             claims.issued_at = claims.expires_at.map(|expiry| expiry - self.credential_life);
         }
+        // A session without a plan may have begun from a frontend token, which names none for any site.
+        claims.plan_signed_at = claims.issued_at.filter(|_| claims.plan.is_some());
         let caller = Caller::new(claims);
         self.verified
             .borrow_mut()

@@ -123,6 +123,7 @@ impl Signer {
                 role: *SESSION_ROLES.get(usize::from(*role))?,
                 user_id: text(user),
                 plan: text(plan),
+                plan_signed_at: None,
                 expires_at: Some(until),
                 issued_at: None,
                 sign_up: *SIGN_UPS.get(usize::from(*sign_up))?,

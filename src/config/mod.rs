@@ -12,6 +12,7 @@ mod document;
 mod expand;
 mod forward_proxy;
 mod mistakes;
+mod plans;
 mod prefix;
 mod read;
 mod review;
@@ -35,6 +36,7 @@ use jsonwebtoken::DecodingKey;
 
 pub(crate) use self::document::ConfigError;
 pub(crate) use self::forward_proxy::ForwardProxy;
+pub(crate) use self::plans::{ANY_PAID_PLAN, PlanIds, PlanSet, Sites};
 #[cfg(test)]
 pub(crate) use self::read::tests::sample;
 pub(crate) use self::route::{Access, Delivery, Role, Route};
@@ -60,6 +62,7 @@ pub(crate) struct Config {
     /// Whether `session.cookies` is `"per-site"`.
     pub cookies_per_site: bool,
     pub routes: Vec<Route>,
+    pub sites: Sites,
     pub webhooks: Webhooks,
     pub store: Store,
     pub internal: Option<Internal>,

@@ -3,7 +3,7 @@
 //! The ingress in front of the gateway may strip the prefix from a request or keep it, and nothing tells
 //! the gateway which. So paths are matched both ways, and are forwarded as they came.
 
-use super::{Config, Route};
+use super::{Config, PlanSet, Route};
 use crate::web::path::is_under;
 use crate::web::pattern::Pattern;
 
@@ -29,9 +29,17 @@ impl Config {
         let written: Vec<_> = self.routes.iter().filter(|route| is_under(&route.path, prefix)).collect();
         let copy = |route: &Route| {
             let path = format!("{prefix}{}", route.path);
-            let is_stricter = |other: &Route| other.access > route.access && other.pattern.covers(&path);
-            let overruled = written.iter().any(|other| other.path == path || is_stricter(other));
-            Some(Route { pattern: Pattern::new(&path).filter(|_| !overruled)?, ..route.clone() })
+            if written.iter().any(|other| other.path == path) {
+                return None;
+            }
+            let around = || written.iter().copied().filter(|other| other.pattern.covers(&path));
+            let stricter =
+                around().filter(|other| other.access > route.access).max_by_key(|other| other.access);
+            if stricter.is_some() && route.plans.is_none() {
+                return None;
+            }
+            let plans = around().map(|other| other.plans).fold(route.plans, PlanSet::both);
+            Some(Route { pattern: Pattern::new(&path)?, plans, ..stricter.unwrap_or(route).clone() })
         };
         let fallback = self.fallback_under(prefix);
         self.routes.iter().cloned().chain(self.routes.iter().chain(&fallback).filter_map(copy)).collect()

@@ -20,7 +20,8 @@ pub(super) fn document(document: &Document<'_>) -> Result<Config, ConfigError> {
 }
 
 fn config(root: &Section<'_>) -> Option<Config> {
-    let routes = routes(root);
+    let mut plan_ids = PlanIds::default();
+    let routes = routes(root, &mut plan_ids);
     let app_table = root.table("app");
     let app = app(&app_table, routes.iter().any(|route| route.access.is_for_wix()));
     let backend_table = root.table("backend");
@@ -34,6 +35,7 @@ fn config(root: &Section<'_>) -> Option<Config> {
     let session_table = root.table("session");
     let sessions = session_table.or("enabled", "false", flag);
     let cookies_per_site = cookies_per_site(&session_table, sessions);
+    let sites = sites(&root.table("sites"), &routes, plan_ids);
     let webhooks = webhooks(&root.table("webhooks"));
     let store = store(&root.table("store"));
     let internal = internal(&root.table("internal"));
@@ -50,6 +52,7 @@ fn config(root: &Section<'_>) -> Option<Config> {
         sessions: sessions?,
         cookies_per_site: cookies_per_site?,
         routes,
+        sites: sites?,
         webhooks: webhooks?,
         store: store?,
         internal,
@@ -282,10 +285,10 @@ fn access(t: &Section<'_>) -> Option<AccessSettings> {
     })
 }
 
-fn routes(root: &Section<'_>) -> Vec<Route> {
+fn routes(root: &Section<'_>, plan_ids: &mut PlanIds) -> Vec<Route> {
     let mut routes = Vec::new();
     let mut seen = HashSet::new();
-    root.tables("route", |t| match route(t) {
+    root.tables("route", |t| match route(t, plan_ids) {
         Some(route) if !seen.insert(route.pattern.loose_key()) => {
             t.problem("path", "is the path of an earlier route, letter case aside; keep one of them");
         }
@@ -294,7 +297,7 @@ fn routes(root: &Section<'_>) -> Vec<Route> {
     routes
 }
 
-fn route(t: &Section<'_>) -> Option<Route> {
+fn route(t: &Section<'_>, plan_ids: &mut PlanIds) -> Option<Route> {
     for (key, example) in [("path", "\"/dashboard\""), ("access", "\"admin\"")] {
         if t.is_present() && !t.has(key) {
             t.missing(key, example);
@@ -302,6 +305,7 @@ fn route(t: &Section<'_>) -> Option<Route> {
     }
     let path = t.get("path", v::url_path);
     let access = t.get("access", one_of(&Access::NAMES));
+    let plans = plans(t, access, plan_ids);
     let token = t.or("token", "true", flag)?;
     let decode = t.or("decode", "false", flag)?;
     let deliveries = [("direct", Delivery::Direct), ("queue", Delivery::Queue), ("none", Delivery::None)];
@@ -322,11 +326,50 @@ fn route(t: &Section<'_>) -> Option<Route> {
         path,
         written_path,
         access,
+        plans,
         token,
         decode,
         delivery,
         allow_wix_frames,
         timeout,
+    })
+}
+
+fn plans(t: &Section<'_>, access: Option<Access>, plan_ids: &mut PlanIds) -> Option<PlanSet> {
+    let ids = t.list("plans", |id| match id.contains(',') {
+        true => Err("must be a list with each id in its own quotes, such as [\"pro\", \"business\"]".into()),
+        false => v::text(id),
+    });
+    if !t.has("plans") {
+        return None;
+    }
+    if ids.iter().any(|id| id.eq_ignore_ascii_case("free")) {
+        t.warn(
+            "`route.plans` lists \"free\", but a free site has no plan id. To let it in, remove `plans`"
+                .into(),
+        );
+    }
+    let plans = ids.iter().try_fold(PlanSet::EMPTY, |plans, id| Some(plans.union(plan_ids.add(id)?)));
+    let problem = match (access?, plans) {
+        (Access::Public | Access::Optional, _) => {
+            "applies only to a route that needs a caller; set access to \"visitor\" or higher"
+        }
+        (Access::Webhook, _) => {
+            "cannot be on a webhook route, since Wix retries a refused event; read X-Wixgate-Plan in the handler"
+        }
+        _ if t.is_empty_list("plans") => "is empty, so no site could pass; list plan ids, or write \"paid\"",
+        (_, None) => "brings the routes to more than 63 different plan ids; write \"paid\" for any paid plan",
+        (_, Some(_)) => return plans,
+    };
+    t.problem("plans", problem);
+    None
+}
+
+fn sites(t: &Section<'_>, routes: &[Route], plan_ids: PlanIds) -> Option<Sites> {
+    Some(Sites {
+        lookup: t.or("lookup", "false", flag)? || routes.iter().any(|route| route.plans.is_some()),
+        max_age: t.or("max_age", "10m", duration)?,
+        plan_ids,
     })
 }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use super::PlanSet;
 use crate::web::pattern::Pattern;
 
 /// One `[[route]]`. Requests go by `access::Policy`, which merges the routes that a path could be on.
@@ -14,6 +15,8 @@ pub(crate) struct Route {
     pub written_path: String,
     pub pattern: Pattern,
     pub access: Access,
+    /// The paid plans whose sites pass. `None` if the route asks for no plan.
+    pub plans: Option<PlanSet>,
     /// False if the backend is to get the caller's identity and no token.
     pub token: bool,
     /// Whether the backend gets a webhook or a plugin call as plain JSON, in place of the JWT.
@@ -33,6 +36,7 @@ impl Route {
             written_path: "/".into(),
             pattern: Pattern::default(),
             access,
+            plans: None,
             token: true,
             decode: false,
             delivery: Delivery::Direct,

@@ -95,6 +95,10 @@ impl<'a> Section<'a> {
         items.into_iter().filter_map(|item| self.scalar(key, item, &parse)).collect()
     }
 
+    pub(super) fn is_empty_list(&self, key: &str) -> bool {
+        matches!(self.given(key), Some(Given::InFile(value)) if elements(value).is_empty())
+    }
+
     /// A table whose keys are the user's to choose. In a variable it is a list of `Name=value`.
     pub(super) fn map<T>(&self, key: &str, parse: impl Fn(&str, &str) -> Parsed<T>) -> Vec<T> {
         let Some(Given::InFile(value)) = self.given(key) else {

@@ -20,6 +20,7 @@ use crate::types::id::InstanceId;
 use crate::types::secret::fingerprint;
 use crate::wix::jwt::Webhook;
 use crate::wix::lifecycle::{self, LifecycleEvent};
+use crate::wix::site::is_plan_event;
 
 /// Wix may send `AppRemoved` before it stops giving tokens. It is asked again after each of these.
 const REMOVAL_CHECKS: [Duration; 4] = [MINUTE, MINUTE.saturating_mul(10), HOUR, DAY];
@@ -27,8 +28,11 @@ const REMOVAL_CHECKS: [Duration; 4] = [MINUTE, MINUTE.saturating_mul(10), HOUR, 
 const REINSTALL_CHECK_PERIOD: Duration = DAY;
 const KEPT_AFTER_REMOVAL: Duration = DAY.saturating_mul(30);
 
-/// Acts on a lifecycle event, and ignores any other.
+/// Acts on a lifecycle event or a plan event, and ignores any other.
 pub(crate) async fn observe(services: &Services, webhook: &Webhook) -> Result<(), StoreError> {
+    if let Some(id) = webhook.instance().filter(|_| is_plan_event(&webhook.event_type)) {
+        services.sites.doubt(id);
+    }
     let result = match lifecycle::read(webhook, &services.config().app.id) {
         Some((LifecycleEvent::Removed, id)) => app_removed(services, id).await,
         Some((event, id)) => app_installed(services, id, event, webhook).await,
@@ -124,6 +128,7 @@ async fn record_install(
     });
     let recorded = recorded.await;
     services.tokens.forget(id);
+    services.sites.doubt(id);
     recorded
 }
 

@@ -77,7 +77,7 @@ impl Gateway {
             let verify =
                 Box::pin(events::verify(&self.config, &self.process.body_budget, policy, request, now));
             let (call, body) = verify.await?;
-            let decision = self.decider.decide_call(policy, &call, exchange)?;
+            let decision = Box::pin(self.decider.decide_call(policy, &call, exchange)).await?;
             return Ok(Action::ServeWix(Box::new(WixCall { policy, decision, from, call, body })));
         }
         let destination = Destination::of(request.headers());

@@ -38,6 +38,7 @@ use crate::events::{self, BodyBudget, Queue};
 use crate::install::{Codes, InstallEndpoint, InstallRequest};
 use crate::proxy::{Peer, ProxyError, ResponseBody, Upload, Upstream};
 use crate::services::Services;
+use crate::sites::Waiter;
 use crate::store::WriterState;
 use crate::telemetry::Exchange;
 use crate::web::reply::{self, Audience, Code, Refusal};
@@ -97,6 +98,7 @@ impl Gateway {
             decider: Decider::new(
                 &config,
                 process.frontend.clone(),
+                &services.sites,
                 services.rates.clone(),
                 services.clock.clone(),
             ),
@@ -226,6 +228,7 @@ impl Gateway {
                 exchange.explain(|| explanation::not_forwarded(policy.delivery));
                 return Ok(reply::json(StatusCode::OK, &json!({})).map(ResponseBody::Own));
             }
+            self.decider.fetch_site(&mut decision, Waiter::Wix).await;
         }
         // A removed installation has no token, and a handler may need none.
         if let Err(error) = decision.fetch_token(&self.services.tokens).await {

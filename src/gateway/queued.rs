@@ -11,11 +11,13 @@ use super::Gateway;
 use crate::access::{Caller, Decision};
 use crate::jobs::Outcome;
 use crate::proxy::Upload;
+use crate::sites::Waiter;
 use crate::store::{Event, Job, JobId};
-use crate::types::clock::MINUTE;
+use crate::types::clock::{MINUTE, Time};
+use crate::wix::site::is_plan_event;
 
-/// How long an event waits for Wix to give a token again, before it is delivered without one.
-const WAIT_FOR_TOKEN: Duration = MINUTE.saturating_mul(15);
+/// How long an event waits for Wix to give a token or the new plan, before it is delivered without.
+const WAIT_FOR_WIX: Duration = MINUTE.saturating_mul(15);
 /// A handler's reply is read only so that its connection can be used again.
 const REPLY_SIZE: usize = 64 * 1024;
 const REPLY_TIME: Duration = Duration::from_secs(1);
@@ -24,12 +26,18 @@ impl Gateway {
     /// The job of delivering the event that is queued under `id`.
     pub(crate) async fn deliver(&self, id: JobId, job: &Job, event: &Event) -> Outcome {
         let attempts = self.config.webhooks.max_attempts;
-        let can_wait_for_token =
-            self.services.clock.now() < job.created_at + WAIT_FOR_TOKEN && job.attempts + 1 < attempts;
-        Outcome::of(self.try_delivery(id, event, can_wait_for_token).await, job, attempts)
+        let can_wait =
+            self.services.clock.now() < job.created_at + WAIT_FOR_WIX && job.attempts + 1 < attempts;
+        Outcome::of(self.try_delivery(id, event, job.created_at, can_wait).await, job, attempts)
     }
 
-    async fn try_delivery(&self, id: JobId, event: &Event, can_wait_for_token: bool) -> Result<(), String> {
+    async fn try_delivery(
+        &self,
+        id: JobId,
+        event: &Event,
+        queued_at: Time,
+        can_wait: bool,
+    ) -> Result<(), String> {
         let mut request =
             rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
         let caller =
@@ -39,11 +47,18 @@ impl Gateway {
         let policy = self.decider.policy(&request).ok();
         let gives_token = policy.is_some_and(|policy| policy.token_from.is_some());
         let mut decision = Decision::off_route(caller, gives_token);
-        if let Err(error) = decision.fetch_token(&self.services.tokens).await
-            && can_wait_for_token
-            && !error.is_lasting()
-        {
-            return Err(format!("there is no token yet: {error}"));
+        let can_wait = match decision.fetch_token(&self.services.tokens).await {
+            Err(error) if can_wait && !error.is_lasting() => {
+                return Err(format!("there is no token yet: {error}"));
+            }
+            fetched => can_wait && fetched.is_ok(),
+        };
+        let is_plan_change =
+            self.config.sites.lookup && event.instance.is_some() && is_plan_event(&event.event_type);
+        let changed_at = is_plan_change.then_some(queued_at);
+        self.decider.fetch_site(&mut decision, Waiter::Queue(changed_at.unwrap_or_default())).await;
+        if can_wait && decision.site_asked_at() < changed_at {
+            return Err("Wix has not said yet what the new plan is".into());
         }
         let sent = self.send(policy, &decision, &mut request).await;
         let response = sent.map_err(|error| format!("the backend failed: {error}"))?;

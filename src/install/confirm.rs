@@ -48,6 +48,7 @@ pub(super) async fn confirm(services: &Services, name: JobId, job: &Job) -> Resu
     let (id, site_id) = installation_of(services, &token).await?;
     let verdict = store_tokens(services, name, job, &pending, id, site_id).await?;
     services.tokens.forget(id);
+    services.sites.doubt(id);
     Ok(verdict)
 }
 

@@ -252,7 +252,8 @@ impl InstallRequest<'_> {
     }
 
     fn installed_page(&self, id: InstanceId) -> Response<Bytes> {
-        let link = PageLink { label: "Open the app", url: urls::dashboard(self.config, id) };
+        let link =
+            PageLink { label: "Open the app", url: urls::dashboard(self.config, id), opens_new_tab: false };
         let page = Page {
             branding: &self.config.app.branding,
             title: "The app is installed",

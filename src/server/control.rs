@@ -103,6 +103,8 @@ impl Control {
         let mut tasks = JoinSet::new();
         let follow = services.tokens.clone().follow_replicas();
         tasks.spawn_local(heartbeats.add("the task that keeps cached tokens current").during(follow));
+        let follow = services.sites.clone().follow_replicas();
+        tasks.spawn_local(heartbeats.add("the task that keeps cached plans current").during(follow));
         let periodic = background::periodic_tasks(services.clone(), certificates.clone());
         tasks.spawn_local(heartbeats.add("the periodic work").during(periodic));
         tasks.spawn_local(local::serve(services.clone()));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::config::{self, Config};
 use crate::limits::rate::Rates;
+use crate::sites::Sites;
 use crate::store::{Store, StoreError};
 use crate::telemetry::Metrics;
 use crate::tokens::Tokens;
@@ -18,6 +19,7 @@ pub(crate) struct Services {
     pub store: Arc<Store>,
     pub wix: Arc<wix::Client>,
     pub tokens: Arc<Tokens>,
+    pub sites: Arc<Sites>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -61,7 +63,8 @@ impl Services {
         let rates = Arc::new(Rates::new(&config.borrow().limits, clock.clone()));
         let tokens =
             Tokens::new(config.clone(), store.clone(), wix.clone(), rates.clone(), clock.clone(), &metrics);
-        Arc::new(Self { config, clock, metrics, rates, store, wix, tokens })
+        let sites = Sites::new(config.clone(), store.clone(), tokens.clone(), wix.clone(), clock.clone());
+        Arc::new(Self { config, clock, metrics, rates, store, wix, tokens, sites })
     }
 
     /// The config in force now.

@@ -13,6 +13,8 @@ headers! {
     ROLE = "x-wixgate-role";
     USER_ID = "x-wixgate-user-id";
     PLAN = "x-wixgate-plan";
+    SITE_ID = "x-wixgate-site-id";
+    ORIGIN_INSTANCE_ID = "x-wixgate-origin-instance-id";
     TOKEN_EXPIRES = "x-wixgate-token-expires";
     EVENT = "x-wixgate-event";
     EVENT_ID = "x-wixgate-event-id";
@@ -31,7 +33,8 @@ headers! {
     FORWARDED_METHOD = "x-forwarded-method";
 }
 
-/// The headers in which the gateway tells the backend who is calling.
+/// The identity headers that every forward-auth config overwrites. [`SITE_ID`] and [`ORIGIN_INSTANCE_ID`]
+/// are not among them, since a config from before version 0.3.0 would pass on a client's own.
 pub(crate) static FOR_BACKEND: [&HeaderName; 8] =
     [&INSTANCE_ID, &ROLE, &USER_ID, &PLAN, &TOKEN_EXPIRES, &EVENT, &EVENT_ID, &ORIGINAL_AUTHORIZATION];
 

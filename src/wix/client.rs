@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::error::{self, Fault, NotFound, WixError};
 use super::lenient;
+use super::site::SiteInfo;
 use crate::config::trust::Roots;
 use crate::config::{self, Config};
 use crate::telemetry::Metrics;
@@ -31,7 +32,7 @@ pub(crate) struct Client {
     clock: Clock,
     metrics: Arc<Metrics>,
     /// One for each [`CallQueue`].
-    permits: [Semaphore; 3],
+    permits: [Semaphore; 4],
     allowed: AllowedCalls,
     has_skipped_a_call: AtomicBool,
 }
@@ -65,6 +66,8 @@ pub(crate) enum CallQueue {
     Install,
     /// For a client whose credential has not been verified.
     Unverified,
+    /// For a lookup of a site and its plan.
+    Lookup,
 }
 
 #[derive(Clone, Copy)]
@@ -139,7 +142,7 @@ impl Client {
             config,
             clock,
             metrics,
-            permits: [(); 3].map(|()| Semaphore::new(MAX_CALLS_AT_ONCE)),
+            permits: [(); 4].map(|()| Semaphore::new(MAX_CALLS_AT_ONCE)),
             allowed: AllowedCalls::All,
             has_skipped_a_call: false.into(),
         })
@@ -218,6 +221,15 @@ impl Client {
         let request = self.http.get(self.url("/apps/v1/instance")).header(AUTHORIZATION, token.expose());
         let read = |reply: &Value| reply["instance"]["instanceId"].as_str()?.parse().ok();
         self.call(CallQueue::Install, "instance", request, &[token.expose()], read).await
+    }
+
+    /// What Wix says of an installation's site and plan. The token must be that installation's.
+    pub(crate) async fn site(&self, id: InstanceId, token: &AccessToken) -> Result<SiteInfo, WixError> {
+        let request = self.http.get(self.url("/apps/v1/instance")).header(AUTHORIZATION, token.expose());
+        self.call(CallQueue::Lookup, "instance", request, &[token.expose()], |reply| {
+            SiteInfo::read(reply, id)
+        })
+        .await
     }
 
     /// Tells Wix that setup has ended, so that it stops showing "Setup Incomplete".

@@ -7,6 +7,7 @@ pub(crate) mod instance;
 pub(crate) mod jwt;
 mod lenient;
 pub(crate) mod lifecycle;
+pub(crate) mod site;
 pub(crate) mod urls;
 
 pub(crate) use self::client::{AllowedCalls, CallQueue, Client, Grant, Granted, Subject, TokenInfo};

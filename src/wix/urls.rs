@@ -1,4 +1,4 @@
-//! The pages of Wix's site that the install flows send a browser to.
+//! The pages of Wix's site that the gateway sends a browser to.
 
 use crate::config::Config;
 use crate::types::id::InstanceId;
@@ -38,6 +38,11 @@ pub(crate) fn close_window(config: &Config, token: &AccessToken) -> String {
 
 pub(crate) fn dashboard(config: &Config, id: InstanceId) -> String {
     site(config, &format!("/my-account/app/{}/{id}", encode(&config.app.id)))
+}
+
+/// The app's pricing page, where the owner buys a plan.
+pub(crate) fn upgrade(config: &Config, id: InstanceId) -> String {
+    site(config, &format!("/apps/upgrade/{}?appInstanceId={id}", encode(&config.app.id)))
 }
 
 fn site(config: &Config, path: &str) -> String {

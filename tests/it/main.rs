@@ -16,6 +16,7 @@ mod manual;
 mod operate;
 mod outside;
 mod parsers;
+mod plans;
 mod proxy;
 mod reliability;
 mod session;

@@ -22,11 +22,14 @@ use crate::gateway::{Action, Gateway, ProcessState};
 use crate::proxy::{Peer, Upload};
 use crate::services::Services;
 use crate::telemetry::{Exchange, Listener, Recorder};
-use crate::web::reply::Refusal;
+use crate::web::reply::{Code, Refusal};
 use crate::wix::AllowedCalls;
 
 pub(super) async fn explain(named: Option<&Path>, options: Options) -> Outcome {
-    let config = Arc::new(load_config(named, &options)?);
+    let mut config = load_config(named, &options)?;
+    // Without Wix, a route's `plans` goes by the signed instance, as in an outage.
+    config.sites.lookup &= options.online;
+    let config = Arc::new(config);
     let request::Described { mut request, body, origin } = request::describe(&config, &options)?;
     let allowed = if options.online { AllowedCalls::Reads } else { AllowedCalls::None };
     let services = Services::for_dry_run(config.clone(), allowed).map_err(Failure::of)?;
@@ -38,7 +41,9 @@ pub(super) async fn explain(named: Option<&Path>, options: Options) -> Outcome {
     let mut report = Report::new(config.clone());
     report.request(&request, origin.as_deref());
     let decided = gateway.decide(&peer, &mut request, &mut exchange).await;
-    let needs_wix = services.wix.has_skipped_a_call();
+    let lacks_plan =
+        !options.online && decided.as_ref().is_err_and(|refusal| refusal.code == Code::WixUnavailable);
+    let needs_wix = lacks_plan || services.wix.has_skipped_a_call();
     if !decided.as_ref().is_ok_and(Action::is_for_own_path)
         && let Ok(policy) = gateway.decider.policy(&request)
     {

@@ -60,6 +60,15 @@ impl Report {
             Access::Webhook | Access::Plugin => "only a POST that Wix has signed passes".to_owned(),
         };
         self.add("Route", format!("{name}: access = \"{}\" ({meaning})", policy.access));
+        if let Some(plans) = policy.plans {
+            self.add("Plan", format!("the site needs {}", self.config.sites.plan_ids.describe(plans)));
+            if !self.config.sites.lookup {
+                self.add(
+                    "",
+                    "This goes by the signed instance. Add --online to ask Wix, as the gateway does.",
+                );
+            }
+        }
     }
 
     pub(super) fn credentials(&mut self, found: Vec<Description>) {

@@ -31,6 +31,7 @@ codes! {
     ExpiredCredential = UNAUTHORIZED "expired_credential",
     UntrustedTag = UNAUTHORIZED "untrusted_tag",
     InvalidKey = UNAUTHORIZED "invalid_key",
+    PlanRequired = PAYMENT_REQUIRED "plan_required",
     RoleTooLow = FORBIDDEN "role_too_low",
     NeedsProxy = FORBIDDEN "needs_proxy",
     NotFound = NOT_FOUND "not_found",
@@ -90,6 +91,10 @@ impl Code {
                 "This page has expired",
                 "Reload your Wix dashboard, or the Wix page that you came from, to sign in again. \
                  If this page comes back, send the details below to the app’s support.",
+            ),
+            Self::PlanRequired => (
+                "Upgrade to use this feature",
+                "It is not part of this site’s current plan. After you upgrade, reload this page.",
             ),
             Self::RoleTooLow => ("You don’t have access to this page", "Ask the site’s owner for access."),
             Self::TokenRefused => (

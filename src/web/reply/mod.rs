@@ -78,7 +78,13 @@ impl Refusal {
 
     /// Adds a link to the error page, unless it has one already.
     pub(crate) fn or_link(mut self, label: &'static str, url: String) -> Self {
-        self.0.link.get_or_insert(PageLink { label, url });
+        self.0.link.get_or_insert(PageLink { label, url, opens_new_tab: false });
+        self
+    }
+
+    /// Links to Wix's pricing page. It opens in a new tab, because the refused page is in the dashboard's frame.
+    pub(crate) fn upgrade_at(mut self, url: String) -> Self {
+        self.0.link = Some(PageLink { label: "Upgrade", url, opens_new_tab: true });
         self
     }
 
@@ -113,7 +119,8 @@ impl Refusal {
         } else {
             let mut body = serde_json::json!({"error": self.code.name(), "message": self.message, "request_id": request_id});
             if let Some(link) = self.link.as_ref().filter(|link| !link.url.is_empty()) {
-                body["retry_url"] = link.url.as_str().into();
+                let field = if self.code == Code::PlanRequired { "upgrade_url" } else { "retry_url" };
+                body[field] = link.url.as_str().into();
             }
             json(status, &body)
         };

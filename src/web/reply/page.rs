@@ -24,12 +24,15 @@ pub(crate) struct Page<'a> {
 pub(crate) struct PageLink {
     pub label: &'static str,
     pub url: String,
+    pub opens_new_tab: bool,
 }
 
 impl Page<'_> {
     pub(crate) fn respond(&self, status: StatusCode) -> Response<Bytes> {
-        let link =
-            self.link.map(|link| format!("<p><a href=\"{}\">{}</a></p>", escape(&link.url), link.label));
+        let link = self.link.map(|link| {
+            let target = if link.opens_new_tab { " target=\"_blank\"" } else { "" };
+            format!("<p><a href=\"{}\"{target}>{}</a></p>", escape(&link.url), link.label)
+        });
         let details = self.details.map(|details| format!("<footer>{}</footer>", escape(details)));
         let Branding { name, support_url } = self.branding;
         let support = support_url.as_ref().map(|url| {

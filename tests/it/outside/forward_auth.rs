@@ -9,12 +9,15 @@ use crate::harness::*;
 
 const CONFIG: &str = "[server]\ntrusted_proxies = ['127.0.0.1/32']\n\
     [[route]]\npath = '/admin'\naccess = 'admin'\n[[route]]\npath = '/public'\naccess = 'public'\n\
+    [[route]]\npath = '/paid'\naccess = 'admin'\nplans = 'paid'\n\
     [[route]]\npath = '/webhooks'\naccess = 'webhook'\n";
-const IDENTITY: [&str; 8] = [
+const IDENTITY: [&str; 10] = [
     "x-wix-instance-id",
     "x-wixgate-role",
     "x-wixgate-user-id",
     "x-wixgate-plan",
+    "x-wixgate-site-id",
+    "x-wixgate-origin-instance-id",
     "x-wixgate-token-expires",
     "x-wixgate-event",
     "x-wixgate-event-id",
@@ -26,7 +29,7 @@ async fn it_decides_as_the_proxy_does() {
     let rig = Rig::start(CONFIG).await;
     let site = rig.install().await;
     let mut targets = vec!["/".to_owned(), "/ADMIN".into(), format!("/?instanceId={site}")];
-    for path in ["/", "/admin", "/public"] {
+    for path in ["/", "/admin", "/public", "/paid"] {
         targets.extend([Role::Visitor, Role::Owner].map(|role| rig.signed(path, &site, role)));
     }
     for target in targets {
@@ -170,7 +173,16 @@ async fn assert_guards_the_backend(rig: &Rig, port: u16) {
     let forwarded = rig.backend.seen().len();
     get("/admin").header("x-forwarded-uri", "/public").fetch().await.refused(401, "missing_credential");
     get(&rig.signed("/admin", &site, Role::Member)).fetch().await.refused(403, "role_too_low");
+    let refusal = get(&rig.signed("/paid", &site, Role::Owner)).fetch().await.refused(402, "plan_required");
+    assert_eq!(refusal.json()["upgrade_url"], rig.sim.upgrade_url(&site));
     assert_eq!(rig.backend.seen().len(), forwarded);
+    let copy = rig.sim.clone_site(&site);
+    rig.sim.set_plan(&copy, Some("pro"));
+    let seen = get(&rig.signed("/paid", &copy, Role::Owner)).fetch().await.seen();
+    assert_eq!(
+        ["x-wixgate-plan", "x-wixgate-site-id", "x-wixgate-origin-instance-id"].map(|name| seen.header(name)),
+        ["pro", &rig.sim.site_id(&copy), &site].map(Some)
+    );
     let webhook = rig.http.post(url("/webhooks")).body(rig.sim.webhook_jwt(&site, "OrderPaid", &json!({})));
     rig.assert_token(&webhook.fetch().await.seen(), &site);
     rig.sim.set_outage(true);
