@@ -24,6 +24,7 @@ pub(crate) fn register(sim: &Sim, config: &Config, dashboard_path: Option<&str>)
     let routes = RoutePaths {
         pages: paths_where(|access| !access.is_for_wix()),
         webhooks: paths_where(|access| access == Access::Webhook),
+        events: [].into(),
         plugins: paths_where(|access| access == Access::Plugin),
         sign_up: match &config.install.then {
             Then::Page(page) => Some(page.clone()),
@@ -38,7 +39,7 @@ pub(crate) fn register(sim: &Sim, config: &Config, dashboard_path: Option<&str>)
         app_url: config.public(&config.install.path),
         redirect_url: config.public(&config.install.callback_path),
         dashboard_url: config.public(dashboard_path.or(named_dashboard.map(String::as_str)).unwrap_or("/")),
-        webhook_url: routes.webhooks.first().map(|path| config.public(path)),
+        webhook_url: None,
         flow: if config.install.flow == Flow::Legacy { sim::Flow::Legacy } else { sim::Flow::OAuth },
     });
     sim.set_routes(routes);

@@ -1,12 +1,12 @@
 //! The lists of recent requests that the simulator's page shows.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
 use serde::Serialize;
 
 /// Each list keeps this many entries.
 const KEPT: usize = 100;
-/// Longer URLs and reasons are cut to this many characters.
+/// Longer URLs, reasons and bodies are cut to this many characters.
 const LONGEST_TEXT: usize = 600;
 
 /// One request, and what became of it.
@@ -25,17 +25,30 @@ pub struct Entry {
     pub reason: String,
 }
 
+/// An attempt to deliver a queued webhook, or a duplicate that the queue dropped.
+#[derive(Clone, Default, Serialize)]
+pub struct QueueEntry {
+    /// Its `status` is the app's.
+    #[serde(flatten)]
+    pub entry: Entry,
+    /// The same in each attempt of one webhook.
+    pub request_id: String,
+    pub duplicate: bool,
+    /// The start of the app's answer.
+    pub body: String,
+}
+
 /// Recent entries, newest first.
 #[derive(Default, Serialize)]
 #[serde(transparent)]
-pub(super) struct Recent(VecDeque<Dated>);
+pub(super) struct Recent<T = Entry>(VecDeque<Dated<T>>);
 
 #[derive(Serialize)]
-struct Dated {
+struct Dated<T> {
     /// ISO 8601.
     time: String,
     #[serde(flatten)]
-    entry: Entry,
+    entry: T,
 }
 
 #[derive(Default, Serialize)]
@@ -44,16 +57,37 @@ pub(super) struct Activity {
     pub requests: Recent,
     /// The calls to Wix's API, from the app and from the gateway.
     pub wix_calls: Recent,
+    pub queue: Recent<QueueEntry>,
+    /// The request id of the latest webhook to reach the queue, by its instance id and event type.
+    #[serde(skip)]
+    pub arrivals: HashMap<(String, String), String>,
 }
 
 impl Recent {
     pub fn add(&mut self, time: String, mut entry: Entry) {
-        for text in [&mut entry.url, &mut entry.reason] {
-            if let Some((end, _)) = text.char_indices().nth(LONGEST_TEXT) {
-                text.replace_range(end.., "…");
-            }
-        }
+        shorten([&mut entry.url, &mut entry.reason]);
+        self.push(time, entry);
+    }
+}
+
+impl Recent<QueueEntry> {
+    pub fn add(&mut self, time: String, mut queued: QueueEntry) {
+        shorten([&mut queued.entry.url, &mut queued.entry.reason, &mut queued.body]);
+        self.push(time, queued);
+    }
+}
+
+impl<T> Recent<T> {
+    fn push(&mut self, time: String, entry: T) {
         self.0.truncate(KEPT - 1);
         self.0.push_front(Dated { time, entry });
+    }
+}
+
+fn shorten<const N: usize>(texts: [&mut String; N]) {
+    for text in texts {
+        if let Some((end, _)) = text.char_indices().nth(LONGEST_TEXT) {
+            text.replace_range(end.., "…");
+        }
     }
 }

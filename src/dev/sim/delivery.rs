@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 use url::{Host, Url};
 
 use super::refusal::{Refusal, web_url};
@@ -29,21 +29,6 @@ pub(super) struct Answer {
 }
 
 impl Sim {
-    /// Posts a webhook to the registered URL, once, and returns the status.
-    pub async fn send_webhook(&self, id: &str, event_type: &str, data: &Value) -> Result<u16, Refusal> {
-        Ok(self.deliver_webhook(None, &self.webhook_jwt(id, event_type, data)).await?.status)
-    }
-
-    /// Posts a webhook's JWT to one of the app's paths, or else to the registered URL.
-    pub(super) async fn deliver_webhook(&self, path: Option<&str>, jwt: &str) -> Result<Answer, Refusal> {
-        let url = match (path, self.app().webhook_url) {
-            (Some(path), _) => self.app_url_of(path)?,
-            (None, Some(url)) => web_url(&url, "the registered webhook URL")?,
-            (None, None) => return Err("the app has no webhook route, so give a `path`".into()),
-        };
-        post_jwt(url, jwt).await
-    }
-
     pub(super) async fn deliver_plugin_call(&self, path: &str, jwt: &str) -> Result<Answer, Refusal> {
         post_jwt(self.app_url_of(path)?, jwt).await
     }
@@ -70,22 +55,9 @@ impl Sim {
         }
         end
     }
-
-    pub(super) fn announce_install(&self, id: &str) {
-        self.announce(id, "AppInstalled", json!({"appId": self.app_id()}));
-    }
-
-    /// Sends a webhook in the background, if the app takes any. As at Wix, nobody waits for it.
-    pub(super) fn announce(&self, id: &str, event_type: &'static str, data: Value) {
-        let sim = self.clone();
-        let id = id.to_owned();
-        tokio::spawn(async move {
-            let _ = sim.send_webhook(&id, event_type, &data).await;
-        });
-    }
 }
 
-async fn post_jwt(url: Url, jwt: &str) -> Result<Answer, Refusal> {
+pub(super) async fn post_jwt(url: Url, jwt: &str) -> Result<Answer, Refusal> {
     send(client()?.post(on_loopback(url)?).header("content-type", "text/plain").body(jwt.to_owned())).await
 }
 

@@ -6,7 +6,7 @@
 //! same mistake here. A site is named by its instance id throughout.
 //!
 //! `state` defines [`Sim`]. Each of `signing`, `installs`, `plans`, `tokens`, `credentials`, `consent`,
-//! `delivery` and `traffic` adds methods to it, and uses only those before it.
+//! `delivery`, `webhooks` and `traffic` adds methods to it, and uses only those before it.
 //! `server` puts them all on HTTP.
 
 mod activity;
@@ -30,12 +30,13 @@ mod tests;
 mod time;
 mod tokens;
 mod traffic;
+mod webhooks;
 
 use std::io;
 
 use tokio::net::TcpListener;
 
-pub use self::activity::Entry;
+pub use self::activity::{Entry, QueueEntry};
 pub use self::credentials::Role;
 pub use self::faults::{Endpoint, Fault, Gate};
 pub use self::keys::Keys;

@@ -1,5 +1,6 @@
 //! What the simulator is told about the app, and about how to behave.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -73,7 +74,7 @@ pub struct AppUrls {
     pub redirect_url: String,
     /// The page that the dashboard frames.
     pub dashboard_url: String,
-    /// Where webhooks go. Only a loopback URL is ever called.
+    /// Where every webhook goes, in place of the route for its event. Only a loopback URL is ever called.
     pub webhook_url: Option<String>,
     /// Which of the two installers the app may use.
     pub flow: Flow,
@@ -84,6 +85,8 @@ pub struct AppUrls {
 pub struct RoutePaths {
     pub pages: Vec<String>,
     pub webhooks: Vec<String>,
+    /// The path for each type of event that a webhook route names.
+    pub events: BTreeMap<String, String>,
     pub plugins: Vec<String>,
     /// The app's own page at which an install ends, if it has one.
     pub sign_up: Option<String>,

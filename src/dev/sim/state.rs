@@ -11,13 +11,14 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use url::Url;
 
-use super::activity::{Activity, Entry};
+use super::activity::{Activity, Entry, QueueEntry};
 use super::faults::Traffic;
 use super::keys::LoadedKeys;
 use super::refusal::{Refusal, web_url};
 use super::settings::{AppUrls, Options, Quirks, RoutePaths};
 use super::site::{Site, SitesFile};
 use super::time::{epoch_ms, iso_date, millis};
+use super::webhooks::Held;
 
 /// A handle on a running simulator. Clones share it. It serves until its runtime ends.
 #[derive(Clone)]
@@ -46,6 +47,7 @@ pub(super) struct State {
     secrets: Vec<String>,
     pub activity: Activity,
     pub routes: RoutePaths,
+    pub held_webhooks: Vec<Held>,
     /// A problem for the page to show.
     pub notice: Option<String>,
     /// Whether the app has ever reported the end of a setup. Wix shows no setup status until it has.
@@ -112,6 +114,16 @@ impl Sim {
     /// Lists on the page a request that the gateway has answered.
     pub fn list_request(&self, entry: Entry) {
         self.0.state.lock().activity.requests.add(iso_date(self.now_ms()), entry);
+    }
+
+    /// Notes that a webhook has reached the gateway's queue, so that its sender can follow it.
+    pub fn note_arrival(&self, instance_id: String, event_type: &str, request_id: &str) {
+        self.0.state.lock().activity.arrivals.insert((instance_id, event_type.into()), request_id.into());
+    }
+
+    /// Lists on the page what became of a queued webhook.
+    pub fn list_queued(&self, entry: QueueEntry) {
+        self.0.state.lock().activity.queue.add(iso_date(self.now_ms()), entry);
     }
 
     /// Replaces all the quirks.

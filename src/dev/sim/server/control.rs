@@ -48,6 +48,8 @@ enum Command {
     FrontendToken { instance_id: String, subject: Subject, foreign: Option<bool> },
     WebhookJwt { instance_id: String, event_type: String, data: Value },
     SendWebhook { instance_id: String, event_type: String, data: Value, path: Option<String> },
+    ReleaseWebhook { held: u64, path: Option<String> },
+    WebhookPaths { event_type: String },
     PluginJwt { instance_id: String, request: Value, extension_type: Option<String> },
     SendPluginCall { instance_id: String, request: Value, extension_type: Option<String>, path: String },
     SendPaymentCall { request: Value, path: String },
@@ -167,11 +169,12 @@ async fn run(sim: &Sim, command: Command) -> Result<Value, Refusal> {
             json!({"jwt": sim.webhook_jwt(&instance_id, &event_type, &data)})
         }
         Command::SendWebhook { instance_id, event_type, data, path } => {
-            json!(
-                sim.deliver_webhook(path.as_deref(), &sim.webhook_jwt(&instance_id, &event_type, &data))
-                    .await?
-            )
+            json!(sim.route_webhook(&instance_id, &event_type, &data, path.as_deref()).await?)
         }
+        Command::ReleaseWebhook { held, path } => {
+            sim.release_webhook(held, path.as_deref()).await?.map_or(json!({}), |sent| json!(sent))
+        }
+        Command::WebhookPaths { event_type } => json!({"paths": sim.webhook_paths(&event_type)}),
         Command::PluginJwt { instance_id, request, extension_type } => {
             json!({"jwt": plugin_jwt(sim, &instance_id, extension_type, &request)})
         }
@@ -213,6 +216,7 @@ fn state(sim: &Sim) -> Value {
         "install_url": web_url(&app.app_url, "").ok().map(String::from),
         "dashboard_path": web_url(&app.dashboard_url, "").ok().map(|url| url.path().to_owned()),
         "routes": state.routes,
+        "held_webhooks": state.held_webhooks,
         "sites": sites,
         "reports_setup": state.reports_setup,
         "outage": state.traffic.outage,

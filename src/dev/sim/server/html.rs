@@ -14,6 +14,7 @@ pub(super) fn asset(name: &str) -> Option<Reply> {
         "activity.js" => (SCRIPT, include_str!("assets/activity.js")),
         "control.js" => (SCRIPT, include_str!("assets/control.js")),
         "tools.js" => (SCRIPT, include_str!("assets/tools.js")),
+        "webhooks.js" => (SCRIPT, include_str!("assets/webhooks.js")),
         "results.js" => (SCRIPT, include_str!("assets/results.js")),
         "dashboard.js" => (SCRIPT, include_str!("assets/dashboard.js")),
         "channel.js" => (SCRIPT, include_str!("assets/channel.js")),

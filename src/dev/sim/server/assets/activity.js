@@ -1,10 +1,19 @@
-// The two lists of recent requests.
+// The lists of recent requests.
 import { byId, fromTemplate, setBadge, toneOf } from "./control.js";
+import { queueBadge } from "./webhooks.js";
 
-export function showActivity({ requests, wix_calls }, sites) {
+export function showActivity({ requests, wix_calls, queue }, sites) {
   const names = new Map(sites.map((site) => [site.instance_id, site.name]));
   byId("requests").replaceChildren(...requests.map((entry) => row(entry, names)));
   byId("wix-calls").replaceChildren(...wix_calls.map((entry) => row(entry, names)));
+  byId("queue").replaceChildren(...queue.map((entry) => queueRow(entry, names)));
+  byId("queue").parentElement.hidden = queue.length === 0;
+}
+
+function queueRow(entry, siteNames) {
+  const item = row({ ...entry, reason: entry.body ? `${entry.reason} The app's answer: ${entry.body}` : entry.reason }, siteNames);
+  setBadge(item.querySelector(".badge"), ...queueBadge(entry));
+  return item;
 }
 
 function row(entry, siteNames) {

@@ -3,6 +3,7 @@ import { showActivity } from "./activity.js";
 import { byId, control, fromTemplate, setBadge } from "./control.js";
 import { dismissUnreachable, handler, run, showResultOf } from "./results.js";
 import { announce, dashboardUrl, showTools } from "./tools.js";
+import { showHeld } from "./webhooks.js";
 
 const POLL_MS = 500;
 
@@ -44,6 +45,7 @@ function showState(state) {
   showTools(state, chosen);
   showResultOf(sessionStorage.site);
   showSites(state, chosen);
+  showHeld(state);
   byId("own-site").hidden = !state.install_url;
   byId("own-site").href = state.install_url ?? "";
   byId("outage-badge").hidden = !state.outage;

@@ -1,9 +1,7 @@
 // The tabs that act on the chosen site: open a page, send a webhook or a plugin call, change the plan, get a token.
-import { byId, control, toneOf } from "./control.js";
+import { byId, control } from "./control.js";
 import { dismissResult, handler } from "./results.js";
-
-/** Wix takes a slower answer to a webhook for a failure, and sends it again. */
-const WEBHOOK_DEADLINE_MS = 1250;
+import { describeAnswer, sendWebhook } from "./webhooks.js";
 
 let app, site;
 
@@ -35,7 +33,7 @@ export function showTools(state, chosen) {
   site = chosen;
   byId("tools").hidden = !site;
   suggest("page", app.routes.pages, app.dashboard_path);
-  suggest("webhook", app.routes.webhooks);
+  suggest("webhook", app.routes.webhooks, "");
   suggest("plugin", app.routes.plugins);
   if (isFirst) {
     fields("webhook").event_type.value = Object.keys(SAMPLE_EVENTS)[0];
@@ -55,10 +53,11 @@ export function showTools(state, chosen) {
 export const dashboardUrl = ({ app_id }, { instance_id }) =>
   `/my-account/app/${encodeURIComponent(app_id)}/${encodeURIComponent(instance_id)}`;
 
-/** Sends a webhook that Wix would send by itself, if the app takes any. */
+/** Sends a webhook that Wix would send by itself, if the app takes it. */
 export async function announce(instance_id, event_type, data) {
-  if (app.routes.webhooks.length > 0) return sendWebhook({ instance_id, event_type, data });
-  return { badge: "Done", summary: `The config has no webhook route, so ${event_type} was not sent.` };
+  const { paths } = await control("webhook-paths", { event_type });
+  if (paths.length > 0) return sendWebhook({ instance_id, event_type, data });
+  return { badge: "Done", summary: `The config has no webhook route for ${event_type}, so it was not sent.` };
 }
 
 function suggest(form, paths, first = paths[0]) {
@@ -82,21 +81,10 @@ function parsedBody(form) {
   }
 }
 
-function describeAnswer(what, { status, body, elapsed_ms }, warning = "") {
-  const summary = `${what} was answered in ${elapsed_ms} ms. ${warning}`;
-  return { badge: status, tone: warning && status < 400 ? "warn" : toneOf(status), summary, details: body };
-}
-
-async function sendWebhook(event) {
-  const answer = await control("send-webhook", event);
-  const failed = answer.status !== 200 || answer.elapsed_ms > WEBHOOK_DEADLINE_MS;
-  return describeAnswer(event.event_type, answer, failed ? `Wix wants 200 within ${WEBHOOK_DEADLINE_MS} ms, and would retry.` : "");
-}
-
 byId("webhook").onsubmit = handler(async () => {
   const { event_type, path } = fields("webhook");
   const data = parsedBody("webhook");
-  const result = await sendWebhook({ instance_id: site.instance_id, event_type: event_type.value, path: path.value, data });
+  const result = await sendWebhook({ instance_id: site.instance_id, event_type: event_type.value, path: path.value || undefined, data });
   // The next sample gets a new id, or the gateway's queue would drop it as a duplicate.
   fillSampleEvent();
   return result;
