@@ -40,7 +40,8 @@ pub(crate) struct FrontendTokens {
     checks: SingleFlight<Fingerprint, Result<Answer, Refusal>>,
     /// Until when each network may cause no check, after Wix answered 429 to a token from it.
     paused_networks: Cache<IpAddr, Time>,
-    /// The same for everyone, after a 429 for a token that was known to be good. A stranger cannot cause it.
+    /// Until when no token is checked at all. Only a 429 for a token that was known to be good sets this, so
+    /// a stranger cannot cause it.
     paused_until: Mutex<Time>,
     hits: Counter,
     misses: Counter,

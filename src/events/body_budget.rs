@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// How many bodies of the largest size fit.
 const BODIES: usize = 64;
-/// Most events are smaller than this, and so get in even when the budget is spent.
+/// This much of each body is not counted. Most events are smaller, and so are read even when the budget is
+/// used up.
 const UNCOUNTED: usize = 32 * 1024;
 
 /// The bytes taken, by all workers together.

@@ -1,8 +1,9 @@
 //! Whether the webhook queue can take one more event, and from this installation.
 //!
-//! An installation may hold no more places than are still free. One alone can fill half of the
-//! queue, a second half of the rest, and so on, and one that holds none gets in while any is free.
-//! Failed events hold places too, until they are replayed, discarded or expire.
+//! An event is refused if its installation already has as many events in the queue as the queue has room
+//! left. So one installation can fill at most half of the queue, a second one half of the remainder, and so
+//! on. An installation with no events is refused only when the queue is full. Failed events count too, until
+//! they are replayed, discarded or expire.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,7 +16,8 @@ use crate::services::Services;
 use crate::store::{Durability, EVENTS, FAILED, PAGE, Store, StoreError};
 use crate::types::id::InstanceId;
 
-/// Counting is slow in PostgreSQL, so between counts the queue only adds up what it has taken.
+/// Counting the stored events is slow in PostgreSQL. Between counts, each admitted event is added to the last
+/// count.
 const RECOUNT_EVERY: Duration = Duration::from_secs(1);
 /// Wix wants its answer within 1250 ms. A longer count goes on in the background.
 const WAIT_FOR_COUNT: Duration = Duration::from_millis(750);
@@ -40,7 +42,8 @@ impl Capacity {
         Self { services, counts: Arc::default(), counting: SingleFlight::new() }
     }
 
-    /// Takes a place if there is one. Events that arrive during a count can pass the bound by a few.
+    /// Counts one more event, or returns false if there is no room for it. Events that arrive during a
+    /// recount may be missed by it, so the queue can exceed its size by a few.
     pub(super) async fn take_place(&self, instance: Option<InstanceId>) -> bool {
         let size = self.services.config().webhooks.queue_size;
         if self.counts.lock().needs_recount(size) {
@@ -62,7 +65,8 @@ impl Capacity {
 }
 
 impl Counts {
-    /// A crowded queue is counted as often as a tenth of the time allows.
+    /// A count stays in use for a second, or for ten times as long as it took if that is more. Once the queue
+    /// is half full it is recounted for every event, as long as that is quick.
     fn needs_recount(&self, size: u64) -> bool {
         self.counted.is_none_or(|(at, took)| {
             let is_quick = took < WAIT_FOR_COUNT / 10;

@@ -35,9 +35,9 @@ pub(crate) async fn schedule_report(services: &Services, id: InstanceId) -> Resu
     planned.await
 }
 
-/// Ends the setup of an installation that the gateway first learned of from a request. The first
-/// report turns on a badge at Wix for good, so this is done only if the config says `finish = "auto"`, or
-/// a report has been sent before.
+/// Ends the setup of an installation that the gateway first learned of from a request. Once an app has sent
+/// any such report, Wix shows "Setup Incomplete" on every later install, until that is reported too. So this
+/// is done only if the config says `finish = "auto"`, or a report has been sent before.
 pub(super) async fn finish_if_first_seen(
     services: &Services,
     history: &SetupHistory,

@@ -1,8 +1,8 @@
 //! Keeping one caller's replies out of another's hands, in a browser's cache or a shared one.
 //!
-//! A cache keys on the URL. Where that does not name the caller, the reply is marked to be checked
-//! with the gateway at each use, and its ETag is tied to the caller, because two sites' replies
-//! often have the same ETag or date and a 304 would then hand over the wrong one.
+//! A cache finds a reply by its URL. If the URL does not name the caller, the reply is marked so that caches
+//! ask the gateway before each use. Its ETag also gets a suffix that names the caller: two sites' replies
+//! often have the same ETag or date, and a 304 would then let one site use the other's copy.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, Request};
@@ -10,10 +10,11 @@ use http::{Method, Request};
 use crate::access::{Caching, Caller, Carrier, Decision};
 use crate::web::destination::Destination;
 
-/// Headers by which CDNs and proxies cache whatever `Cache-Control` says.
+/// With one of these headers, a CDN or proxy caches a reply regardless of `Cache-Control`.
 const CDN_HEADERS: [&str; 3] = ["surrogate-control", "edge-control", "x-accel-expires"];
 
-/// Gives the backend its own ETags back, and drops the validators that may be for another caller's copy.
+/// Takes the caller's suffix off the request's ETags. Drops the ETags and dates that may be for another
+/// caller's copy.
 pub(super) fn prepare_request<B>(decision: &Decision, request: &mut Request<B>) {
     let Some(caller) = decision.caller() else { return };
     let only_own = matches!(decision.caching(), Caching::Private | Caching::Never)

@@ -1,4 +1,5 @@
-//! Answers to CORS preflights. The backend makes them, with two exceptions.
+//! Replies to CORS preflights. The backend answers them, but on a guarded route the gateway passes on only
+//! the CORS headers, and while the backend is unavailable the gateway answers itself.
 
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
@@ -17,7 +18,7 @@ pub(super) fn only_cors_headers(mut response: Response<ResponseBody>) -> Respons
     response.map(|_| ResponseBody::Own(Bytes::new()))
 }
 
-/// What a preflight asked, kept in case the backend cannot answer it.
+/// The headers that would allow what a preflight asked for. They are used if the backend cannot answer.
 pub(super) struct Preflight(HeaderMap);
 
 impl Preflight {
@@ -31,8 +32,8 @@ impl Preflight {
         is_preflight(request).then(|| Self(answers.into_iter().filter_map(allowed).collect()))
     }
 
-    /// Lets the page send its request, so that it can read why that fails. The browser may not
-    /// remember this answer or send cookies on it, in case the backend is back by then.
+    /// Allows the request, so that the page gets the gateway's error and not a CORS failure. The browser may
+    /// neither cache this answer nor send cookies, because the backend may be back and have stricter rules.
     pub(super) fn allow_once(self) -> Response<ResponseBody> {
         let mut response = reply::no_content();
         response.headers_mut().extend(self.0);

@@ -1,4 +1,6 @@
-//! Headers by which a backend keeps its pages out of Wix's frames, often by a framework's default.
+//! Letting Wix show the app's pages in a frame. Many frameworks forbid that by default, with
+//! `X-Frame-Options` or `frame-ancestors`. This file relaxes those headers if the route says so, and
+//! otherwise warns of them.
 
 use std::str::SplitAsciiWhitespace;
 use std::sync::Once;
@@ -51,7 +53,7 @@ impl Frames {
         }
     }
 
-    /// A reply that anyone may frame is left so.
+    /// Adds Wix to the origins that may frame the reply. A reply that any origin may frame stays that way.
     fn allow_wix(&self, headers: &mut HeaderMap) {
         let had_options = options_forbid_frames(headers);
         headers.remove(X_FRAME_OPTIONS);

@@ -28,8 +28,8 @@ pub(super) struct SecretFilter {
     removed: Counter,
 }
 
-/// How to know one value of `backend.headers` in a reply. The shorter it is, the closer the match
-/// must be, so that a value such as `1` costs a reply none of its own headers.
+/// How to recognise one value of `backend.headers` in a reply. The shorter the value, the closer the match
+/// must be. Otherwise a value such as `1` would have unrelated headers removed.
 enum Secret {
     Anywhere(String),
     WholeValue(String),
@@ -92,7 +92,8 @@ impl SecretFilter {
 }
 
 impl Secret {
-    /// Empty if the value is harmless.
+    /// The patterns that find this header's value in a reply. There are none if it does not look like a
+    /// secret.
     fn of(name: &HeaderName, value: &str, public_url: &str) -> Vec<Self> {
         let named_secret = SECRET_NAMES.iter().any(|word| name.as_str().contains(word));
         let value =

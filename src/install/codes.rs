@@ -90,7 +90,7 @@ async fn redeem(
             tokio::time::sleep(LEASE_POLL).await;
             continue;
         };
-        let spent = lease.hold(spend(&services, name, &code, claimed)).await;
+        let spent = lease.hold(exchange(&services, name, &code, claimed)).await;
         // If this fails, the lease runs out.
         let _ = lease.finish(store.change(), Durability::Lazy).await;
         break confirm_now(&services, name, &spent?).await;
@@ -111,13 +111,13 @@ async fn redeem(
     }
 }
 
-async fn spend(
+async fn exchange(
     services: &Services,
     name: JobId,
     code: &str,
     claimed: Option<InstanceId>,
 ) -> Result<Job, Refusal> {
-    // An unspent code is still good when the store is back.
+    // The store is tested first. If it is down the code is not used, and a reload can try it again.
     services.store.probe().await?;
     let granted = services.wix.token(CallQueue::Install, Grant::Code(code)).await.map_err(|error| {
         tracing::warn!("an install's code was not exchanged: {error}");

@@ -1,7 +1,8 @@
 //! Noticing that a task which the gateway needs has died, or that its thread is blocked.
 //!
-//! Each such task holds a [`Heartbeat`]. The thread that started the server counts the beats that are
-//! missed. It counts its own ticks and not the time, so a process that was suspended has missed none.
+//! Each such task holds a [`Heartbeat`], and resets its counter every second. The thread that started the
+//! server adds one to each counter every second. It does not read the clock, so a process that was suspended
+//! does not look hung.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};

@@ -12,7 +12,7 @@ use crate::store::StoreError;
 
 const POLL: Duration = Duration::from_millis(50);
 
-/// One time limit for all that a start waits for.
+/// The wait for the earlier process. The ports and the store share one deadline.
 #[derive(Clone, Copy)]
 pub(crate) struct Predecessor {
     wait_until: Instant,

@@ -5,7 +5,7 @@ use std::io;
 /// Runs `main` on a new thread with a single-threaded runtime, whose tasks end with it.
 pub(super) fn spawn_runtime(name: String, main: impl AsyncFnOnce() + Send + 'static) -> io::Result<()> {
     let run = move || {
-        // Blocking threads read from sled and look up names. More of them would only contend.
+        // Blocking threads only look up host names, so a few are enough.
         let mut builder = tokio::runtime::Builder::new_current_thread();
         match builder.enable_all().max_blocking_threads(4).build_local(Default::default()) {
             Ok(runtime) => runtime.block_on(main()),

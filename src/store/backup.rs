@@ -1,4 +1,4 @@
-//! Backups: every durable record as of one moment, still sealed, in one file.
+//! Backups: the records of each backed-up table as of one moment, still sealed, in one file.
 //!
 //! The file is the line `wixgate backup 1`, and then a snapshot in the format of [`super::entries`].
 //! The snapshot's first entry has one row, which holds the store's manifest as JSON.

@@ -1,4 +1,5 @@
-//! What sled and PostgreSQL each provide: bytes in the order of their keys, and an atomic conditional batch.
+//! What each engine (sled, PostgreSQL or memory) provides: bytes in the order of their keys, and an atomic
+//! conditional batch.
 
 use std::collections::BTreeMap;
 
@@ -114,7 +115,7 @@ pub(crate) enum Durability {
     Lazy,
 }
 
-/// Which writes the embedded store still takes as its disk fills. The last of these stops first.
+/// As its disk fills, the embedded store refuses `Queue` writes first, then `Install`, and `Finishing` last.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Priority {
     /// The result of something that has happened already, or a deletion.

@@ -1,7 +1,8 @@
 //! Sealed records in sled or PostgreSQL. Uses `config`, `telemetry`, `web` and `types`.
 //!
-//! An [`Engine`] only keeps bytes in order and commits a conditional batch. What a record is, how it
-//! is sealed, and how jobs and leases work is written once, above it. docs/store-format.md has the format.
+//! An [`Engine`] only keeps bytes in the order of their keys, and commits a conditional batch. Records,
+//! sealing, jobs and leases are built on that, and are the same for every engine. docs/store-format.md has
+//! the format.
 
 mod backlog;
 pub(crate) mod backup;

@@ -24,8 +24,8 @@ pub(crate) struct Install {
     pub state: State,
 }
 
-/// Whether the app is on the site. An event alone is not believed, because it may be older than
-/// the last one, so each leads to a state in which Wix is asked.
+/// Whether the app is on the site. Events arrive out of order, so an event only leads to a `…Reported` state,
+/// which lasts until Wix has been asked for a token.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(from = "StoredState", into = "StoredState")]
 pub(crate) enum State {
@@ -226,7 +226,8 @@ impl Retry {
         Self { due: job.due, attempts: job.attempts, last_error: job.last_error.clone() }
     }
 
-    /// Brings the job up to date, unless it is the newer: a replica of version 0.2.0 writes to the job itself.
+    /// Copies these fields into the job, unless the job is due later. That happens when a replica of version
+    /// 0.2.0 has attempted it since, because that version writes to the job itself.
     pub(super) fn apply_to(&self, job: &mut Job) {
         if self.due >= job.due {
             job.due = self.due;

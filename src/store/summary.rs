@@ -5,7 +5,8 @@ use super::tables::{EVENTS, FAILED, INSTALLS};
 /// The state of the store after one write.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Summary {
-    /// How many writes there have been. It says which of two copies is newer.
+    /// The number of this write, counted on from the manifest's `first_sequence`. It says which of two copies
+    /// is newer.
     pub sequence: u64,
     pub totals: Totals,
 }

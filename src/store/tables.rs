@@ -35,25 +35,25 @@ pub(crate) const RETRIES: Table<Retry> = Table::new(12);
 pub(crate) const SITES: Table<Site> = Table::new(13);
 
 /// Every table, with its name in messages.
-const ALL: &[(u8, &str, Keeping)] = &[
-    (INSTALLS.tag, "installs", Keeping::BackedUp),
-    (TOKENS.tag, "tokens", Keeping::Cached),
-    (JOBS.tag, "jobs", Keeping::BackedUp),
-    (EVENTS.tag, "events", Keeping::BackedUp),
-    (FAILED.tag, "failed", Keeping::BackedUp),
-    (SEEN.tag, "seen", Keeping::BackedUp),
-    (RECEIPTS.tag, "receipts", Keeping::BackedUp),
-    (LEASES.tag, "leases", Keeping::Cached),
-    (DUE.tag, "due", Keeping::Index),
-    (SETTINGS.tag, "settings", Keeping::BackedUp),
-    (EXPIRIES.tag, "expiries", Keeping::Index),
-    (RETRIES.tag, "retries", Keeping::Durable),
-    (SITES.tag, "sites", Keeping::Cached),
+const ALL: &[(u8, &str, StorageClass)] = &[
+    (INSTALLS.tag, "installs", StorageClass::BackedUp),
+    (TOKENS.tag, "tokens", StorageClass::Cached),
+    (JOBS.tag, "jobs", StorageClass::BackedUp),
+    (EVENTS.tag, "events", StorageClass::BackedUp),
+    (FAILED.tag, "failed", StorageClass::BackedUp),
+    (SEEN.tag, "seen", StorageClass::BackedUp),
+    (RECEIPTS.tag, "receipts", StorageClass::BackedUp),
+    (LEASES.tag, "leases", StorageClass::Cached),
+    (DUE.tag, "due", StorageClass::Index),
+    (SETTINGS.tag, "settings", StorageClass::BackedUp),
+    (EXPIRIES.tag, "expiries", StorageClass::Index),
+    (RETRIES.tag, "retries", StorageClass::Durable),
+    (SITES.tag, "sites", StorageClass::Cached),
 ];
 
 /// How carefully a table is kept.
 #[derive(Clone, Copy, PartialEq)]
-enum Keeping {
+enum StorageClass {
     /// Sealed, in both copies of the embedded store, and in backups.
     BackedUp,
     /// Sealed, and in both copies.
@@ -66,23 +66,23 @@ enum Keeping {
 
 /// The tables whose values are sealed.
 pub(super) fn sealed_tables() -> impl Iterator<Item = u8> {
-    ALL.iter().filter(|(.., keeping)| *keeping != Keeping::Index).map(|(tag, ..)| *tag)
+    ALL.iter().filter(|(.., class)| *class != StorageClass::Index).map(|(tag, ..)| *tag)
 }
 
 /// Whether the embedded store keeps a table in both of its copies.
 pub(super) fn is_durable(tag: u8) -> bool {
-    find(tag).is_some_and(|(.., keeping)| *keeping != Keeping::Cached)
+    find(tag).is_some_and(|(.., class)| *class != StorageClass::Cached)
 }
 
 pub(super) fn is_backed_up(tag: u8) -> bool {
-    find(tag).is_some_and(|(.., keeping)| *keeping == Keeping::BackedUp)
+    find(tag).is_some_and(|(.., class)| *class == StorageClass::BackedUp)
 }
 
 pub(super) fn table_name(tag: u8) -> &'static str {
     find(tag).map_or("", |(_, name, _)| name)
 }
 
-fn find(tag: u8) -> Option<&'static (u8, &'static str, Keeping)> {
+fn find(tag: u8) -> Option<&'static (u8, &'static str, StorageClass)> {
     ALL.iter().find(|(listed, ..)| *listed == tag)
 }
 

@@ -1,4 +1,5 @@
-//! A jar's marker: the gateway's own cookie, which lets it manage jars without storing anything.
+//! A jar's *marker* is a cookie of the gateway's own. It says when the jar was last used, and whether its
+//! caller sees the open cookies. The browser keeps it, so the gateway stores nothing.
 
 use super::names::Name;
 use crate::web::cookies;

@@ -4,8 +4,9 @@
 //! a prefix on the names of its cookies, which the backend never sees. Only a request with that caller's
 //! credential can read the jar, which is why `SameSite=None` is safe on it.
 //!
-//! *Open* cookies are those that were set with no caller. One of them may be the app's session id, so only
-//! the first caller in a browser to be shown them goes on seeing them.
+//! An *open* cookie is in no jar, because it was set on a request with no caller. It may be the app's session
+//! id, which two sites must not share. So in each browser, only the first caller to arrive with open cookies
+//! sees them. That caller's `marker` records this.
 
 mod marker;
 mod names;
@@ -25,7 +26,8 @@ use crate::web::destination::Destination;
 
 /// What lets a cookie be sent from a frame on another site, also where third-party cookies are blocked.
 const FRAME_ATTRIBUTES: &str = "SameSite=None; Secure; Partitioned";
-/// `Domain` goes too: no other host can read a jar, and a cookie with it could not be evicted.
+/// The app's own values of these are dropped. That includes `Domain`: no other host can read a jar, and the
+/// gateway could not evict a cookie without knowing its domain.
 const REPLACED_ATTRIBUTES: [&str; 4] = ["samesite", "secure", "partitioned", "domain"];
 /// 400 days, the longest that browsers allow.
 const MARKER_SECONDS: u32 = 400 * 24 * 60 * 60;
@@ -72,7 +74,8 @@ impl Jar {
         format!(" data-jar=\"{}\"{open}", self.name)
     }
 
-    /// Puts the cookies that the reply sets into the jar.
+    /// Moves the cookies that the reply sets into the jar, updates the jar's marker, and evicts an old jar if
+    /// the browser holds too many cookies.
     pub(super) fn close(&self, destination: Destination, now: Time, headers: &mut HeaderMap) {
         let mut lines = Vec::new();
         for line in headers.get_all(SET_COOKIE) {
@@ -117,8 +120,9 @@ impl Jar {
         all.join(&b"; "[..])
     }
 
-    /// Whether the line deletes an open cookie that this caller sees. It is then passed on as it is
-    /// too, or the open cookie would undo a sign-out.
+    /// Whether this `Set-Cookie` deletes an open cookie that the caller sees. If so it is also sent
+    /// unchanged. Otherwise only the jar's cookie would be deleted, and the open one would keep the user
+    /// signed in.
     fn deletes_open_cookie(&self, set_cookie: &[u8]) -> bool {
         let Ok(cookie) = cookie::Cookie::parse(String::from_utf8_lossy(set_cookie)) else { return false };
         let has_expired = match (cookie.max_age(), cookie.expires_datetime()) {
@@ -134,8 +138,8 @@ impl Jar {
         cookies::pairs(&self.sent).map(|(name, _)| name).filter(|name| matches!(Name::read(name), Name::Open))
     }
 
-    /// The lines that delete an old jar. A cookie is deleted only under its own `Path`, which the
-    /// browser does not send, so this names each path that it could have.
+    /// The `Set-Cookie` lines that delete an old jar. A deletion must name the cookie's `Path`, which
+    /// browsers do not send, so there is a line for each prefix of the request's path.
     fn evictions(&self) -> Vec<Vec<u8>> {
         let names = marker::names_to_evict(&self.sent, &self.name);
         let path = self.path.split(';').next().unwrap_or_default();

@@ -12,7 +12,7 @@ const JAR_DIGITS: usize = 12;
 pub(super) enum Name<'n> {
     /// A cookie that was set with no caller.
     Open,
-    /// The gateway's own note on a jar, whose name is the jar's.
+    /// A jar's marker cookie, which has the same name as the jar.
     Marker { jar: &'n [u8] },
     /// One of the app's cookies in a jar. The app knows it as `browser_prefix` and then `rest`.
     InJar { jar: &'n [u8], browser_prefix: &'n [u8], rest: &'n [u8] },
@@ -52,8 +52,9 @@ impl<'n> Name<'n> {
         }
     }
 
-    /// The app's name for a cookie in `own_jar`. A name that would gain a browser's prefix only now has
-    /// not been through the browser's checks, and is refused.
+    /// The app's name for this cookie, or `None` unless it is in `own_jar`. A name such as `<jar>___Host-id`
+    /// also gives `None`: the app would read `__Host-id`, though the browser never enforced that prefix's
+    /// rules.
     pub(super) fn for_app(&self, own_jar: &str) -> Option<Vec<u8>> {
         let Self::InJar { jar, browser_prefix, rest } = *self else { return None };
         let name = [browser_prefix, rest].concat();

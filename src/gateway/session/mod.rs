@@ -41,7 +41,8 @@ pub(super) struct Sessions {
 pub(super) struct Plan<'s> {
     sessions: &'s Sessions,
     destination: Destination,
-    /// Whether the request's URL, and its `Referer`, have a credential. It need not have been read, or be valid.
+    /// Whether the request's URL has a credential parameter, valid or not. `in_referer` says the same of its
+    /// `Referer`.
     in_url: bool,
     in_referer: bool,
     carried: Option<Carried>,
@@ -49,7 +50,7 @@ pub(super) struct Plan<'s> {
     expires_at: Option<Time>,
 }
 
-/// A session that the reply must carry on.
+/// A session that the reply must pass on to the browser's next requests.
 struct Carried {
     session: String,
     /// The request's path and query, with the session.
@@ -81,8 +82,8 @@ impl Sessions {
         if script.is_some() || !self.config.sessions {
             return script;
         }
-        if let Some(mended) = urls::mend_appended_text(target_of(request)) {
-            return self.redirect(&mended);
+        if let Some(repaired) = urls::repair_appended_text(target_of(request)) {
+            return self.redirect(&repaired);
         }
         if !Destination::of(request.headers()).is_navigation() {
             return None;
@@ -216,10 +217,11 @@ impl Plan<'_> {
         let status = response.status();
         let headers = response.headers_mut();
         if self.in_url && self.destination == Destination::ServiceWorker {
-            // Every site's tab uses this worker, so its requests must not carry its URL.
+            // Every site's tab uses this worker, so the credential in its URL must not reach its requests'
+            // `Referer`.
             headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("strict-origin"));
         } else if self.in_url || (self.in_referer && status.is_redirection()) {
-            // A redirect's policy decides what the next request sends of the same `Referer`.
+            // The browser follows a redirect with the same `Referer`, under the redirect's own policy.
             urls::set_referrer_policy(headers);
         }
         let Some(Carried { session, target, action }) = &self.carried else { return response };
@@ -243,7 +245,7 @@ impl Plan<'_> {
     }
 }
 
-/// `None` if the request has no session to carry on.
+/// `None` if the reply need not pass a session on.
 fn action_for<B>(
     decision: &Decision,
     request: &Request<B>,

@@ -1,8 +1,8 @@
 //! Keeping the session while the owner is away at another service's OAuth page.
 //!
-//! The session waits in a cookie, so the provider never sees it, and the URL that the provider sends the
-//! owner back to is worth nothing in another browser. The cookie's name comes from the request's
-//! `state`, so two sites can be away at once.
+//! The session is kept in a cookie, and not in the URLs. So the provider never sees it, and the URL that the
+//! owner returns to signs nobody in from another browser. The cookie's name comes from the OAuth `state`, so
+//! two sites can connect at the same time.
 
 use http::Request;
 use http::header::{self, HeaderMap, HeaderValue};

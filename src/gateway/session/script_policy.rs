@@ -9,27 +9,27 @@ const DIRECTIVES: [&str; 3] = ["script-src-elem", "script-src", "default-src"];
 
 /// What the script element must carry for the page's policies to allow it.
 #[derive(Default)]
-pub(super) struct Proof {
+pub(super) struct RequiredAttributes {
     pub nonce: Option<String>,
     /// Whether it needs an `integrity` attribute, without which a hash allows no external script.
     pub needs_integrity: bool,
 }
 
 /// Widens each policy that would block the script at `url`, by that one script.
-pub(super) fn allow_script(headers: &mut HeaderMap, url: &str, hash: &str) -> Proof {
-    let mut proof = Proof::default();
+pub(super) fn allow_script(headers: &mut HeaderMap, url: &str, hash: &str) -> RequiredAttributes {
+    let mut required = RequiredAttributes::default();
     for (_, line) in headers.iter_mut().filter(|(name, _)| POLICY_HEADERS.contains(name)) {
         let Ok(text) = line.to_str() else { continue };
         let policies: Vec<_> =
-            text.split(',').map(|policy| allow_in(policy, url, hash, &mut proof)).collect();
+            text.split(',').map(|policy| allow_in(policy, url, hash, &mut required)).collect();
         if let Ok(widened) = HeaderValue::try_from(policies.join(",")) {
             *line = widened;
         }
     }
-    proof
+    required
 }
 
-fn allow_in(policy: &str, url: &str, hash: &str, proof: &mut Proof) -> String {
+fn allow_in(policy: &str, url: &str, hash: &str, required: &mut RequiredAttributes) -> String {
     let mut directives: Vec<_> = policy.split(';').map(str::to_owned).collect();
     let is_named = |directive: &str, name: &str| {
         directive.split_ascii_whitespace().next().is_some_and(|first| first.eq_ignore_ascii_case(name))
@@ -40,16 +40,16 @@ fn allow_in(policy: &str, url: &str, hash: &str, proof: &mut Proof) -> String {
     let words: Vec<_> = directive.split_ascii_whitespace().collect();
     let has = |source: &str| words.iter().any(|word| word.eq_ignore_ascii_case(source));
     let mut nonces = words.iter().filter_map(|word| word.strip_prefix("'nonce-")?.strip_suffix('\''));
-    let added = if nonces.any(|nonce| proof.nonce.get_or_insert_with(|| nonce.to_owned()) == nonce) {
+    let added = if nonces.any(|nonce| required.nonce.get_or_insert_with(|| nonce.to_owned()) == nonce) {
         return policy.to_owned();
     } else if has("'strict-dynamic'") {
         // This makes browsers ignore URLs in the list.
-        proof.needs_integrity = true;
+        required.needs_integrity = true;
         format!("'{hash}'")
     } else if has("'self'") || has("*") {
         return policy.to_owned();
     } else {
-        // A hash would turn the page's own 'unsafe-inline' off.
+        // The URL is added, because a hash would make browsers ignore the page's own 'unsafe-inline'.
         url.to_owned()
     };
     let kept = words.iter().copied().filter(|word| !word.eq_ignore_ascii_case("'none'"));

@@ -79,11 +79,11 @@ impl Scripts {
         mut attributes: String,
         headers: &mut HeaderMap,
     ) -> String {
-        let proof = script_policy::allow_script(headers, &self.page_url, &self.page_hash);
-        if proof.needs_integrity {
+        let required = script_policy::allow_script(headers, &self.page_url, &self.page_hash);
+        if required.needs_integrity {
             attributes += &format!(" integrity=\"{}\"", self.page_hash);
         }
-        if let Some(nonce) = proof.nonce {
+        if let Some(nonce) = required.nonce {
             attributes += &format!(" nonce=\"{}\"", escape(&nonce));
         }
         self.element(&PAGE_SCRIPT, session, &attributes)

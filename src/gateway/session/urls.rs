@@ -19,7 +19,7 @@ pub(super) fn with_session(url: &str, session: &str) -> String {
 
 /// A script that builds `location.href + "/export"` puts that text inside the session, which is last in
 /// the page's URL. This returns the path and query that the script meant, with the session moved to the end.
-pub(super) fn mend_appended_text(target: &str) -> Option<String> {
+pub(super) fn repair_appended_text(target: &str) -> Option<String> {
     let at = memmem::find(target.as_bytes(), SESSION_PARAMETER.as_bytes())?;
     let before = target.get(..at)?.strip_suffix(['?', '&'])?;
     let value = target.get(at + SESSION_PARAMETER.len()..)?.strip_prefix('=')?;
@@ -38,7 +38,7 @@ pub(super) fn remove_from_request<B>(request: &mut Request<B>) {
         *request.uri_mut() = target;
     }
     for value in request.headers_mut().values_mut() {
-        if names_session(value.as_bytes())
+        if may_have_session(value.as_bytes())
             && let Some(Ok(bare)) =
                 remove_from_text(&String::from_utf8_lossy(value.as_bytes())).map(HeaderValue::try_from)
         {
@@ -53,7 +53,8 @@ pub(super) fn add_to_location(headers: &mut HeaderMap, request_url: &str, sessio
     let base = Url::parse(request_url).ok()?;
     let written = str::from_utf8(location.as_bytes()).ok()?;
     let resolved = base.join(written).ok().filter(|resolved| resolved.origin() == base.origin())?;
-    // With neither a path nor a query it keeps the request's query, which one of ours would replace.
+    // A `Location` with no path or query inherits the request's query. Adding only the session would lose
+    // that query, so the resolved URL is used.
     let url = if written.is_empty() || written.starts_with('#') { resolved.as_str() } else { written };
     *location = with_session(url, session).try_into().ok()?;
     Some(())
@@ -73,10 +74,10 @@ pub(super) fn set_referrer_policy(headers: &mut HeaderMap) {
     headers.insert(header::REFERRER_POLICY, HeaderValue::from_static(policy));
 }
 
-/// `None` if `text` has no session. Where a URL is encoded inside another or inside JSON, the
-/// parameter stays with an empty value, which counts as no session if it comes back.
+/// `text` without its sessions, or `None` if it has none. Where a URL is encoded inside another or inside
+/// JSON, the parameter stays with an empty value, which counts as no session if it comes back.
 fn remove_from_text(text: &str) -> Option<String> {
-    if !names_session(text.as_bytes()) {
+    if !may_have_session(text.as_bytes()) {
         return None;
     }
     // In JSON or a list of cookies, what follows a URL would be taken for part of its last parameter.
@@ -103,8 +104,9 @@ fn joiner_length(text: &str) -> usize {
     text.len() - rest.len()
 }
 
-/// This looks for the start of the name, because the `_` may be percent-encoded.
-fn names_session(text: &[u8]) -> bool {
+/// A quick test that rules most text out. It looks only for `wixgate`, because the `_` after that may be
+/// percent-encoded.
+fn may_have_session(text: &[u8]) -> bool {
     text.len() > SESSION_PARAMETER.len() && memmem::find(text, b"wixgate").is_some()
 }
 

@@ -1,9 +1,9 @@
 //! The embedded engine: a directory that one process owns. docs/store-format.md lists its files.
 //!
-//! What cannot be had again is kept twice: in the `working_copy`, which is sled and serves the reads,
-//! and in the `second_copy`, which is a journal. At every start `recovery` compares the two, and repairs
-//! either from the other. `directory` has the lock, the manifest and the key. All writes go through one
-//! thread, the `writer`. Reads run on two pools of threads, through the `read_handles`.
+//! *Durable* records, which Wix cannot give again, are kept twice: in the `working_copy`, which is sled and
+//! serves the reads, and in the `second_copy`, which is a journal. At every start `recovery` compares the
+//! two, and repairs either from the other. `directory` has the lock, the manifest and the key. All writes go
+//! through one thread, the `writer`. Reads run on two pools of threads, through the `read_handles`.
 
 mod directory;
 mod read_handles;

@@ -11,8 +11,8 @@ use super::gzip::Gzip;
 use super::insertion::Inserter;
 use crate::proxy::{ProxyError, ResponseBody};
 
-/// gzip can unpack to a thousand times its size, so this much is unpacked at a time.
-const PACKED_PIECE: usize = 2048;
+/// gzip can expand to a thousand times its size, so this much is decompressed at a time.
+const COMPRESSED_PIECE: usize = 2048;
 
 pub(super) struct WithScript {
     body: ResponseBody,
@@ -40,12 +40,12 @@ impl WithScript {
                 (all, None) => all,
             });
         };
-        let piece = self.unread.split_to(self.unread.len().min(PACKED_PIECE));
-        let (before, after) = self.inserter.push(gzip.unpack(&piece)?);
-        gzip.pack(&before)?;
+        let piece = self.unread.split_to(self.unread.len().min(COMPRESSED_PIECE));
+        let (before, after) = self.inserter.push(gzip.decompress(&piece)?);
+        gzip.compress(&before)?;
         if let Some(after) = after {
-            gzip.pack_apart(self.element.as_bytes())?;
-            gzip.pack(&after)?;
+            gzip.compress_separately(self.element.as_bytes())?;
+            gzip.compress(&after)?;
         }
         if self.unread.is_empty() {
             gzip.flush()?;
@@ -56,7 +56,7 @@ impl WithScript {
     fn finish(&mut self) -> io::Result<Bytes> {
         let rest = self.inserter.finish();
         let Some(gzip) = &mut self.gzip else { return Ok(rest) };
-        gzip.pack(&rest)?;
+        gzip.compress(&rest)?;
         gzip.finish()?;
         Ok(gzip.take_output())
     }

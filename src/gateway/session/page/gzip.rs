@@ -1,4 +1,4 @@
-//! Unpacking a gzip page as it arrives, and packing it again with the script in it.
+//! Decompressing a gzip page as it arrives, and compressing it again with the script in it.
 
 use std::io::{self, Write};
 
@@ -30,20 +30,20 @@ impl Gzip {
         }
     }
 
-    /// All of the page that the bytes so far make up, and that has not been returned yet.
-    pub(super) fn unpack(&mut self, packed: &[u8]) -> io::Result<Bytes> {
-        self.decoder.write_all(packed)?;
+    /// Takes the next bytes from the backend, and returns the text that they complete.
+    pub(super) fn decompress(&mut self, compressed: &[u8]) -> io::Result<Bytes> {
+        self.decoder.write_all(compressed)?;
         self.decoder.flush()?;
         Ok(std::mem::take(self.decoder.get_mut()).into())
     }
 
-    pub(super) fn pack(&mut self, text: &[u8]) -> io::Result<()> {
+    pub(super) fn compress(&mut self, text: &[u8]) -> io::Result<()> {
         self.deflate(text, FlushCompress::None)
     }
 
-    /// Packs `secret` with no reference to the text before or after it. Otherwise the page's size would
+    /// Compresses `secret` with no reference to the text before or after it. Otherwise the page's size would
     /// show whether some text that a request chose matches the secret (the BREACH attack).
-    pub(super) fn pack_apart(&mut self, secret: &[u8]) -> io::Result<()> {
+    pub(super) fn compress_separately(&mut self, secret: &[u8]) -> io::Result<()> {
         self.deflate(&[], FlushCompress::Full)?;
         self.deflate(secret, FlushCompress::Full)
     }
@@ -88,8 +88,8 @@ impl Gzip {
         }
     }
 
-    /// Returns false until the backend's header has arrived. Its file name is kept, because Django
-    /// hides a page's size behind a name of random length.
+    /// Writes our gzip header, once. Returns false until the backend's header has arrived. The file name in
+    /// that is copied, because Django hides a page's size with a name of random length.
     fn write_header(&mut self) -> bool {
         if !self.has_header
             && let Some(theirs) = self.decoder.header()

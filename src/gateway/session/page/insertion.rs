@@ -6,7 +6,8 @@
 
 use bytes::Bytes;
 
-/// What may come before the script, and the state that each opens. A space stands for any white space.
+/// An *opener* is the start of something that the script must come after. Each is listed with the state that
+/// it leads to. A space stands for any white space.
 const OPENERS: [(&[u8], State); 13] = [
     (b"\xef\xbb\xbf", State::Between),
     (b"<!--", State::CommentStart { dash: false }),

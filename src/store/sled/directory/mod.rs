@@ -114,8 +114,8 @@ impl Directory {
         self.set_aside_as(name, name)
     }
 
-    /// The same when both copies were damaged. It may then hold what nothing else does, so it gets a
-    /// label under which no ordinary repair displaces it.
+    /// Like [`Self::set_aside`], for when both copies were damaged. The file may then hold records that
+    /// nothing else has, so it gets a label of its own, and later ordinary repairs do not delete it.
     pub(crate) fn set_aside_after_salvage(&self, name: &str) -> Result<String, StoreError> {
         self.set_aside_as(name, &format!("{name}.salvaged"))
     }

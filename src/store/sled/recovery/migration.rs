@@ -1,8 +1,10 @@
 //! Migrating a store of an earlier format, one format at a time.
 //!
-//! Format 1 has every table in one sled database, and no journal. It is read from a duplicate, so it
-//! stays as it was until the manifest says format 2. Format 2 counts its writes from 0, as every other
-//! store of that format does.
+//! Format 1 has every table in one sled database, and no journal. The migration reads a duplicate, so the
+//! original stays as it was until the manifest says format 2.
+//!
+//! Every store of format 2 numbers its writes from 0, so a file from another store can pass for its own.
+//! Format 3 numbers them from a random start.
 
 use std::fs::File;
 use std::io;
@@ -23,8 +25,8 @@ use crate::types::clock::Clock;
 /// Format 1 keeps the sizes of three tables under this byte followed by the table's.
 const COUNTS: u8 = 0xff;
 
-/// Gives the present state of an open store of format 2 a random number, and returns that. After each
-/// step the files are still a store of format 2.
+/// Gives an open store of format 2 a random sequence number, and returns it. After each step the files are
+/// still a valid store of format 2, so a crash here is harmless.
 pub(super) fn renumber(
     directory: &Directory,
     copies: &mut BothCopies,

@@ -1,8 +1,8 @@
 //! Opening the two copies of the records: comparing them, and repairing either from the other.
 //!
-//! The journal is checked first, because reading it changes nothing. Once it is known to be whole it
-//! is the authority: sled is used only if all its records add up to the journal's summary, and is
-//! otherwise made again. A crash at any step leaves files from which the next start gets as far.
+//! The journal is checked first, because reading it changes nothing. Once it is known to be whole it is the
+//! authority: sled is used only if all its records add up to the journal's summary, and is otherwise made
+//! again. After a crash at any step, the next start can run the recovery again.
 
 mod migration;
 pub(super) mod repairs;

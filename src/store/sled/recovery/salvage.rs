@@ -162,7 +162,8 @@ impl Salvage<'_> {
             return Ok(Err(nothing_left(self.directory, expected_installations)));
         }
         let sequence = newest.map_or(self.first_sequence, |summary| summary.sequence);
-        // A number of its own, so that the old sled and the old token database cannot pass for this state.
+        // The merged state gets a new sequence number, so that the old sled and the old token database cannot
+        // pass for it.
         draft_from(self.directory, merged, Summary { sequence: sequence + 1, totals })?;
         let loss = Loss::new(Clock::default().now(), sequence, totals.installs, expected_installations);
         Ok(Ok(JournalSource::Fragments((!is_complete).then_some(loss))))

@@ -1,11 +1,11 @@
-//! The token database: access tokens and leases, in a sled database of their own.
+//! The token database: access tokens, leases and what Wix said of each site, in a sled database of their own.
 //!
-//! sled cannot read a page while a write to it is waiting for the disk. Tokens are written all the
-//! time, so in one database they would hold up reads of installations. They can all be had again,
-//! so this database is never synced, and is emptied if it is damaged.
+//! sled cannot read a page while a write to it is waiting for the disk. Tokens are written all the time, so
+//! in one database they would hold up reads of installations. All of this can be had again, so no commit
+//! waits for this database to be synced, and it is emptied if it is damaged.
 //!
-//! It must not bring back a token that a commit dropped. So the journal lists the tokens that each
-//! commit touches, and the cache holds the sequence number of the last commit that it has seen.
+//! After a crash it must not bring back a token that a commit deleted. So the journal lists the tokens that
+//! each commit touches, and this database holds the sequence number of the last commit that it has seen.
 
 use super::Rows;
 use super::database::{self, Database, catching_panics};
@@ -22,7 +22,7 @@ const SEQUENCE_KEY: &[u8] = &[0xff, 0xff];
 pub(crate) struct TokenDatabase(pub Database);
 
 impl TokenDatabase {
-    /// Opens the cache, and drops the tokens that the commits which it missed have touched.
+    /// Opens the database. If it has missed commits, the tokens that they touched are deleted.
     pub(crate) fn open(
         directory: &Directory,
         cache_size: u64,
@@ -33,20 +33,20 @@ impl TokenDatabase {
         let failed = |error: sled::Error| directory.error(TOKEN_DATABASE, database::describe(&error));
         let mut opened = None;
         let caught_up = Database::open(&directory.path(TOKEN_DATABASE), cache_size).and_then(|database| {
-            let cache = opened.insert(Self(database));
-            match cache.sequence()? {
+            let tokens = opened.insert(Self(database));
+            match tokens.sequence()? {
                 Some(seen) if seen == last => Ok(true),
                 Some(seen) if (first..last).contains(&seen) => {
-                    cache.apply(touched_since(directory, seen)?, Some(last)).map(|()| true)
+                    tokens.apply(touched_since(directory, seen)?, Some(last)).map(|()| true)
                 }
                 _ => Ok(false),
             }
         });
         match (caught_up, opened) {
-            (Ok(true), Some(cache)) => Ok(cache),
+            (Ok(true), Some(tokens)) => Ok(tokens),
             (Err(error), _) if !database::is_damage(&error) => Err(failed(error)),
             (caught_up, opened) => {
-                opened.into_iter().for_each(|cache| cache.0.close());
+                opened.into_iter().for_each(|tokens| tokens.0.close());
                 if let Err(error) = caught_up {
                     repairs.record(Damage::new(TOKEN_DATABASE, database::describe(&error)), "it is emptied");
                 }
@@ -55,11 +55,11 @@ impl TokenDatabase {
         }
     }
 
-    /// Makes an empty cache in place of any that is there.
+    /// Makes an empty database in place of any that is there.
     pub(crate) fn create(directory: &Directory, cache_size: u64, sequence: u64) -> sled::Result<Self> {
         directory::remove(&directory.path(TOKEN_DATABASE))?;
-        let cache = Self(Database::open(&directory.path(TOKEN_DATABASE), cache_size)?);
-        cache.apply(Rows::new(), Some(sequence)).map(|()| cache)
+        let tokens = Self(Database::open(&directory.path(TOKEN_DATABASE), cache_size)?);
+        tokens.apply(Rows::new(), Some(sequence)).map(|()| tokens)
     }
 
     /// Writes rows, and then the sequence number of their commit if it has one. This uses no batch:

@@ -36,9 +36,10 @@ pub(crate) struct StoreFiles {
     copies: Option<BothCopies>,
     tokens: Option<TokenDatabase>,
     compaction: Option<Compaction>,
-    /// Those who have asked for a compaction. One that is under way began too early for them.
+    /// The callers who wait for the next compaction. One that is under way may still copy what they have
+    /// deleted.
     waiting_for_next: Vec<Reply<()>>,
-    /// Those for whom the compaction under way was started.
+    /// The callers who wait for the compaction that is under way.
     waiting_for_current: Vec<Reply<()>>,
     /// After a compaction has failed, the next waits until the journal is longer than this.
     compact_above: u64,
@@ -240,7 +241,8 @@ impl StoreFiles {
         let (Some(mut compaction), Some(copies)) = (ready, &self.copies) else { return Ok(()) };
         let completed = compaction.complete_drafts(&copies.journal)?;
         if let Err(error) = self.install_drafts(completed) {
-            // Which of the files have the names now is not known.
+            // It is not known which of the drafts are in place, so the files must be opened and checked
+            // again.
             self.handles.records.fail(&error);
             return Ok(());
         }

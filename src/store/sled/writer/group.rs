@@ -44,7 +44,8 @@ impl CommitGroup {
         Ok(true)
     }
 
-    /// The group as an entry of the journal. Of an access token or a site it holds only the key, as a deletion.
+    /// The group as an entry of the journal. A row for the token database is written as a deletion, with only
+    /// its key, so that a start after a crash knows which rows may be out of date. Leases are left out.
     pub(crate) fn journal_entry(&self, summary: Summary) -> io::Result<Vec<u8>> {
         let mut entry = EntryBuilder::default();
         self.durable.iter().for_each(|(key, value)| entry.push(&key.0, value.as_deref()));

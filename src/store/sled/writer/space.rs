@@ -25,7 +25,7 @@ const ROW_OVERHEAD: u64 = 10;
 /// times the size of its records.
 const NEW_SLED_FACTOR: u64 = 4;
 
-/// The free space on the disk, beside the size of the store.
+/// The free space on the disk, and the size of the store.
 #[derive(Clone, Copy)]
 pub(super) struct Space {
     free: u64,
@@ -45,7 +45,8 @@ impl Space {
         Self { free, snapshot: summary.totals.bytes + ROW_OVERHEAD * summary.totals.records }
     }
 
-    /// Fails unless there is room for values of this `size`, and for all that comes before `priority`.
+    /// Fails unless values of this `size` fit, and leave the room that is reserved for writes of higher
+    /// priority.
     pub(super) fn admit(
         self,
         priority: Priority,
