@@ -120,13 +120,13 @@ async fn stock_frameworks_that_need_no_cookies_work_in_webkit() {
 #[tokio::test]
 #[ignore = "needs Node.js and Chromium"]
 async fn chromium_keeps_two_sites_signed_in_and_apart() {
-    assert_takes_steps("chromium", true, 481).await;
+    assert_takes_steps("chromium", true, 485).await;
 }
 
 #[tokio::test]
 #[ignore = "needs Node.js and Firefox"]
 async fn firefox_keeps_two_sites_signed_in_and_apart() {
-    assert_takes_steps("firefox", true, 418).await;
+    assert_takes_steps("firefox", true, 416).await;
 }
 
 #[tokio::test]
