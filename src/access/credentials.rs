@@ -118,7 +118,8 @@ impl Credentials {
         }
         let found = search.finish()?;
         if !tags_count && headers.contains_key(&names::INSTANCE_ID) {
-            // A credential for the same installation vouches for the header, and adds nothing to it.
+            // Without a key, the header is allowed only if it names the installation of a verified
+            // credential.
             let Some(found) = &found else { return Err(untrusted_tag()) };
             if tagged_in(headers)? != found.caller.instance() {
                 return Err(conflict());
@@ -204,7 +205,8 @@ struct Search<'c> {
     now: Time,
     /// The first credential with the highest role.
     best: Option<Credential>,
-    /// The installation of an expired session, which a newer credential may make up for.
+    /// The installation of an expired session. The request is refused unless it has a valid credential for
+    /// the same one.
     expired_session: Option<InstanceId>,
     /// The signed instance that expires last, and so has the latest news of the site's plan.
     newest_instance: Option<Arc<Caller>>,
@@ -255,7 +257,7 @@ impl<'c> Search<'c> {
         Ok(())
     }
 
-    /// Returns whether a key or the client's address vouches for tags.
+    /// Adds the request's tags, if it has a tag key or comes from a trusted network. Returns whether it does.
     fn in_tags(&mut self, query: &str, headers: &HeaderMap, client: ClientAddress) -> Result<bool, Refusal> {
         let in_query = || {
             query::pairs(query)
@@ -278,7 +280,8 @@ impl<'c> Search<'c> {
         Ok(true)
     }
 
-    /// A page may outlive the credential in its own URL, and send a newer one itself.
+    /// Adds the credential in the page's URL. A bad one is ignored if the request has another, because a page
+    /// may stay open after its own has expired, and send a newer one itself.
     async fn in_referer(&mut self, headers: &HeaderMap) -> Result<(), Refusal> {
         let Some(query) = self.credentials.referer_query(headers) else { return Ok(()) };
         let mut of_page = Self::new(self.credentials, self.client, self.now);

@@ -136,8 +136,8 @@ impl Decision {
         self.token.as_ref()
     }
 
-    /// Gets the token of the caller's own installation, if this request is to have it. A person
-    /// from a site that has removed the app is refused even if it is not.
+    /// Gets the token of the caller's own installation, if this request is to have it. A person from a site
+    /// that has removed the app is refused even on a route that gets no token.
     pub(crate) async fn fetch_token(&mut self, tokens: &Arc<Tokens>) -> Result<(), TokenError> {
         let Some(claims) = self.caller().map(Caller::claims) else { return Ok(()) };
         let Some(id) = claims.instance else { return Ok(()) };
@@ -145,7 +145,8 @@ impl Decision {
             let is_person = !matches!(claims.role, Role::Service | Role::Wix);
             return if is_person { tokens.refuse_if_removed(id).await } else { Ok(()) };
         }
-        // Every visitor gets a new credential at each page view, so only an admin's may cause a call to Wix.
+        // A credential that is newer than the token may mean a reinstall, and has Wix asked again. Only an
+        // admin's counts, because every visitor gets a new one at each page view.
         self.token = Some(match claims.issued_at.filter(|_| claims.role >= Role::Admin) {
             Some(opened_at) => tokens.get_for_admin(id, opened_at).await?,
             None if claims.role == Role::Service => tokens.get_in_background(id).await?,
@@ -212,8 +213,8 @@ impl Decision {
     }
 }
 
-/// Whether a backend could take a client's header for one of the gateway's. The token's header as
-/// it is rightly spelled is left to [`Decision::add_headers`].
+/// Whether a backend could take a client's header for one of the gateway's. A header with the exact name in
+/// `tokens.header` is not included, because [`Decision::add_headers`] moves or removes it.
 pub(crate) fn is_reserved(config: &Config, name: &HeaderName) -> bool {
     let mimics = |ours: &HeaderName| reads_as(name.as_str(), ours.as_str());
     names::is_identity(name.as_str())

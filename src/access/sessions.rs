@@ -22,7 +22,8 @@ const INSTANCE_LIFE: Duration = HOUR.saturating_mul(4);
 pub(super) struct Sessions {
     /// Keyed by the text before the signature, so that a signature is only ever compared in constant time.
     verified: RefCell<Cache<Box<[u8]>, Verified>>,
-    /// A session holds only the expiry of the credential that it began from. That was issued this much earlier.
+    /// How long the credential behind a session is taken to last. A session stores only its expiry, so this
+    /// gives the time of issue.
     credential_life: Duration,
 }
 

@@ -18,7 +18,7 @@ use crate::types::secret::random;
 use crate::web::reply::{Code, Refusal};
 
 pub(crate) const PASS_LIFE: Duration = MINUTE.saturating_mul(30);
-/// The app's own state rides inside ours, through a URL of Wix's.
+/// The app's own state is carried inside ours, and must fit in a URL of Wix's.
 pub(crate) const MAX_APP_STATE: usize = 1024;
 const STATE_LIFE: Duration = HOUR;
 const NONCE_LEN: usize = 8;

@@ -57,7 +57,7 @@ impl Capacity {
             return false;
         }
         counts.total += 1;
-        if is_crowded(counts.total, size) {
+        if is_half_full(counts.total, size) {
             *counts.by_installation.entry(instance).or_default() += 1;
         }
         true
@@ -70,12 +70,12 @@ impl Counts {
     fn needs_recount(&self, size: u64) -> bool {
         self.counted.is_none_or(|(at, took)| {
             let is_quick = took < WAIT_FOR_COUNT / 10;
-            at.elapsed() >= RECOUNT_EVERY.max(10 * took) || (is_crowded(self.total, size) && is_quick)
+            at.elapsed() >= RECOUNT_EVERY.max(10 * took) || (is_half_full(self.total, size) && is_quick)
         })
     }
 }
 
-fn is_crowded(total: u64, size: u64) -> bool {
+fn is_half_full(total: u64, size: u64) -> bool {
     total >= size / 2
 }
 
@@ -85,7 +85,7 @@ async fn recount(store: Arc<Store>, counts: Arc<Mutex<Counts>>, size: u64) {
         let started = Instant::now();
         let total = store.count(EVENTS).await? + store.count(FAILED).await?;
         let mut by_installation = HashMap::new();
-        for table in [EVENTS, FAILED].into_iter().filter(|_| is_crowded(total, size)) {
+        for table in [EVENTS, FAILED].into_iter().filter(|_| is_half_full(total, size)) {
             let mut page = store.page(table, &[], PAGE).await?;
             while let Some((last, _)) = page.last() {
                 for job in page.iter().filter_map(|(_, read)| read.readable()) {

@@ -83,7 +83,8 @@ fn finishes_setup(services: &Services, event: LifecycleEvent, webhook: &Webhook)
     let cloned =
         webhook.payload["data"]["originInstanceId"].as_str().is_some_and(|origin| !origin.is_empty());
     let signing_up = settings.flow == Flow::Legacy && settings.sign_up_page().is_some() && !cloned;
-    // The first report cannot be undone, so the newer events send it only if the config asks for that.
+    // Wix cannot undo an app's first report, so `Created` and `Updated` cause one only if the config says
+    // `finish = "auto"`.
     let is_asked_for = settings.finish == Some(Finish::Auto);
     match event {
         LifecycleEvent::AppInstalled => settings.auto_finish() && !signing_up,
@@ -94,8 +95,9 @@ fn finishes_setup(services: &Services, event: LifecycleEvent, webhook: &Webhook)
     }
 }
 
-/// The stored access token has been revoked if this is a reinstall, but is still good if the event is
-/// only late. So it is marked to be replaced, and stays in use only while Wix gives no answer.
+/// Records a reported install, together with the writes that `also` adds. A reinstall has revoked the stored
+/// access token, but a late event has not. So the token is marked to be replaced, and stays in use only while
+/// Wix gives no answer.
 async fn record_install(
     services: &Services,
     id: InstanceId,
@@ -136,7 +138,8 @@ async fn record_install(
 async fn app_removed(services: &Services, id: InstanceId) -> Result<(), StoreError> {
     let now = services.clock.now();
     let recorded = services.store.edit_install(id, |install, change| {
-        // An unknown one is recorded too. Otherwise a token that Wix still gives would make it active for good.
+        // An unknown installation gets a record too. Otherwise a token that Wix still gives would record it
+        // as active, and nothing would check it again.
         let install = install.get_or_insert_with(|| Install::new(Source::Webhook, now));
         install.state = match install.state.removed_at() {
             Some(removed_at) => State::Removed { reported_at: now, removed_at },

@@ -264,7 +264,8 @@ impl InstallRequest<'_> {
         page.respond(StatusCode::OK)
     }
 
-    /// A proxy or a log filter in front may act on one value, while we would read the other.
+    /// Refuses a parameter that is given twice. A proxy or a log filter in front may act on one value, while
+    /// we would read the other.
     fn refuse_repeats(&self, parameters: &[&str]) -> Result<(), Refusal> {
         match parameters.iter().find(|name| query::repeats(self.query(), name)) {
             Some(name) => Err(Refusal::new(Code::BadRequest, format!("The {name} parameter is repeated."))),
