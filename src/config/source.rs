@@ -32,6 +32,8 @@ pub(crate) struct Source {
     pub ignored: Vec<&'static str>,
     /// If this is set, a `${NAME}` that is not set is no error, and reads as `NAME`.
     pub unset_reads_as_name: bool,
+    /// The simulator's script, which the gateway adds to each of the app's pages.
+    pub page_script: Option<&'static str>,
 }
 
 /// What stands in for `backend.url` if that is not set.

@@ -66,7 +66,8 @@ impl Gateway {
             let query = request.uri().query().unwrap_or_default();
             return Ok(Action::Install(step.by_query(&self.config.install, signer, query)));
         }
-        if let Some(script) = self.sessions.own_script(own_path, request) {
+        let simulator_script = || self.simulation.as_ref()?.own_script(own_path);
+        if let Some(script) = self.sessions.own_script(own_path, request).or_else(simulator_script) {
             return Ok(Action::SendScript(script));
         }
 

@@ -9,10 +9,12 @@ mod cookies;
 mod cors;
 mod explanation;
 mod frames;
+mod page;
 mod queued;
 mod request;
 mod secrets;
 mod session;
+mod simulation;
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -27,11 +29,12 @@ use self::action::{AppRequest, WixCall};
 use self::cookies::Jar;
 use self::cors::Preflight;
 use self::frames::Frames;
+#[cfg(feature = "demo")]
+pub(crate) use self::page::fuzz as fuzz_script_insertion;
 use self::request::RequestCleaner;
 use self::secrets::SecretFilter;
 use self::session::Sessions;
-#[cfg(feature = "demo")]
-pub(crate) use self::session::fuzz_script_insertion;
+use self::simulation::Simulation;
 use crate::access::{Decider, Decision, FrontendTokens, Policy};
 use crate::config::{Config, Delivery};
 use crate::events::{self, BodyBudget, Queue};
@@ -89,6 +92,8 @@ pub(crate) struct Gateway {
     secrets: Rc<SecretFilter>,
     frames: Frames,
     sessions: Sessions,
+    /// Only under `wixgate dev` and the demo.
+    simulation: Option<Simulation>,
 }
 
 impl Gateway {
@@ -107,6 +112,7 @@ impl Gateway {
             secrets: SecretFilter::new(&config, services.metrics.secrets_removed.clone()),
             frames: Frames::new(&config),
             sessions: Sessions::new(&config),
+            simulation: Simulation::new(&config),
             services,
             process,
             config,
@@ -189,6 +195,10 @@ impl Gateway {
         let preflight = Preflight::of(request);
         self.cleaner.clean(request, &from, exchange);
         session.prepare_request(request);
+        let simulation = self.simulation.as_ref().filter(|_| destination.is_navigation());
+        if simulation.is_some() {
+            page::ask_for_readable(request.headers_mut());
+        }
         let jar = self.config.cookies_per_site.then(|| Jar::open(&decision, request)).flatten();
         caching::prepare_request(&decision, request);
         let mut response = match (self.forward(policy, &decision, request, exchange).await, preflight) {
@@ -199,6 +209,9 @@ impl Gateway {
             (forwarded, _) => forwarded?,
         };
 
+        if let Some(simulation) = simulation {
+            response = simulation.prepare_page(response);
+        }
         caching::prepare_reply(&decision, destination, response.headers_mut());
         self.frames.prepare_reply(policy, &decision, destination, response.headers_mut());
         let clock = &self.services.clock;

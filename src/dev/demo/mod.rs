@@ -17,7 +17,7 @@ use super::project::simulator::{bind_gateway, list_requests, register};
 use crate::child::Signals;
 use crate::command::output::{quoted, table};
 use crate::command::{Failure, Outcome};
-use crate::config::{Config, Flow};
+use crate::config::{Config, Flow, Source};
 use crate::dev::sim::{self, Sim};
 use crate::server::{Launch, Server};
 use crate::telemetry::log;
@@ -87,7 +87,8 @@ pub(crate) async fn demo(named_config: Option<&Path>, options: Options) -> Outco
         routes = if sample.is_some() { sample::ROUTES } else { "" },
     );
     std::fs::write(&file, text)?;
-    let config = Config::load(&file).map_err(|error| {
+    let source = Source { page_script: Some(sim::PAGE_SCRIPT), ..Source::default() };
+    let config = Config::load_from(&file, source).map_err(|error| {
         Failure::Usage(format!("--backend, --then or a path is not valid. With them, {error}"))
     })?;
     register(&sim, &config, Some(dashboard));

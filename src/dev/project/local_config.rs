@@ -6,6 +6,7 @@ use std::path::Path;
 use super::folder::Folder;
 use crate::command::{Failure, Outcome, settings};
 use crate::config::{BackendSource, Config, Source, Target};
+use crate::dev::sim;
 
 /// Tables are dropped whole, so that no key in them, present or future, can lead away from loopback.
 const IGNORED: [&str; 5] = ["server", "store", "internal", "wix", "app.previous_secrets"];
@@ -45,6 +46,7 @@ pub(crate) fn load(named: Option<&Path>) -> Outcome<Config> {
         replaced: replaced.map(|(key, value)| (key.to_owned(), value)).into(),
         ignored: [&IGNORED[..], &BACKEND_KEYS].concat(),
         unset_reads_as_name: true,
+        page_script: Some(sim::PAGE_SCRIPT),
     };
     Ok(Config::load_from(file, source)?)
 }

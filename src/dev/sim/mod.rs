@@ -48,6 +48,9 @@ pub use self::state::Sim;
 pub use self::tokens::{Subject, TokenFacts};
 pub use self::traffic::Trigger;
 
+/// For the top of each of the app's pages. It sends to the simulator what the page means for Wix.
+pub const PAGE_SCRIPT: &str = include_str!("server/assets/in-app.js");
+
 impl Sim {
     /// Binds the listener and serves on the current tokio runtime.
     pub async fn start(options: Options) -> io::Result<Self> {

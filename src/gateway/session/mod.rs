@@ -2,12 +2,10 @@
 //!
 //! A session is a signed value in the URL, `?wixgate_session=`. A page's requests carry it in their
 //! `Referer`, where `access` finds it. This file chooses what to do with each request. `urls` gets the
-//! session into each page's URL and keeps it from the backend, `page` adds the script in `browser/`
+//! session into each page's URL and keeps it from the backend, `scripts` has the script in `browser/`
 //! that carries it where a `Referer` cannot, and `oauth_return` keeps it during a visit to another service.
 
 mod oauth_return;
-mod page;
-mod script_policy;
 mod scripts;
 mod streams;
 mod urls;
@@ -18,11 +16,9 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Request, Response, StatusCode};
 
-#[cfg(feature = "demo")]
-pub(crate) use self::page::fuzz as fuzz_script_insertion;
 use self::scripts::Scripts;
-use super::caching;
 use super::cookies::Jar;
+use super::{caching, page};
 use crate::access::{Caller, Carrier, Decision, Policy, Signer};
 use crate::config::{Access, Config};
 use crate::proxy::ResponseBody;
@@ -233,15 +229,14 @@ impl Plan<'_> {
                 oauth_return::remember(headers, &public_url.origin, session);
             }
         }
-        // A 304 has no body, but its headers replace those of the page that the browser has kept.
-        let is_kept_page = status == StatusCode::NOT_MODIFIED;
-        if *action != SessionAction::ServePage || !(is_kept_page || page::can_take_script(&response)) {
+        if *action != SessionAction::ServePage {
             return response;
         }
-        let attributes = jar.map(Jar::script_attributes).unwrap_or_default();
-        let element = self.sessions.scripts.page_element(session, attributes, response.headers_mut());
-        caching::forbid_shared_caches(response.headers_mut());
-        if is_kept_page { response } else { page::with_script(response, element) }
+        page::add_script(response, |headers| {
+            caching::forbid_shared_caches(headers);
+            let attributes = jar.map(Jar::script_attributes).unwrap_or_default();
+            self.sessions.scripts.page_element(session, &attributes, headers)
+        })
     }
 }
 

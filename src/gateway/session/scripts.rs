@@ -1,14 +1,11 @@
 //! The gateway's own scripts for sessions, and the HTML that loads them.
 
-use aws_lc_rs::digest::{SHA256, digest};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Request, Response, StatusCode};
 
-use super::script_policy;
 use crate::config::Config;
+use crate::gateway::page::AddedScript;
 use crate::types::secret::{fingerprint, hex};
 use crate::web::reply::{self, escape};
 
@@ -33,9 +30,7 @@ pub(super) struct Scripts {
     prefix: String,
     /// Changes with the scripts, so that browsers can keep them.
     version: String,
-    /// The page's script, as a `Content-Security-Policy` names it: by its URL, and by its hash.
-    page_url: String,
-    page_hash: String,
+    page_script: AddedScript,
 }
 
 impl Scripts {
@@ -44,8 +39,7 @@ impl Scripts {
             enabled: config.sessions,
             prefix: config.server.public_url.path().to_owned(),
             version: hex(&fingerprint(&[PAGE_SCRIPT.source.as_bytes(), START_SCRIPT.source.as_bytes()])[..4]),
-            page_url: config.public(PAGE_SCRIPT.path).replace(';', "%3B").replace(',', "%2C"),
-            page_hash: format!("sha256-{}", STANDARD.encode(digest(&SHA256, PAGE_SCRIPT.source.as_bytes()))),
+            page_script: AddedScript::new(config, PAGE_SCRIPT.path, PAGE_SCRIPT.source),
         }
     }
 
@@ -73,20 +67,8 @@ impl Scripts {
 
     /// The element that goes at the top of a page, with `attributes`. The page's policies in `headers`
     /// are made to allow it.
-    pub(super) fn page_element(
-        &self,
-        session: &str,
-        mut attributes: String,
-        headers: &mut HeaderMap,
-    ) -> String {
-        let required = script_policy::allow_script(headers, &self.page_url, &self.page_hash);
-        if required.needs_integrity {
-            attributes += &format!(" integrity=\"{}\"", self.page_hash);
-        }
-        if let Some(nonce) = required.nonce {
-            attributes += &format!(" nonce=\"{}\"", escape(&nonce));
-        }
-        self.element(&PAGE_SCRIPT, session, &attributes)
+    pub(super) fn page_element(&self, session: &str, attributes: &str, headers: &mut HeaderMap) -> String {
+        self.element(&PAGE_SCRIPT, session, &format!("{attributes}{}", self.page_script.allow(headers)))
     }
 
     /// The page that starts the service worker, and then loads its own URL again with the session.

@@ -6,6 +6,7 @@ mod guard;
 mod intercept;
 mod mocks;
 mod outside;
+mod pages;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -1,32 +1,58 @@
 //! Getting the gateway's script past a page's `Content-Security-Policy`, so that it runs and causes no report.
 
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use crate::config::Config;
+use crate::web::reply::escape;
 
 const POLICY_HEADERS: [HeaderName; 2] =
     [header::CONTENT_SECURITY_POLICY, header::CONTENT_SECURITY_POLICY_REPORT_ONLY];
 /// The first of these that a policy has decides which script elements may load.
 const DIRECTIVES: [&str; 3] = ["script-src-elem", "script-src", "default-src"];
 
-/// What the script element must carry for the page's policies to allow it.
-#[derive(Default)]
-pub(super) struct RequiredAttributes {
-    pub nonce: Option<String>,
-    /// Whether it needs an `integrity` attribute, without which a hash allows no external script.
-    pub needs_integrity: bool,
+/// One of the gateway's scripts, as a policy names it: by its URL, and by its hash.
+pub(in crate::gateway) struct AddedScript {
+    url: String,
+    hash: String,
 }
 
-/// Widens each policy that would block the script at `url`, by that one script.
-pub(super) fn allow_script(headers: &mut HeaderMap, url: &str, hash: &str) -> RequiredAttributes {
-    let mut required = RequiredAttributes::default();
-    for (_, line) in headers.iter_mut().filter(|(name, _)| POLICY_HEADERS.contains(name)) {
-        let Ok(text) = line.to_str() else { continue };
-        let policies: Vec<_> =
-            text.split(',').map(|policy| allow_in(policy, url, hash, &mut required)).collect();
-        if let Ok(widened) = HeaderValue::try_from(policies.join(",")) {
-            *line = widened;
+/// What the script element must carry for the page's policies to allow it.
+#[derive(Default)]
+struct RequiredAttributes {
+    nonce: Option<String>,
+    /// Whether it needs an `integrity` attribute, without which a hash allows no external script.
+    needs_integrity: bool,
+}
+
+impl AddedScript {
+    pub(in crate::gateway) fn new(config: &Config, path: &str, source: &str) -> Self {
+        Self {
+            url: config.public(path).replace(';', "%3B").replace(',', "%2C"),
+            hash: format!("sha256-{}", STANDARD.encode(digest(&SHA256, source.as_bytes()))),
         }
     }
-    required
+
+    /// Widens each policy that would block this script, by this one script. Returns the attributes that
+    /// its element needs, each after a space.
+    pub(in crate::gateway) fn allow(&self, headers: &mut HeaderMap) -> String {
+        let mut required = RequiredAttributes::default();
+        for (_, line) in headers.iter_mut().filter(|(name, _)| POLICY_HEADERS.contains(name)) {
+            let Ok(text) = line.to_str() else { continue };
+            let policies: Vec<_> = text
+                .split(',')
+                .map(|policy| allow_in(policy, &self.url, &self.hash, &mut required))
+                .collect();
+            if let Ok(widened) = HeaderValue::try_from(policies.join(",")) {
+                *line = widened;
+            }
+        }
+        let integrity = required.needs_integrity.then(|| format!(" integrity=\"{}\"", self.hash));
+        let nonce = required.nonce.map(|nonce| format!(" nonce=\"{}\"", escape(&nonce)));
+        integrity.into_iter().chain(nonce).collect()
+    }
 }
 
 fn allow_in(policy: &str, url: &str, hash: &str, required: &mut RequiredAttributes) -> String {

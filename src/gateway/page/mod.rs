@@ -1,8 +1,9 @@
-//! Adding the gateway's script element to a page of HTML.
+//! Adding one of the gateway's scripts to a page of HTML.
 
 mod body;
 mod gzip;
 mod insertion;
+mod script;
 
 use std::sync::Once;
 
@@ -12,6 +13,7 @@ use http::{Response, StatusCode};
 use self::body::WithScript;
 #[cfg(feature = "demo")]
 pub(crate) use self::insertion::fuzz;
+pub(super) use self::script::AddedScript;
 use crate::proxy::ResponseBody;
 
 /// Asks the backend for gzip or for no compression, which are the two that the gateway can read.
@@ -24,8 +26,22 @@ pub(super) fn ask_for_readable(headers: &mut HeaderMap) {
     headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static(coding));
 }
 
+/// Adds the element that `element` makes, if the reply is a page. `element` may change the page's policies.
+pub(super) fn add_script(
+    mut response: Response<ResponseBody>,
+    element: impl FnOnce(&mut HeaderMap) -> String,
+) -> Response<ResponseBody> {
+    // A 304 has no body, but its headers replace those of the page that the browser has kept.
+    let is_kept_page = response.status() == StatusCode::NOT_MODIFIED;
+    if !is_kept_page && !can_take_script(&response) {
+        return response;
+    }
+    let element = element(response.headers_mut());
+    if is_kept_page { response } else { with_script(response, element) }
+}
+
 /// Whether the reply is a whole page of HTML that the browser will show, in bytes that we can read.
-pub(super) fn can_take_script(response: &Response<ResponseBody>) -> bool {
+fn can_take_script(response: &Response<ResponseBody>) -> bool {
     static WARNING: Once = Once::new();
     let headers = response.headers();
     let status = response.status();
@@ -51,7 +67,7 @@ pub(super) fn can_take_script(response: &Response<ResponseBody>) -> bool {
     is_page && is_readable
 }
 
-pub(super) fn with_script(mut response: Response<ResponseBody>, element: String) -> Response<ResponseBody> {
+fn with_script(mut response: Response<ResponseBody>, element: String) -> Response<ResponseBody> {
     // These describe the bytes as the backend sent them.
     let headers = response.headers_mut();
     for name in ["content-length", "accept-ranges", "content-md5", "content-digest", "repr-digest", "digest"]
