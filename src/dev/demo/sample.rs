@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
 use super::client::loopback_client;
+use crate::web::names;
 
 pub(super) const ROUTES: &str = r#"
 [[route]]
@@ -29,6 +30,11 @@ access = "admin"
 [[route]]
 path = "/api"
 access = "admin"
+
+[[route]]
+path = "/reports"
+access = "admin"
+plans = ["pro"]
 
 [[route]]
 path = "/plugins"
@@ -80,6 +86,11 @@ impl Sample {
             "/api/site" => {
                 let (status, site) = self.site(&head).await;
                 (status, "application/json", format!("{site:#}\n"))
+            }
+            "/reports" => {
+                let plan =
+                    head.headers.get(&names::PLAN).and_then(|plan| plan.to_str().ok()).unwrap_or_default();
+                (StatusCode::OK, "text/plain", format!("The backend got X-Wixgate-Plan: {plan}\n"))
             }
             "/webhooks" => (StatusCode::OK, "text/plain", String::new()),
             "/plugins" => (StatusCode::OK, "application/json", json!({"shippingRates": []}).to_string()),

@@ -1,5 +1,7 @@
 //! The demo's walk-through. It plays the browser, and checks each step that it prints.
 
+use std::time::Duration;
+
 use http::{StatusCode, header};
 use reqwest::{Client, Response};
 use serde_json::json;
@@ -12,6 +14,8 @@ use crate::dev::sim::Role;
 use crate::web::reply::Code;
 use crate::web::{names, query};
 
+const RETRY_EVERY: Duration = Duration::from_millis(100);
+
 pub(super) async fn run(parts: &Parts, site: &str) -> Outcome {
     let tour = Tour { parts, browser: loopback_client()?, site };
     say!(
@@ -22,6 +26,7 @@ pub(super) async fn run(parts: &Parts, site: &str) -> Outcome {
     tour.request().await?;
     if parts.sample.is_some() {
         tour.refusals().await?;
+        tour.upgrade().await?;
     }
     tour.events().await?;
     say!("\nEvery step passed.")
@@ -118,11 +123,37 @@ impl Tour<'_> {
         )
     }
 
+    async fn upgrade(&self) -> Outcome {
+        let Parts { sim, config, .. } = self.parts;
+        say!("\n4. The route /reports has plans = [\"pro\"], and the site has the free plan.")?;
+        let instance = sim.signed_instance(self.site, Role::Owner);
+        let reports = query::append(config.public("/reports"), &[("instance", Some(&instance))]);
+        let refused = self.get(&reports).await?;
+        report("The owner", &refused, StatusCode::PAYMENT_REQUIRED)?;
+        let refusal: serde_json::Value = refused.json().await.map_err(Failure::of)?;
+        let upgrade_url = refusal["upgrade_url"].as_str().unwrap_or_default();
+        say!("     upgrade_url: {}", without_query(upgrade_url))?;
+
+        let bought = self.browser.post(upgrade_url).body("action=buy&plan=pro").send().await;
+        expect("Wix's upgrade page", bought.map_err(Failure::of)?.status(), StatusCode::OK)?;
+        say!("   The owner buys \"pro\" there, and Wix sends the webhook PaidPlanPurchased.")?;
+
+        // Wix does not wait for its webhook, so the first try may come before it.
+        let deadline = tokio::time::Instant::now() + TIMEOUT;
+        let mut response = self.get(&reports).await?;
+        while response.status() == StatusCode::PAYMENT_REQUIRED && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(RETRY_EVERY).await;
+            response = self.get(&reports).await?;
+        }
+        report("The owner again, with the same ?instance=", &response, StatusCode::OK)?;
+        say!("     {}", response.text().await.map_err(Failure::of)?.trim())
+    }
+
     async fn events(&self) -> Outcome {
         let sim = &self.parts.sim;
         say!(
             "\n{}. The site is cloned, and the app is later removed from the copy.",
-            if self.parts.sample.is_some() { 4 } else { 3 }
+            if self.parts.sample.is_some() { 5 } else { 3 }
         )?;
         let copy = sim.clone_site(self.site);
         self.webhook(&copy, "AppInstalled").await?;

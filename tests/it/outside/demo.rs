@@ -11,7 +11,12 @@ async fn the_walk_through_passes_in_either_flow_even_on_a_busy_port() {
     for flags in
         [&["--port", busy][..], &["--port", "0", "--flow", "oauth"], &["--port", "0", "--then", "/signup"]]
     {
-        rig.command(&[&["demo", "--once"], flags].concat()).await.expect(0).says("learns the site's name");
+        rig.command(&[&["demo", "--once"], flags].concat())
+            .await
+            .expect(0)
+            .says("learns the site's name")
+            .says("402 plan_required")
+            .says("X-Wixgate-Plan: pro");
     }
     assert!(rig.backend.seen().is_empty());
 }
