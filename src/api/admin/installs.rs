@@ -132,6 +132,7 @@ async fn delete(services: &Services, id: InstanceId) -> Result<(), StoreError> {
     let mut change = services.store.change();
     change.delete(INSTALLS, name).delete(TOKENS, name).delete(SITES, name).commit(Durability::Synced).await?;
     services.tokens.forget(id);
+    services.sites.forget(id);
     Ok(())
 }
 

@@ -9,6 +9,7 @@ mod init;
 mod installs;
 mod outbound;
 mod reload;
+mod search;
 mod secrets;
 mod telemetry;
 mod transfer;
