@@ -162,3 +162,20 @@ async fn jobs_give_way_to_people_once_wix_throttles_token_requests() {
     rig.advance(Duration::from_secs(600));
     call(&rig, &sites[2], "GET", "/wix/echo").fetch().await.expect(200);
 }
+
+#[tokio::test]
+async fn an_owner_who_joined_a_jobs_throttled_request_gets_a_token() {
+    const MISSES: &str = "wixgate_token_cache_lookups_total{result=\"miss\"}";
+    let rig = Rig::start("").await;
+    let site = rig.import(1).await.remove(0);
+    let gate = rig.sim.on(Endpoint::Renewal).times(1).hold();
+    rig.sim.on(Endpoint::Renewal).times(1).fail(Fault::RetryAfter(429, 600));
+    let job = tokio::spawn(call(&rig, &site, "GET", "/wix/echo").send());
+    soon(gate.wait_held(1)).await;
+    let release_once_joined = async {
+        eventually(async || rig.metric(MISSES).await == 2.0).await;
+        gate.release();
+    };
+    tokio::join!(rig.token(&site), release_once_joined);
+    assert_eq!(job.await.unwrap().unwrap().status(), 503);
+}
