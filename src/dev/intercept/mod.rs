@@ -21,8 +21,8 @@ use self::environment::Environment;
 use self::proxy::Proxy;
 use super::sim::Sim;
 
-/// Wix's SDK sends some reads to `edge`, and older apps ask `www.wix.com` for their tokens.
-const WIX_HOSTS: [&str; 3] = ["www.wixapis.com", "edge.wixapis.com", "www.wix.com"];
+/// Wix's SDK sends some reads to `edge`, and older apps call the last two.
+const WIX_HOSTS: [&str; 4] = ["www.wixapis.com", "edge.wixapis.com", "www.wix.com", "dev.wix.com"];
 
 /// Starts the proxy on the current tokio runtime, and returns the variables to add to the app's environment.
 ///

@@ -63,6 +63,12 @@ impl Proxy {
         let stream = TokioIo::new(self.tls.accept(stream).await?);
         let port = self.simulator_port;
         let service = service_fn(|mut request: Request<Incoming>| async move {
+            // Older apps know the API of app instances by its first address.
+            if request.headers().get(HOST).is_some_and(|host| host == "dev.wix.com")
+                && let Some(rest) = request.uri().to_string().strip_prefix("/api/v1/")
+            {
+                *request.uri_mut() = format!("/apps/v1/{rest}").parse().map_err(io::Error::other)?;
+            }
             // The simulator answers to no other name.
             request.headers_mut().insert(HOST, HeaderValue::from_static("127.0.0.1"));
             send(TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await?, request).await

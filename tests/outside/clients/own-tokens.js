@@ -10,6 +10,8 @@ for (const grant of [{ instanceId }, { refreshToken }]) {
   const reply = await createClient({ auth: AppStrategy({ appId, appSecret, ...grant }) }).fetchWithAuth(INSTANCE);
   console.log((await reply.json()).instance.instanceId);
 }
+// The addresses that older apps use.
 const grant = { grant_type: "refresh_token", client_id: appId, client_secret: appSecret, refresh_token: refreshToken };
 const { data } = await axios.post("https://www.wix.com/oauth/access", grant);
-console.log((await axios.get(INSTANCE, { headers: { Authorization: data.access_token } })).data.instance.instanceId);
+const headers = { Authorization: data.access_token };
+console.log((await axios.get("https://dev.wix.com/api/v1/instance", { headers })).data.instance.instanceId);
