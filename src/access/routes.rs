@@ -69,6 +69,7 @@ impl<'r> Policy<'r> {
             ref path,
             written_path: _,
             pattern: _,
+            events: _,
             access,
             plans,
             token,

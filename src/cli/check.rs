@@ -79,11 +79,19 @@ pub(super) fn print_wix_urls(config: &Config) -> Outcome {
         Flow::Legacy => vec![("App URL (OAuth page)", install), ("Redirect URL (OAuth page)", callback)],
         Flow::Oauth => vec![("Install link (for your own site; Wix needs none)", install)],
     };
-    for route in config.routes.iter().filter(|route| route.access.is_for_wix()) {
-        rows.push((
-            if route.access == Access::Webhook { "Webhook callback URL" } else { "Service plugin base URL" },
-            config.public(&route.written_path),
-        ));
+    let webhooks = || config.routes.iter().filter(|route| route.access == Access::Webhook);
+    let by_event: Vec<_> = webhooks()
+        .flat_map(|route| {
+            route.events.iter().map(move |event| (format!("Webhook callback URL for {event}"), route))
+        })
+        .collect();
+    let for_the_rest =
+        if by_event.is_empty() { "Webhook callback URL" } else { "Webhook callback URL for other events" };
+    let rest = webhooks().filter(|route| route.events.is_empty()).map(|route| (for_the_rest, route));
+    let plugins = config.routes.iter().filter(|route| route.access == Access::Plugin);
+    let named = by_event.iter().map(|(label, route)| (label.as_str(), *route));
+    for (label, route) in named.chain(rest).chain(plugins.map(|route| ("Service plugin base URL", route))) {
+        rows.push((label, config.public(&route.written_path)));
     }
     say!("URLs for Wix's app dashboard:")?;
     table(&rows.into_iter().map(|(label, url)| vec![format!("  {label}"), url]).collect::<Vec<_>>(), 0)

@@ -286,11 +286,14 @@ fn access(t: &Section<'_>) -> Option<AccessSettings> {
 }
 
 fn routes(root: &Section<'_>, plan_ids: &mut PlanIds) -> Vec<Route> {
-    let mut routes = Vec::new();
+    let mut routes: Vec<Route> = Vec::new();
     let mut seen = HashSet::new();
     root.tables("route", |t| match route(t, plan_ids) {
         Some(route) if !seen.insert(route.pattern.loose_key()) => {
             t.problem("path", "is the path of an earlier route, letter case aside; keep one of them");
+        }
+        Some(route) if routes.iter().any(|earlier| earlier.shares_an_event_with(&route)) => {
+            t.problem("events", "has an event of an earlier route; Wix sends each event to one URL");
         }
         route => routes.extend(route),
     });
@@ -310,6 +313,7 @@ fn route(t: &Section<'_>, plan_ids: &mut PlanIds) -> Option<Route> {
     let decode = t.or("decode", "false", flag)?;
     let deliveries = [("direct", Delivery::Direct), ("queue", Delivery::Queue), ("none", Delivery::None)];
     let delivery = t.or("delivery", "direct", one_of(&deliveries))?;
+    let events = t.list("events", v::event_type);
     let allow_wix_frames = t.or("allow_wix_frames", "false", flag)?;
     let timeout = t.get("timeout", duration);
     let access = access?;
@@ -318,6 +322,9 @@ fn route(t: &Section<'_>, plan_ids: &mut PlanIds) -> Option<Route> {
     }
     if delivery != Delivery::Direct && access != Access::Webhook {
         t.problem("delivery", "applies only where access is \"webhook\"; remove it");
+    }
+    if !events.is_empty() && access != Access::Webhook {
+        t.problem("events", "applies only where access is \"webhook\"; remove it");
     }
     let written_path = path?;
     let path = written_path.trim_end_matches('/').to_owned();
@@ -330,6 +337,7 @@ fn route(t: &Section<'_>, plan_ids: &mut PlanIds) -> Option<Route> {
         token,
         decode,
         delivery,
+        events,
         allow_wix_frames,
         timeout,
     })

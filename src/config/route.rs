@@ -22,6 +22,8 @@ pub(crate) struct Route {
     /// Whether the backend gets a webhook or a plugin call as plain JSON, in place of the JWT.
     pub decode: bool,
     pub delivery: Delivery,
+    /// The types of event that Wix is to send here. It guides `check` and the simulator, and refuses nothing.
+    pub events: Vec<String>,
     /// Whether Wix is added to the origins that may frame the reply.
     pub allow_wix_frames: bool,
     /// Replaces `backend.timeout` for this route.
@@ -29,6 +31,10 @@ pub(crate) struct Route {
 }
 
 impl Route {
+    pub(super) fn shares_an_event_with(&self, other: &Self) -> bool {
+        self.events.iter().any(|ours| other.events.iter().any(|theirs| ours.eq_ignore_ascii_case(theirs)))
+    }
+
     /// The route of every path that no other one matches.
     pub(crate) fn fallback(access: Access) -> Self {
         Self {
@@ -40,6 +46,7 @@ impl Route {
             token: true,
             decode: false,
             delivery: Delivery::Direct,
+            events: Vec::new(),
             allow_wix_frames: false,
             timeout: None,
         }

@@ -193,6 +193,18 @@ pub(super) fn token_prefix(value: &str) -> Parsed<String> {
     }
 }
 
+pub(super) fn event_type(value: &str) -> Parsed<String> {
+    let value = value.trim();
+    match !value.is_empty()
+        && value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+    {
+        true => Ok(value.to_owned()),
+        false => {
+            Err("must be event types, such as \"AppRemoved\" or \"wix.contacts.v4.contact_created\"".into())
+        }
+    }
+}
+
 /// A path as a browser would send it.
 pub(super) fn url_path(value: &str) -> Parsed<String> {
     let value = value.trim();

@@ -9,8 +9,10 @@ use parking_lot::Mutex;
 use super::capacity::Capacity;
 use crate::services::Services;
 use crate::store::{Durability, Event, Expiring, Job, JobId, Priority, SEEN, StoreError, Version, Work};
+use crate::telemetry::observer::{self, QueueStep, Queued};
 use crate::types::clock::MINUTE;
 use crate::types::secret::fingerprint;
+use crate::web::names;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt::{RETRY_WINDOW, Webhook};
 
@@ -38,8 +40,22 @@ impl Queue {
         let store = &self.services.store;
         let now = self.services.clock.now();
         let name = fingerprint(&[route_path.as_bytes(), webhook.identity.as_bytes()]);
+        let report = |step| {
+            observer::report(|| Queued {
+                request_id: request
+                    .headers()
+                    .get(&names::REQUEST_ID)
+                    .and_then(|id| id.to_str().ok())
+                    .unwrap_or_default(),
+                path: request.uri().path(),
+                instance: webhook.instance(),
+                event_type: &webhook.event_type,
+                step,
+            });
+        };
         if store.get(SEEN, &name).await?.version != Version::ABSENT {
             tracing::debug!(event_id = webhook.event_id, "dropped a duplicate webhook");
+            report(QueueStep::Duplicate);
             return Ok(());
         }
         if !self.capacity.take_place(webhook.instance()).await {
@@ -69,7 +85,7 @@ impl Queue {
         if let Err(error @ StoreError::NoRoomForQueue(_)) = &committed {
             self.warn_now_and_then(error);
         }
-        committed?;
+        report(if committed? { QueueStep::Stored } else { QueueStep::Duplicate });
         Ok(())
     }
 

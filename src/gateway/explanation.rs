@@ -51,7 +51,7 @@ pub(super) fn forwarded(policy: Policy<'_>, decision: &Decision) -> String {
 
 pub(super) fn not_forwarded(delivery: Delivery) -> &'static str {
     match delivery {
-        Delivery::Queue => "Verified and queued. The gateway delivers it to the app in the background.",
+        Delivery::Queue => "Verified. This is the gateway's answer, and not the app's: see Queued webhooks.",
         _ => "Verified. The route has delivery = \"none\", so the app does not get it.",
     }
 }

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request};
+use http::{HeaderName, HeaderValue, Request, StatusCode};
 use http_body_util::{BodyExt, Limited};
 
 use super::Gateway;
@@ -13,14 +13,19 @@ use crate::jobs::Outcome;
 use crate::proxy::Upload;
 use crate::sites::Waiter;
 use crate::store::{Event, Job, JobId};
+use crate::telemetry::observer::{self, QueueStep, Queued};
 use crate::types::clock::{MINUTE, Time};
+use crate::web::names;
 use crate::wix::site::is_plan_event;
 
 /// How long an event waits for Wix to give a token or the new plan, before it is delivered without.
 const WAIT_FOR_WIX: Duration = MINUTE.saturating_mul(15);
-/// A handler's reply is read only so that its connection can be used again.
+/// A handler's reply is read so that its connection can be used again, and for `wixgate dev` to show.
 const REPLY_SIZE: usize = 64 * 1024;
 const REPLY_TIME: Duration = Duration::from_secs(1);
+
+/// The backend's status, and its body if that came within the limits above.
+type Answer = (StatusCode, Bytes);
 
 impl Gateway {
     /// The job of delivering the event that is queued under `id`.
@@ -28,21 +33,30 @@ impl Gateway {
         let attempts = self.config.webhooks.max_attempts;
         let can_wait =
             self.services.clock.now() < job.created_at + WAIT_FOR_WIX && job.attempts + 1 < attempts;
-        Outcome::of(self.try_delivery(id, event, job.created_at, can_wait).await, job, attempts)
+        let Some(answer) = self.try_delivery(id, event, job.created_at, can_wait).await.transpose() else {
+            return Outcome::Done;
+        };
+        report_attempt(event, job.attempts + 1, attempts, &answer);
+        let delivered = answer.and_then(|(status, _)| match status.is_success() {
+            true => Ok(()),
+            false => Err(format!("the backend answered {}", status.as_u16())),
+        });
+        Outcome::of(delivered, job, attempts)
     }
 
+    /// Returns `None` if the event is no longer queued.
     async fn try_delivery(
         &self,
         id: JobId,
         event: &Event,
         queued_at: Time,
         can_wait: bool,
-    ) -> Result<(), String> {
+    ) -> Result<Option<Answer>, String> {
         let mut request =
             rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
         let caller =
             Caller::of_queued_webhook(&self.services.store, id).await.map_err(|error| error.to_string())?;
-        let Some(caller) = caller else { return Ok(()) };
+        let Some(caller) = caller else { return Ok(None) };
         // The route may have been given `token = false` since the event was queued.
         let policy = self.decider.policy(&request).ok();
         let gives_token = policy.is_some_and(|policy| policy.token_from.is_some());
@@ -63,10 +77,25 @@ impl Gateway {
         let sent = self.send(policy, &decision, &mut request).await;
         let response = sent.map_err(|error| format!("the backend failed: {error}"))?;
         let status = response.status();
-        let _ =
+        let body =
             tokio::time::timeout(REPLY_TIME, Limited::new(response.into_body(), REPLY_SIZE).collect()).await;
-        if status.is_success() { Ok(()) } else { Err(format!("the backend answered {}", status.as_u16())) }
+        Ok(Some((status, body.ok().and_then(Result::ok).map(|body| body.to_bytes()).unwrap_or_default())))
     }
+}
+
+fn report_attempt(event: &Event, number: u32, attempts: u32, answer: &Result<Answer, String>) {
+    observer::report(|| {
+        let request_id = event.headers.iter().find(|(name, _)| names::REQUEST_ID == name.as_str());
+        let answer =
+            answer.as_ref().map(|(status, body)| (status.as_u16(), &body[..])).map_err(String::as_str);
+        Queued {
+            request_id: request_id.map_or("", |(_, id)| id),
+            path: event.target.split('?').next().unwrap_or_default(),
+            instance: event.instance,
+            event_type: &event.event_type,
+            step: QueueStep::Attempt { number, is_last: number >= attempts, answer },
+        }
+    });
 }
 
 fn rebuild(event: &Event) -> http::Result<Request<Upload>> {

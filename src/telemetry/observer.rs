@@ -1,4 +1,5 @@
-//! A hook that sees each request as it ends. `wixgate dev` and the demo list them on the simulator's page.
+//! Hooks that see each request as it ends, and each step of a queued webhook. `wixgate dev` and the demo list
+//! them on the simulator's page.
 
 use std::sync::OnceLock;
 
@@ -33,4 +34,44 @@ pub(crate) fn set(observer: impl Fn(&Observed<'_>) + Send + Sync + 'static) {
 
 pub(super) fn get() -> Option<&'static Observer> {
     OBSERVER.get()
+}
+
+/// One step of a webhook through the queue.
+#[cfg_attr(not(feature = "demo"), expect(dead_code, reason = "only the simulator's commands observe"))]
+pub(crate) struct Queued<'a> {
+    /// Of the request that brought the webhook. It is the same in each of its steps.
+    pub request_id: &'a str,
+    pub path: &'a str,
+    pub instance: Option<InstanceId>,
+    pub event_type: &'a str,
+    pub step: QueueStep<'a>,
+}
+
+#[cfg_attr(not(feature = "demo"), expect(dead_code, reason = "only the simulator's commands observe"))]
+pub(crate) enum QueueStep<'a> {
+    Stored,
+    Duplicate,
+    /// `answer` is the backend's status and body, or the reason that there is none.
+    Attempt {
+        number: u32,
+        is_last: bool,
+        answer: Result<(u16, &'a [u8]), &'a str>,
+    },
+}
+
+type QueueObserver = Box<dyn Fn(Queued<'_>) + Send + Sync>;
+
+static QUEUE_OBSERVER: OnceLock<QueueObserver> = OnceLock::new();
+
+/// Sets the process's one observer of the queue. Later calls do nothing.
+#[cfg(feature = "demo")]
+pub(crate) fn set_for_queue(observer: impl Fn(Queued<'_>) + Send + Sync + 'static) {
+    let _ = QUEUE_OBSERVER.set(Box::new(observer));
+}
+
+/// `step` runs only if there is an observer.
+pub(crate) fn report<'a>(step: impl FnOnce() -> Queued<'a>) {
+    if let Some(observe) = QUEUE_OBSERVER.get() {
+        observe(step());
+    }
 }

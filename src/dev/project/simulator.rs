@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 
 use crate::config::{Access, Config, Flow, Then};
 use crate::dev::sim::{self, AppUrls, RoutePaths, Sim};
-use crate::telemetry::observer;
+use crate::telemetry::observer::{self, QueueStep, Queued};
 
 /// The gateway's URL says `localhost`, which may mean `::1`. So a port counts as busy if it is taken there.
 pub(crate) fn bind_gateway(port: u16) -> io::Result<TcpListener> {
@@ -24,7 +24,9 @@ pub(crate) fn register(sim: &Sim, config: &Config, dashboard_path: Option<&str>)
     let routes = RoutePaths {
         pages: paths_where(|access| !access.is_for_wix()),
         webhooks: paths_where(|access| access == Access::Webhook),
-        events: [].into(),
+        events: (config.routes.iter())
+            .flat_map(|route| route.events.iter().map(|event| (event.clone(), route.written_path.clone())))
+            .collect(),
         plugins: paths_where(|access| access == Access::Plugin),
         sign_up: match &config.install.then {
             Then::Page(page) => Some(page.clone()),
@@ -45,8 +47,10 @@ pub(crate) fn register(sim: &Sim, config: &Config, dashboard_path: Option<&str>)
     sim.set_routes(routes);
 }
 
-/// From now on, the simulator's page lists each request that the gateway answers.
+/// From now on, the simulator's page lists each request that the gateway answers, and each queued webhook.
 pub(crate) fn list_requests(sim: &Sim) {
+    let for_queue = sim.clone();
+    observer::set_for_queue(move |webhook| list_queued(&for_queue, webhook));
     let sim = sim.clone();
     observer::set(move |request| {
         sim.list_request(sim::Entry {
@@ -59,4 +63,37 @@ pub(crate) fn list_requests(sim: &Sim) {
             reason: request.explanation.to_owned(),
         });
     });
+}
+
+fn list_queued(sim: &Sim, webhook: Queued<'_>) {
+    let Queued { request_id, path, instance, event_type, step } = webhook;
+    let instance_id = instance.map(|id| id.to_string());
+    if let (Some(id), QueueStep::Stored | QueueStep::Duplicate) = (&instance_id, &step) {
+        sim.note_arrival(id.clone(), event_type, request_id);
+    }
+    let entry = sim::Entry { method: "POST".into(), url: path.into(), instance_id, ..sim::Entry::default() };
+    let mut queued = sim::QueueEntry { entry, request_id: request_id.into(), ..sim::QueueEntry::default() };
+    queued.entry.reason = match step {
+        QueueStep::Stored => return,
+        QueueStep::Duplicate => {
+            queued.duplicate = true;
+            format!(
+                "{event_type} was dropped as a duplicate. To have it delivered again, change its id or its data."
+            )
+        }
+        QueueStep::Attempt { number, is_last, answer } => {
+            if let Ok((status, body)) = answer {
+                queued.entry.status = Some(status);
+                queued.body = String::from_utf8_lossy(body).into_owned();
+            }
+            let next = if is_last { "The gateway has given up." } else { "The gateway will try again." };
+            let outcome = match answer {
+                Ok((200..300, _)) => "delivered from the queue.".to_owned(),
+                Ok((status, _)) => format!("the app answered {status}. {next}"),
+                Err(problem) => format!("{}. {next}", problem.trim_end_matches('.')),
+            };
+            format!("{event_type}, attempt {number}: {outcome}")
+        }
+    };
+    sim.list_queued(queued);
 }

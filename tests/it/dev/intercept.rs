@@ -186,6 +186,7 @@ async fn the_authority_is_only_for_wixs_hosts_and_lasts_across_a_restart() {
     let authority = pem.parse_x509().unwrap();
     let constraints = authority.name_constraints().unwrap().unwrap();
     let permitted = constraints.value.permitted_subtrees.iter().flatten().map(|subtree| subtree.base.clone());
-    let hosts = ["www.wixapis.com", "edge.wixapis.com", "www.wix.com", "dev.wix.com"].map(GeneralName::DNSName);
+    let hosts =
+        ["www.wixapis.com", "edge.wixapis.com", "www.wix.com", "dev.wix.com"].map(GeneralName::DNSName);
     assert!(constraints.critical && permitted.eq(hosts));
 }

@@ -7,6 +7,7 @@ mod intercept;
 mod mocks;
 mod outside;
 mod pages;
+mod webhooks;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
