@@ -57,7 +57,8 @@ impl Decider {
         self.routes.find(request.uri().path())
     }
 
-    /// The decision on any route but a webhook's or a plugin's.
+    /// The decision on any route but a webhook's or a plugin's. Call [`Decision::check_plan`] before the
+    /// request goes on.
     pub(crate) async fn decide(
         &self,
         policy: Policy<'_>,
@@ -73,7 +74,6 @@ impl Decider {
         let credential = self.credentials.find(policy.access, request, destination, client, now).await?;
         let mut decision = self.admit(policy, credential, destination, exchange)?;
         self.fetch_site(&mut decision, Waiter::Client).await;
-        decision.check_plan(&self.credentials.config)?;
         Ok(decision)
     }
 

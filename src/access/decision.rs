@@ -174,8 +174,8 @@ impl Decision {
         self.site.as_ref().map(|site| site.asked_at)
     }
 
-    /// Refuses a caller whose site lacks the route's plan. Call it after [`Self::fetch_site`].
-    pub(super) fn check_plan(&self, config: &Config) -> Result<(), Refusal> {
+    /// Refuses a caller whose site lacks the route's plan.
+    pub(crate) fn check_plan(&self, config: &Config) -> Result<(), Refusal> {
         match self.plans.zip(self.caller()) {
             Some((wanted, caller)) => plans::check(config, wanted, caller, self.site.as_deref()),
             None => Ok(()),

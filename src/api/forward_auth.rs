@@ -49,6 +49,7 @@ pub(super) async fn answer(
             "A preflight to a guarded route must have no body, and get only CORS headers back",
         );
     }
+    decision.check_plan(config)?;
     decision.fetch_token(&gateway.services.tokens).await?;
 
     // The proxy replaces the client's `Authorization` with the reply's, so the app's own must be in it.

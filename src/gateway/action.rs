@@ -86,10 +86,12 @@ impl Gateway {
         self.sessions.warn_if_needed(policy, &decided, request, destination);
         let decision = decided?;
         let session = self.sessions.plan(signer, &decision, request, destination);
-        Ok(match session.own_reply() {
-            Some(reply) => Action::StartSession(reply),
-            None => Action::ServeApp(AppRequest { policy, decision, from, destination, session }),
-        })
+        if let Some(reply) = session.own_reply() {
+            return Ok(Action::StartSession(reply));
+        }
+        // Only now, so that the refusal's URL has the session, and can be loaded again after a purchase.
+        decision.check_plan(&self.config)?;
+        Ok(Action::ServeApp(AppRequest { policy, decision, from, destination, session }))
     }
 }
 

@@ -92,10 +92,9 @@ impl Code {
                 "Reload your Wix dashboard, or the Wix page that you came from, to sign in again. \
                  If this page comes back, send the details below to the app’s support.",
             ),
-            Self::PlanRequired => (
-                "Upgrade to use this feature",
-                "It is not part of this site’s current plan. After you upgrade, reload this page.",
-            ),
+            Self::PlanRequired => {
+                ("Upgrade to use this feature", "It is not part of this site’s current plan.")
+            }
             Self::RoleTooLow => ("You don’t have access to this page", "Ask the site’s owner for access."),
             Self::TokenRefused => (
                 "This app is not connected to the site",

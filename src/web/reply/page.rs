@@ -27,12 +27,24 @@ pub(crate) struct PageLink {
     pub opens_new_tab: bool,
 }
 
+impl PageLink {
+    fn html(&self) -> String {
+        let url = escape(&self.url);
+        let label = self.label;
+        if !self.opens_new_tab {
+            return format!("<p><a href=\"{url}\">{label}</a></p>");
+        }
+        // The second link reloads the page, which a browser has no button for in a frame.
+        format!(
+            "<p><a href=\"{url}\" target=\"_blank\">{label}</a></p>\n\
+             <p>When you have done that, <a class=\"plain\" href=\"\">continue</a>.</p>"
+        )
+    }
+}
+
 impl Page<'_> {
     pub(crate) fn respond(&self, status: StatusCode) -> Response<Bytes> {
-        let link = self.link.map(|link| {
-            let target = if link.opens_new_tab { " target=\"_blank\"" } else { "" };
-            format!("<p><a href=\"{}\"{target}>{}</a></p>", escape(&link.url), link.label)
-        });
+        let link = self.link.map(PageLink::html);
         let details = self.details.map(|details| format!("<footer>{}</footer>", escape(details)));
         let Branding { name, support_url } = self.branding;
         let support = support_url.as_ref().map(|url| {

@@ -37,6 +37,15 @@ async fn an_open_dashboard_passes_seconds_after_a_purchase_and_not_after_the_per
 }
 
 #[tokio::test]
+#[ignore = "needs Node.js and Chromium"]
+async fn under_dev_an_owner_buys_a_plan_from_the_refusal_and_continues_in_the_same_frame() {
+    let mut node = tokio::process::Command::new("node");
+    node.arg(format!("{ROOT}/tests/outside/dev/plans.js")).arg(Process::BINARY);
+    let output = node.output().await.unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+#[tokio::test]
 async fn only_the_listed_plans_pass_whatever_the_credential() {
     let rig = start(Store::Sled, "").await;
     for (plan, expected) in [
