@@ -20,8 +20,9 @@ pub(super) enum Name<'n> {
 
 /// The name of the jar that holds this caller's cookies: the same for one user of one site, in every session.
 pub(super) fn jar_of(caller: &Caller) -> Option<String> {
-    let digest =
-        fingerprint(&[caller.instance()?.as_bytes(), caller.user_id().unwrap_or_default().as_bytes()]);
+    // A visitor has no user id, and neither has the admin who holds an install pass.
+    let user = caller.user_id().unwrap_or(caller.role().name());
+    let digest = fingerprint(&[caller.instance()?.as_bytes(), user.as_bytes()]);
     Some(format!("{JAR_START}{}", hex(digest.get(..JAR_DIGITS / 2)?)))
 }
 

@@ -23,6 +23,7 @@ use crate::access::{Caller, Carrier, Decision, Policy, Signer};
 use crate::config::{Access, Config};
 use crate::proxy::ResponseBody;
 use crate::types::clock::{Clock, Time};
+use crate::types::id::InstanceId;
 use crate::web::destination::Destination;
 use crate::web::names::{self, SESSION_PARAMETER};
 use crate::web::query;
@@ -48,6 +49,7 @@ pub(super) struct Plan<'s> {
 
 /// A session that the reply must pass on to the browser's next requests.
 struct Carried {
+    site: InstanceId,
     session: String,
     /// The request's path and query, with the session.
     target: String,
@@ -116,7 +118,8 @@ impl Sessions {
         }
         plan.carried = action_for(decision, request, destination).and_then(|action| {
             let session = signer.session(decision.caller()?)?;
-            Some(Carried { target: urls::with_session(target_of(request), &session), session, action })
+            let site = decision.caller()?.instance()?;
+            Some(Carried { site, target: urls::with_session(target_of(request), &session), session, action })
         });
         plan
     }
@@ -180,7 +183,7 @@ impl Sessions {
 impl Plan<'_> {
     /// The gateway's own reply, if the browser must come back with the session in the URL first.
     pub(super) fn own_reply(&self) -> Option<Response<Bytes>> {
-        let Carried { session, target, action } = self.carried.as_ref()?;
+        let Carried { session, target, action, .. } = self.carried.as_ref()?;
         match action {
             SessionAction::ServePage | SessionAction::ServeOther => None,
             SessionAction::StartWorker => Some(self.sessions.scripts.start_page(session)),
@@ -220,13 +223,13 @@ impl Plan<'_> {
             // The browser follows a redirect with the same `Referer`, under the redirect's own policy.
             urls::set_referrer_policy(headers);
         }
-        let Some(Carried { session, target, action }) = &self.carried else { return response };
+        let Some(Carried { site, session, target, action }) = &self.carried else { return response };
         let public_url = &self.sessions.config.server.public_url;
         if status.is_redirection() {
             caching::forbid_shared_caches(headers);
             urls::add_to_location(headers, &public_url.resolve(target), session);
             if *action == SessionAction::ServePage {
-                oauth_return::remember(headers, &public_url.origin, session);
+                oauth_return::remember(headers, &public_url.origin, *site, session);
             }
         }
         if *action != SessionAction::ServePage {

@@ -8,6 +8,7 @@ use http::Request;
 use http::header::{self, HeaderMap, HeaderValue};
 use url::Url;
 
+use crate::types::id::InstanceId;
 use crate::types::secret::{fingerprint, hex};
 use crate::web::{cookies, query};
 
@@ -16,14 +17,15 @@ const COOKIE_PREFIX: &str = "wixgate_return_";
 const COOKIE_SECONDS: u32 = 15 * 60;
 
 /// If the reply redirects to a provider that is to send the browser back to `origin`, leaves the session in a cookie.
-pub(super) fn remember(headers: &mut HeaderMap, origin: &str, session: &str) -> Option<()> {
+pub(super) fn remember(headers: &mut HeaderMap, origin: &str, site: InstanceId, session: &str) -> Option<()> {
     let origin = Url::parse(origin).ok()?;
     let provider = origin.join(headers.get(header::LOCATION)?.to_str().ok()?).ok()?;
     let parameters = provider.query().filter(|_| provider.origin() != origin.origin())?;
     let state = query::first_text(parameters, "state")?;
     let return_url = Url::parse(&query::first_text(parameters, "redirect_uri")?).ok()?;
     let path = Some(return_url.path()).filter(|_| return_url.origin() == origin.origin())?;
-    let cookie = set_cookie(origin.as_str(), path, &state, session, COOKIE_SECONDS)?;
+    let name = format!("{}{site}", start_of_name(path, &state));
+    let cookie = set_cookie(origin.as_str(), path, &name, session, COOKIE_SECONDS)?;
     headers.append(header::SET_COOKIE, cookie);
     Some(())
 }
@@ -32,10 +34,14 @@ pub(super) fn remember(headers: &mut HeaderMap, origin: &str, session: &str) -> 
 pub(super) fn recall<B>(request: &Request<B>, origin: &str) -> Option<(String, HeaderValue)> {
     let state = query::first_text(request.uri().query()?, "state")?;
     let path = request.uri().path();
-    let wanted = cookie_name(path, &state);
+    let wanted = start_of_name(path, &state);
     let sent = cookies::sent(request.headers());
-    let (_, session) = cookies::pairs(&sent).find(|(name, _)| *name == wanted.as_bytes())?;
-    Some((String::from_utf8_lossy(session).into_owned(), set_cookie(origin, path, &state, "", 0)?))
+    let waiting: Vec<_> =
+        cookies::pairs(&sent).filter(|(name, _)| name.starts_with(wanted.as_bytes())).collect();
+    // If two sites left with the same state, nothing says which of them is back.
+    let [(name, session)] = waiting[..] else { return None };
+    let delete = set_cookie(origin, path, &String::from_utf8_lossy(name), "", 0)?;
+    Some((String::from_utf8_lossy(session).into_owned(), delete))
 }
 
 /// Keeps these cookies from the backend.
@@ -48,14 +54,13 @@ pub(super) fn remove_cookies(headers: &mut HeaderMap) {
     }
 }
 
-fn set_cookie(origin: &str, path: &str, state: &str, value: &str, seconds: u32) -> Option<HeaderValue> {
-    let name = cookie_name(path, state);
+fn set_cookie(origin: &str, path: &str, name: &str, value: &str, seconds: u32) -> Option<HeaderValue> {
     // A semicolon would end the attribute.
     let path = if path.contains(';') { "/" } else { path };
     let secure = if origin.starts_with("https:") { "; Secure" } else { "" };
     format!("{name}={value}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}").try_into().ok()
 }
 
-fn cookie_name(path: &str, state: &str) -> String {
-    format!("{COOKIE_PREFIX}{}", hex(&fingerprint(&[path.as_bytes(), state.as_bytes()])))
+fn start_of_name(path: &str, state: &str) -> String {
+    format!("{COOKIE_PREFIX}{}_", hex(&fingerprint(&[path.as_bytes(), state.as_bytes()])))
 }

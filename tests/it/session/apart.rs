@@ -187,9 +187,13 @@ async fn a_return_from_another_provider_is_signed_in_only_with_the_browsers_cook
         request.header("sec-fetch-dest", destination).header("cookie", cookie).fetch()
     };
     let back = "/admin/back?code=1&state=a%20b";
-    for (target, destination, cookie) in
-        [(back, "document", "a=1"), (back, "image", cookie), ("/admin/back?state=c", "document", cookie)]
-    {
+    let two_sites = format!("{cookie}; {}", cookie.replace(&site, &rig.sim.new_site()));
+    for (target, destination, cookie) in [
+        (back, "document", "a=1"),
+        (back, "document", &two_sites),
+        (back, "image", cookie),
+        ("/admin/back?state=c", "document", cookie),
+    ] {
         come_back(target, destination, cookie).await.refused(401, "missing_credential");
     }
     let returned = come_back(back, "document", cookie).await.expect(307);

@@ -141,3 +141,14 @@ async fn by_default_cookies_are_unchanged_and_one_that_a_frame_would_lose_is_war
     rig.configure("[session]\nenabled = false\ncookies = 'per-site'");
     rig.command(&["check"]).await.expect(2).says("session.enabled");
 }
+
+#[tokio::test]
+async fn a_visitor_does_not_get_the_cookies_of_a_sign_up_page() {
+    let rig = Rig::start(&format!("[install]\nthen = '/signup'\n{CONFIG}")).await;
+    let site = rig.sim.new_site();
+    let sign_up = rig.get(&rig.consent(&site).await).await.location().replace(PUBLIC_URL, "");
+    let mut browser = Browser::default();
+    browser.load(&rig, &sign_up, &["id=admin"]).await;
+    assert_eq!(browser.load(&rig, &rig.signed("/", &site, Role::Visitor), &[]).await, "");
+    assert_eq!(browser.load(&rig, &sign_up, &[]).await, "id=admin");
+}

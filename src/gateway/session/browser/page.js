@@ -80,8 +80,8 @@
   const signUrl = (index, isNeeded = () => true) => (args) =>
     args.map((arg, at) => {
       if (at !== index || !arg) return arg;
-      // A Request with a body cannot be copied to another URL.
-      if (arg instanceof Request) return arg.body || !isNeeded(arg.url) ? arg : new Request(withSession(arg.url), arg);
+      // A Request with a body cannot be copied to another URL, and Firefox does not show whether it has one.
+      if (arg instanceof Request) return ["GET", "HEAD"].includes(arg.method) && isNeeded(arg.url) ? new Request(withSession(arg.url), arg) : arg;
       return (typeof arg === "string" || arg instanceof URL) && isNeeded(arg) ? withSession(arg) : arg;
     });
 
