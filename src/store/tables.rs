@@ -1,7 +1,8 @@
 //! The tables of the stored format, and the kind of record that each holds.
 //!
 //! To add a table, give it the next tag and a line in [`ALL`]. If backups are to hold it, also give it
-//! a case in `backup::Record`. Once a format is released, a new table needs a new format version.
+//! a case in `backup::Record`. Once a format is released, a new table needs a new version of the
+//! embedded format. PostgreSQL needs one only if an older replica could not safely ignore the table.
 
 use super::key::Key;
 use super::records::{Expiring, Install, Job, Receipt, Retry, Site, TokenState};
