@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::limits::single_flight::SingleFlight;
 use crate::services::Services;
-use crate::store::{Durability, EVENTS, FAILED, PAGE, Store, StoreError};
+use crate::store::{Durability, EVENTS, FAILED, JOBS_AT_ONCE, Store, StoreError};
 use crate::types::id::InstanceId;
 
 /// Counting the stored events is slow in PostgreSQL. Between counts, each admitted event is added to the last
@@ -86,12 +86,12 @@ async fn recount(store: Arc<Store>, counts: Arc<Mutex<Counts>>, size: u64) {
         let total = store.count(EVENTS).await? + store.count(FAILED).await?;
         let mut by_installation = HashMap::new();
         for table in [EVENTS, FAILED].into_iter().filter(|_| is_half_full(total, size)) {
-            let mut page = store.page(table, &[], PAGE).await?;
+            let mut page = store.page(table, &[], JOBS_AT_ONCE).await?;
             while let Some((last, _)) = page.last() {
                 for job in page.iter().filter_map(|(_, read)| read.readable()) {
                     *by_installation.entry(job.work.instance()).or_default() += 1;
                 }
-                page = store.page(table, last, PAGE).await?;
+                page = store.page(table, last, JOBS_AT_ONCE).await?;
             }
         }
         Ok::<_, StoreError>(Counts {
@@ -110,7 +110,7 @@ pub(crate) async fn expire_failed(services: &Services) -> Result<(), StoreError>
     let Some(keep) = services.config().webhooks.keep_failed else { return Ok(()) };
     let store = &services.store;
     let oldest_kept = services.clock.now() - keep;
-    let mut page = store.page(FAILED, &[], PAGE).await?;
+    let mut page = store.page(FAILED, &[], JOBS_AT_ONCE).await?;
     while let Some((last, _)) = page.last() {
         let mut change = store.change();
         let mut expired = 0;
@@ -123,7 +123,7 @@ pub(crate) async fn expire_failed(services: &Services) -> Result<(), StoreError>
         if expired > 0 && change.commit(Durability::Synced).await? {
             tracing::info!(expired, "deleted failed webhooks that were older than webhooks.keep_failed");
         }
-        page = store.page(FAILED, last, PAGE).await?;
+        page = store.page(FAILED, last, JOBS_AT_ONCE).await?;
     }
     Ok(())
 }

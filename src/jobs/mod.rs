@@ -126,13 +126,15 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
         let instance_id = job.work.instance().map(tracing::field::display);
         let mut change = unchanged();
         job.attempts = job.attempts.saturating_add(1);
+        // The store ignores a retry that is due before its job, as it would be if the clock was set back.
+        let now = self.clock.now().max(job.due);
         let label = match outcome {
             Outcome::Done => {
                 change.unschedule(due);
                 "done"
             }
             Outcome::Later(wait) => {
-                change.reschedule(due, &Job { due: self.clock.now() + wait, ..job });
+                change.reschedule(due, &Job { due: now + wait, ..job });
                 "later"
             }
             Outcome::Failed(error) => {
@@ -142,7 +144,7 @@ impl<F: AsyncFn(JobId, &Job) -> Outcome + 'static> Runner<F> {
                     attempt = job.attempts,
                     "a job failed and will be retried: {error}"
                 );
-                let retry_at = self.clock.now() + backoff(job.attempts, LONGEST_BACKOFF);
+                let retry_at = now + backoff(job.attempts, LONGEST_BACKOFF);
                 change.reschedule(due, &Job { due: retry_at, last_error: Some(error), ..job });
                 "failed"
             }

@@ -52,9 +52,10 @@ impl Heartbeat {
             }
         };
         tokio::select! {
+            // A busy task would use up tokio's budget for each poll, and the beat's timer would never fire.
             biased;
-            () = task => {}
             () = keep_beating => {}
+            () = task => {}
         }
     }
 }
@@ -62,6 +63,23 @@ impl Heartbeat {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn a_task_that_is_always_busy_still_beats() {
+        let heartbeat = Heartbeats::default().add("the task");
+        let missed = heartbeat.0.clone();
+        let busy = async {
+            for _beat in 0..2 {
+                missed.store(1, Relaxed);
+                let began = std::time::Instant::now();
+                while missed.load(Relaxed) != 0 {
+                    assert!(began.elapsed() < 120 * PERIOD, "it never beat");
+                    tokio::task::coop::consume_budget().await;
+                }
+            }
+        };
+        heartbeat.during(busy).await;
+    }
 
     #[test]
     fn a_task_hangs_once_it_has_missed_too_many_beats_in_a_row() {

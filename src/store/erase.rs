@@ -8,7 +8,7 @@ use super::{
 use crate::types::id::InstanceId;
 
 /// A page of webhooks holds their bodies, so it is kept small.
-const JOBS_AT_ONCE: usize = PAGE / 10;
+pub(crate) const JOBS_AT_ONCE: usize = PAGE / 10;
 
 #[derive(Default)]
 pub(crate) struct Erased {

@@ -38,6 +38,7 @@ use self::backlog::Backlog;
 pub(crate) use self::change::Change;
 use self::engine::Engine;
 pub(crate) use self::engine::{Durability, Invalidation, Priority, Version, WriterState};
+pub(crate) use self::erase::JOBS_AT_ONCE;
 pub(crate) use self::error::{StoreError, Unreadable};
 use self::key::Key;
 pub(crate) use self::lease::Lease;
