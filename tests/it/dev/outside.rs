@@ -157,6 +157,9 @@ async fn the_getting_started_page_leads_to_a_dashboard_and_to_production() {
 
 async fn assert_works_with_the_mock_and_a_webhook(mut dev: Dev) {
     run_script("getting-started.js", &[&dev.simulator, "Ada"]).await;
+    dev.control("outage", json!({"on": true})).await;
+    run_script("getting-started.js", &[&dev.simulator, "Wix does not answer"]).await;
+    dev.control("outage", json!({"on": false})).await;
     let site = dev.control("state", json!({})).await["sites"][0]["instance_id"].clone();
     dev.control("send-webhook", json!({"instance_id": site, "event_type": "my.event", "data": {}})).await;
     assert_eq!(dev.program.said("Wix sent my.event for ").await, site);

@@ -151,12 +151,15 @@ async fn without_sessions_chromiums_cache_keeps_two_sites_apart() {
 #[ignore = "needs Chromium, and examples/nextjs built"]
 async fn an_unchanged_nextjs_app_stays_signed_in_and_hydrates() {
     let _turn = ONE_AT_A_TIME.lock().await;
+    if ran_with_only_loopback() {
+        return;
+    }
     let mut rig = Rig::stopped(Store::Sled, "").await;
     let mut next = Command::new("node");
     next.args(["node_modules/next/dist/bin/next", "start", "--hostname", "127.0.0.1", "--port", "0"]);
     next.current_dir(format!("{ROOT}/examples/nextjs"))
         .env("NEXT_TELEMETRY_DISABLED", "1")
-        .env("WIX_API", rig.sim.url());
+        .envs(rig.as_wix().await);
     let mut next = Program::start(&mut next);
     let (gateway, sites) = serve(&mut rig, &next.url().await, "[session]\nenabled = true").await;
     let mut browser = Command::new("node");
