@@ -16,7 +16,7 @@ impl Action<'_> {
                 "Wix's callback. The gateway verifies and stores the install."
             }
             Self::Install(InstallEndpoint::Done) => "The sign-up page has finished, which ends the install.",
-            Self::SendScript(_) => "One of the gateway's own scripts for sessions.",
+            Self::SendScript(_) => "One of the gateway's own scripts.",
             Self::StartSession(_) => "Answered by the gateway, so that the next request carries the session.",
             Self::ServeApp(_) => "A request for the app.",
             Self::ServeWix(_) => "A call that Wix has signed.",
