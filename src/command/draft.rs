@@ -5,13 +5,13 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::fs::{AtFlags, CWD};
 use tempfile::{NamedTempFile, TempPath};
 
 use crate::command::scratch;
 
 /// It has mode 0600. Where the file system allows, it has no name at all, so that not even SIGKILL
-/// leaves it behind. Elsewhere, as on NFS, it has a hidden one.
+/// leaves it behind. Elsewhere, as on NFS and macOS, it has a hidden one.
 pub(super) struct Draft {
     pub file: File,
     hidden_name: Option<TempPath>,
@@ -50,6 +50,8 @@ impl Draft {
 
 #[cfg(target_os = "linux")]
 fn create_unnamed(directory: &Path) -> Option<File> {
+    use rustix::fs::{Mode, OFlags};
+
     let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
     let file = rustix::fs::openat(CWD, directory, flags, Mode::RUSR | Mode::WUSR).ok()?.into();
     in_proc(&file).exists().then_some(file)

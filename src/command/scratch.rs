@@ -4,6 +4,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::mpsc;
 use std::task::Poll;
 
@@ -54,11 +55,19 @@ pub(super) fn remove_at_signal(path: &Path) -> io::Result<()> {
 
 /// A signal that was ignored when the process started, as under `nohup`, stays ignored.
 fn listen() -> io::Result<Vec<(SignalKind, Signal)>> {
+    let fatal = FATAL.into_iter().filter(|kind| !is_ignored(kind.as_raw_value()));
+    fatal.map(|kind| Ok((kind, signal(kind)?))).collect()
+}
+
+fn is_ignored(signal: i32) -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    let ignored = mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
-    let fatal = FATAL.into_iter().filter(|kind| ignored & (1 << (kind.as_raw_value() - 1)) == 0);
-    fatal.map(|kind| Ok((kind, signal(kind)?))).collect()
+    if let Some(mask) = mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok()) {
+        return mask & (1 << (signal - 1)) != 0;
+    }
+    // Without `/proc`, a shell can tell: it inherits the ignored signals, and may not trap those.
+    let script = format!("trap 'exit 1' {signal}; kill -{signal} $$; exit 0");
+    Command::new("/bin/sh").args(["-c", &script]).env_clear().status().is_ok_and(|status| status.success())
 }
 
 async fn first_of(mut signals: Vec<(SignalKind, Signal)>) -> SignalKind {

@@ -15,13 +15,26 @@ use crate::types::clock::Time;
 
 /// The system's certificate authorities. They are read once, when a connection first needs them.
 static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if roots.is_empty() {
-        tracing::warn!("this system has no CA certificates, so TLS will fail; install ca-certificates");
-    }
-    Arc::new(roots)
+    let variable =
+        ["SSL_CERT_FILE", "SSL_CERT_DIR"].into_iter().find(|name| std::env::var_os(name).is_some());
+    Arc::new(system_roots(rustls_native_certs::load_native_certs().certs, variable))
 });
+
+/// Slim container images have no certificates, so Mozilla's list is built in for them. An operator who
+/// chose the authorities with `variable` never gets others.
+fn system_roots(found: Vec<CertificateDer<'static>>, variable: Option<&str>) -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(found);
+    match variable {
+        _ if !roots.is_empty() => {}
+        Some(name) => tracing::warn!("{name} leads to no CA certificates, so TLS will fail"),
+        None => {
+            tracing::info!("this system has no CA certificates, so the built-in ones are used");
+            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+        }
+    }
+    roots
+}
 
 /// A set of certificate authorities. The default is the system's.
 #[derive(Clone, Debug, Default)]
@@ -136,4 +149,17 @@ impl ServerCertVerifier for ListedOrSigned {
 
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_built_in_authorities_are_used_only_if_the_system_has_none_and_nobody_chose_others() {
+        assert_eq!(system_roots(Vec::new(), None).roots, webpki_roots::TLS_SERVER_ROOTS);
+        assert!(system_roots(Vec::new(), Some("SSL_CERT_FILE")).is_empty());
+        let own = rcgen::generate_simple_self_signed(["example.test".into()]).unwrap();
+        assert_eq!(system_roots(vec![own.cert.der().clone()], None).len(), 1);
+    }
 }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
+use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
@@ -29,8 +30,8 @@ pub(crate) struct AdminConnection(BufReader<UnixStream>);
 
 impl AdminConnection {
     pub(crate) async fn connect(directory: &Path) -> io::Result<Self> {
-        let handle = File::open(directory)?;
-        Ok(Self(BufReader::new(UnixStream::connect(address(directory, &handle)).await?)))
+        let address = Address::inside(directory)?;
+        Ok(Self(BufReader::new(UnixStream::connect(&address.path).await?)))
     }
 
     pub(crate) async fn ask(&mut self, command: &Command) -> io::Result<Answer> {
@@ -81,9 +82,9 @@ impl AdminListener {
     /// The store's lock is held, so any socket that is there was left by a crash.
     fn bind(directory: &Path) -> io::Result<Self> {
         let file = directory.join(NAME);
-        let handle = File::open(directory)?;
+        let address = Address::inside(directory)?;
         let _ = std::fs::remove_file(&file);
-        let listener = UnixListener::bind(address(directory, &handle))?;
+        let listener = UnixListener::bind(&address.path)?;
         std::fs::set_permissions(&file, Permissions::from_mode(0o600))?;
         Ok(Self { listener, file })
     }
@@ -112,12 +113,28 @@ async fn answer(services: Arc<Services>, stream: UnixStream) -> io::Result<()> {
     Ok(())
 }
 
-/// The socket's path. If that is too long, Linux offers a short name for a directory that is open.
-fn address(directory: &Path, handle: &File) -> PathBuf {
-    let plain = directory.join(NAME);
-    if plain.as_os_str().len() <= LONGEST_PATH {
-        plain
-    } else {
-        format!("/proc/self/fd/{}/{NAME}", handle.as_raw_fd()).into()
+/// A path to the socket that is short enough to bind and to connect to. It holds until this is dropped.
+struct Address {
+    path: PathBuf,
+    _open_directory: Option<File>,
+    _folder_of_link: Option<TempDir>,
+}
+
+impl Address {
+    fn inside(directory: &Path) -> io::Result<Self> {
+        let plain = directory.join(NAME);
+        if plain.as_os_str().len() <= LONGEST_PATH {
+            return Ok(Self { path: plain, _open_directory: None, _folder_of_link: None });
+        }
+        // Linux has a short name for every open directory, and that needs no place to write to.
+        let open = File::open(directory)?;
+        let in_proc = PathBuf::from(format!("/proc/self/fd/{}", open.as_raw_fd()));
+        if in_proc.exists() {
+            return Ok(Self { path: in_proc.join(NAME), _open_directory: Some(open), _folder_of_link: None });
+        }
+        let folder = tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()?;
+        let link = folder.path().join("store");
+        std::os::unix::fs::symlink(std::path::absolute(directory)?, &link)?;
+        Ok(Self { path: link.join(NAME), _open_directory: None, _folder_of_link: Some(folder) })
     }
 }

@@ -7,6 +7,7 @@ mod certificates;
 mod child;
 mod environment;
 mod forward_proxy;
+mod portable;
 mod prefix;
 
 use std::process::Command;

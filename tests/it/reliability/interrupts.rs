@@ -5,7 +5,7 @@ use std::os::unix::net::UnixListener;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
-use rustix::process::{Signal, kill_process};
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::NO_JOBS;
 use crate::harness::*;
@@ -28,7 +28,9 @@ async fn interrupt(rig: &Rig, script: &str, signals: &[Signal]) -> i32 {
         connection
     };
     let connection = soon(tokio::task::spawn_blocking(asked)).await.unwrap();
-    let command = rustix::net::sockopt::socket_peercred(&connection).unwrap().pid;
+    connection.set_nonblocking(true).unwrap();
+    let connection = tokio::net::UnixStream::from_std(connection).unwrap();
+    let command = Pid::from_raw(connection.peer_cred().unwrap().pid().unwrap()).unwrap();
     signals.iter().for_each(|signal| kill_process(command, *signal).unwrap());
     let status = child.wait().unwrap();
     assert_eq!(files_under(rig.directory.path()), before, "{script}");
@@ -51,9 +53,21 @@ async fn no_signal_leaves_a_part_of_an_export_or_a_copy_of_the_store() {
             assert_eq!(interrupt(&rig, script, &[signal]).await, 128 + signal.as_raw());
         }
     }
-    assert_eq!(interrupt(&rig, "exec \"$0\" export tokens", &[Signal::KILL]).await, 137);
+    // Only Linux has files without a name.
+    if cfg!(target_os = "linux") {
+        assert_eq!(interrupt(&rig, "exec \"$0\" export tokens", &[Signal::KILL]).await, 137);
+    }
     let under_nohup = "trap '' HUP; exec \"$0\" store verify";
     assert_eq!(interrupt(&rig, under_nohup, &[Signal::HUP, Signal::TERM]).await, 143);
+}
+
+#[tokio::test]
+#[ignore = "needs user namespaces"]
+async fn without_proc_a_signal_leaves_nothing_and_an_ignored_one_stays_ignored() {
+    let rig = with_a_store().await;
+    let export = r#"exec unshare --mount --map-root-user sh -c 'mount -t tmpfs none /proc && exec "$0" export tokens' "$0""#;
+    assert_eq!(interrupt(&rig, export, &[Signal::HUP]).await, 129);
+    assert_eq!(interrupt(&rig, &format!("trap '' HUP; {export}"), &[Signal::HUP, Signal::TERM]).await, 143);
 }
 
 #[tokio::test]
