@@ -6,6 +6,7 @@ mod guard;
 mod intercept;
 mod mocks;
 mod outside;
+mod packages;
 mod pages;
 mod webhooks;
 
