@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use toml::de::DeTable;
 
 use super::expand::expand;
-use super::source::{Notes, Source};
+use super::source::{Notes, Source, without_quotes};
 use super::values::{self, Parsed};
 
 /// Invisible characters and curly quotes, which text pasted from a web page or a word processor brings along.
@@ -136,8 +136,16 @@ impl<'a> Document<'a> {
     /// As in a shell, a default applies to a variable that is unset or empty.
     pub(super) fn expand(&self, text: &str) -> Parsed<String> {
         expand(text, |name, default| {
-            self.expanded.borrow_mut().insert(name.to_owned());
-            let value = (self.env)(name).filter(|value| default.is_none() || !value.is_empty());
+            let is_first_use = self.expanded.borrow_mut().insert(name.to_owned());
+            let given = (self.env)(name);
+            let value = given.as_deref().map(without_quotes).map(String::from);
+            if is_first_use && value != given {
+                self.notes.borrow_mut().warnings.push(format!(
+                    "the variable {name} has quotes around its value; the gateway reads it without them, \
+                     but your app may not"
+                ));
+            }
+            let value = value.filter(|value| default.is_none() || !value.is_empty());
             value.or_else(|| default.or(self.source.unset_reads_as_name.then_some(name)).map(String::from))
         })
     }

@@ -3,11 +3,23 @@
 use rustls::pki_types::CertificateDer;
 
 use super::certificate;
+use super::values::{self, Parsed};
 use crate::types::clock::Time;
+
+const QUOTES: [char; 7] = ['"', '\'', '`', '‘', '’', '“', '”'];
+
+/// An id or a path. A quote at either end is left over from a `.env` file, and would silently name another thing.
+pub(super) fn name(value: &str) -> Parsed<String> {
+    match values::text(value)? {
+        name if name.starts_with(QUOTES) || name.ends_with(QUOTES) => {
+            Err("has quotes as part of its value; remove them".into())
+        }
+        name => Ok(name),
+    }
+}
 
 /// What seems wrong with an app secret. The text follows the key's name in a warning, and does not quote the secret.
 pub(super) fn in_secret(secret: &str, app_id: &str) -> Option<&'static str> {
-    const QUOTES: [char; 7] = ['"', '\'', '`', '‘', '’', '“', '”'];
     let is_name = |text: &str| {
         !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
     };

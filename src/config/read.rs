@@ -76,7 +76,7 @@ fn cookies_per_site(t: &Section<'_>, sessions: Option<bool>) -> Option<bool> {
 }
 
 fn app(t: &Section<'_>, needs_key: bool) -> Option<App> {
-    let id = t.required("id", "\"<the App ID on the OAuth page of Wix's dashboard>\"", v::text);
+    let id = t.required("id", "\"<the App ID on the OAuth page of Wix's dashboard>\"", mistakes::name);
     let current = t.inline_or_file("secret", secret);
     if !t.has("secret") && !t.has("secret_file") {
         t.missing("secret", "\"${WIX_APP_SECRET}\"");

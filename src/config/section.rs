@@ -6,6 +6,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::document::{Document, Origin};
+use super::mistakes;
 use super::source::{self, Source};
 use super::values::{self, Parsed};
 
@@ -145,7 +146,17 @@ impl<'a> Section<'a> {
 
     /// Relative paths start at the config file.
     pub(super) fn path(&self, name: &str) -> Parsed<PathBuf> {
-        Ok(self.document.file.parent().unwrap_or(Path::new("")).join(values::text(name)?))
+        let folder = self.document.file.parent().unwrap_or(Path::new(""));
+        let path = folder.join(mistakes::name(name)?);
+        // Version 0.2.0 kept a variable's quotes. An empty store must not take the place of one made so.
+        let mut older = self.source().with_quotes_kept(name).map(|older| folder.join(older));
+        match older.find(|older| older.exists()) {
+            Some(older) => Err(format!(
+                "was once read with its quotes, as {}; move that to where it belongs, or delete it",
+                older.display()
+            )),
+            None => Ok(path),
+        }
     }
 
     pub(super) fn missing(&self, key: &str, example: &str) {
@@ -203,11 +214,7 @@ impl<'a> Section<'a> {
         let report = |problem| {
             self.document.report(Some(self.origin(&given)), format!("`{}` {problem}", self.full(key)))
         };
-        // `docker run --env-file` and some dashboards keep the quotes that a shell would remove.
-        let is_quoted = matches!(given, Given::Outside(_, text) if source::unquote(text) != text.trim());
-        let name_quotes =
-            |problem| if is_quoted { "has quotes as part of its value; remove them".into() } else { problem };
-        text.and_then(|text| parse(&text).map_err(name_quotes)).map_err(report).ok()
+        text.and_then(|text| parse(&text)).map_err(report).ok()
     }
 
     /// The key's value. Its variable wins over the file, unless the file's value uses that variable as `${NAME}`.

@@ -60,7 +60,8 @@ impl Source {
     /// Takes the process's environment. An empty variable counts as unset, because Compose and most
     /// platforms pass a missing value that way.
     pub(crate) fn from_process(backend: BackendSource) -> Self {
-        let variables = std::env::vars_os().filter(|(_, value)| !value.is_empty());
+        let variables =
+            std::env::vars_os().filter(|(_, value)| !without_quotes(&value.to_string_lossy()).is_empty());
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         let environment = variables.map(|(name, value)| (text(name), text(value))).collect();
         Self { environment, backend, ..Self::default() }
@@ -73,7 +74,15 @@ impl Source {
     }
 
     pub(super) fn variable(&self, name: &str) -> Option<&str> {
-        self.environment.get(name).map(String::as_str)
+        self.environment.get(name).map(|value| without_quotes(value))
+    }
+
+    /// The ways in which `text` would read if a variable in it had kept its quotes.
+    pub(super) fn with_quotes_kept(&self, text: &str) -> impl Iterator<Item = String> {
+        let quoted = self.environment.values().filter(|value| without_quotes(value) != *value);
+        quoted
+            .filter(|value| text.contains(unquote(value)))
+            .map(|value| text.replacen(unquote(value), value, 1))
     }
 
     /// The value that `key` is given from outside the file, with the name of what gave it.
@@ -139,6 +148,12 @@ pub(super) fn items(list: &str) -> impl Iterator<Item = &str> {
     let inside = |open, close| list.trim().strip_prefix(open)?.strip_suffix(close);
     let bare = inside('[', ']').or_else(|| inside('{', '}')).unwrap_or(list);
     bare.split([',', '\n']).map(unquote).filter(|item| !item.is_empty())
+}
+
+/// A variable's value, less a pair of quotes around it. `docker run --env-file` and some dashboards keep
+/// the quotes that a shell would remove.
+pub(super) fn without_quotes(value: &str) -> &str {
+    Some(unquote(value)).filter(|bare| *bare != value.trim()).unwrap_or(value)
 }
 
 pub(super) fn unquote(text: &str) -> &str {

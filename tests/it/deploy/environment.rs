@@ -38,19 +38,56 @@ async fn with_no_file_every_problem_names_its_variable_and_a_named_file_must_exi
         ("WIXGATE_APP_ID", "a"),
         ("WIXGATE_LOG_LEVEL", "loud"),
         ("PORT", "web"),
-        ("WIXGATE_SERVER_PUBLIC_URL", "\"https://a.test\""),
+        ("WIXGATE_STORE_PATH", "\"/data\" # the volume"),
     ];
     let output = rig.command_with_variables(&["run"], &variables).await.expect(2);
     output
         .says("the environment: `app.secret` is missing; set WIXGATE_APP_SECRET")
         .says("set WIXGATE_BACKEND_URL")
-        .says("`server.public_url` has quotes")
+        .says("`store.path` has quotes")
         .says("WIXGATE_LOG_LEVEL: `log.level` must be one of")
         .says("PORT: `server.listen` must be a port");
     rig.command_with_variables(&["run", "--config", "config.toml"], &variables)
         .await
         .expect(2)
         .says("cannot be read");
+}
+
+#[tokio::test]
+async fn quotes_that_an_env_file_left_around_a_value_are_removed() {
+    for quote in ['"', '\''] {
+        let mut rig = Rig::stopped(Store::Sled, "[app]\nsecret = '${MY_SECRET}'").await;
+        let volume = rig.directory.path().join("volume");
+        let port = free_port();
+        let variables = [
+            ("WIXGATE_APP_ID", rig.sim.app_id()),
+            ("MY_SECRET", rig.sim.app_secret()),
+            ("WIXGATE_STORE_PATH", volume.to_str().unwrap()),
+            ("WIXGATE_STORE_KEYS", STORE_KEY),
+            ("WIXGATE_SERVER_LISTEN", &format!("127.0.0.1:{port}")),
+            ("WIXGATE_SERVER_TRUSTED_PROXIES", "10.0.0.0/8,127.0.0.1"),
+            ("WIXGATE_LOG_LEVEL", ""),
+        ];
+        let mut command = run_command(&rig);
+        command.envs(variables.map(|(name, value)| (name, format!("{quote}{value}{quote}"))));
+        rig.adopt(Process::serve_by(&mut command).await);
+        assert_eq!(rig.address().port(), port);
+        rig.process().logged("the variable MY_SECRET has quotes").await;
+        let site = rig.install().await;
+        rig.token(&site).await;
+        rig.stop().await;
+
+        let plain = [("MY_SECRET", rig.sim.app_secret()), ("WIXGATE_STORE_PATH", "volume")];
+        rig.command_with_variables(&["installs", "list"], &plain).await.expect(0).says(&site);
+    }
+}
+
+#[tokio::test]
+async fn a_store_in_a_folder_with_quotes_in_its_name_is_not_left_behind() {
+    let rig = Rig::stopped(Store::Sled, "").await;
+    std::fs::create_dir(rig.directory.path().join("\"data\"")).unwrap();
+    let output = rig.command_with_variables(&["run"], &[("WIXGATE_STORE_PATH", "\"data\"")]).await;
+    output.expect(2).says("was once read with its quotes, as \"data\"; move that");
 }
 
 #[tokio::test]
