@@ -1,27 +1,26 @@
-//! Running the app as the gateway's child process.
+//! The app's processes.
 //!
-//! Reserve a [`Port`], start the gateway, then call [`Child::start`]. The child leads a process group
-//! of its own. So Ctrl-C in a terminal reaches only the gateway, which drains before it stops the app,
-//! and stopping reaches whatever a wrapper such as `npm` has started.
+//! The child leads a session and a process group of its own. So Ctrl-C in a terminal reaches only the
+//! gateway, which drains before it stops the app, and stopping reaches whatever a wrapper such as `npm` has
+//! started. The app can still read the terminal, because job control applies only within a session.
 
-use std::ffi::{OsStr, OsString};
-use std::io::{self, IsTerminal};
-use std::net::Ipv4Addr;
+use std::ffi::OsStr;
+use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::{ChildStdin, Command, Stdio};
 use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use rustix::process::{self, Pid, Signal, WaitOptions};
-use tokio::net::TcpSocket;
 use tokio::signal::unix::{self, SignalKind};
 
+use super::{Port, terminal};
 use crate::config::StoreKey;
 
 /// How long the app has to exit after it is told to, before it is killed.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
-/// No signal tells of a process group that has become empty, so it is looked at this often.
+/// No signal tells of a process group that has been made or has become empty, so it is looked at this often.
 const GROUP_POLL: Duration = Duration::from_millis(10);
 /// The child inherits no variable whose name starts with one of these.
 const GATEWAY_SECRETS: [&str; 5] = [
@@ -32,76 +31,59 @@ const GATEWAY_SECRETS: [&str; 5] = [
     "WIXGATE_INTERNAL_AUTH_KEYS",
 ];
 
-/// A loopback port for the child. It stays bound until the child starts, so that nothing else takes it.
-pub(crate) struct Port {
-    number: u16,
-    _socket: TcpSocket,
-}
-
-impl Port {
-    /// Reserves port `number`, or any free port if that is 0.
-    pub(crate) fn reserve(number: u16) -> io::Result<Self> {
-        let socket = TcpSocket::new_v4()?;
-        // The connections of an earlier run may still be closing on a port that the config names.
-        socket.set_reuseaddr(number != 0)?;
-        socket.bind((Ipv4Addr::LOCALHOST, number).into())?;
-        Ok(Self { number: socket.local_addr()?.port(), _socket: socket })
-    }
-
-    pub(crate) fn number(&self) -> u16 {
-        self.number
-    }
-}
-
 /// The running app. Dropping this kills its process group.
 ///
 /// It collects the exit of every child of this process, as a container's first process must. So the
 /// process can have only one `Child` at a time, and must not wait for other children itself.
-pub(crate) struct Child {
-    /// The child's process id, which is also the id of its group.
+pub(super) struct Child {
+    /// The child's process id, which is also the id of its group and its session.
     pid: Pid,
     any_child_exited: unix::Signal,
     /// The status as a shell reports it: the exit code, or 128 plus the number of the fatal signal.
     status: Option<u8>,
     group_is_empty: bool,
+    watchdog: Option<ChildStdin>,
 }
 
 impl Child {
-    /// Runs `command`, which is a program and its arguments. The child inherits the environment, without
-    /// the gateway's secrets and without any variable that holds one of `store_keys`. It also gets
-    /// `PORT` and `variables`.
-    pub(crate) fn start(
-        command: &[OsString],
+    /// Runs the launcher's `command`. The child inherits the environment, without the gateway's secrets
+    /// and without any variable that holds one of `store_keys`. It also gets `PORT` and `variables`.
+    pub(super) async fn start(
+        mut command: Command,
         port: Port,
-        variables: &[(&str, String)],
+        variables: &[(String, String)],
         store_keys: &[StoreKey],
     ) -> io::Result<Self> {
-        let (program, arguments) = command.split_first().ok_or(io::ErrorKind::InvalidInput)?;
-        let mut command = Command::new(program);
-        command.args(arguments).process_group(0);
         for (name, value) in std::env::vars_os() {
             if is_secret(&name, &value, store_keys) {
                 command.env_remove(name);
             }
         }
-        command.env("PORT", port.number.to_string()).envs(variables.iter().cloned());
-        // A process outside the terminal's foreground group is suspended if it reads from the terminal.
-        if io::stdin().is_terminal() {
+        command.env("PORT", port.number().to_string()).envs(variables.iter().cloned());
+        // The app would take what is typed for the shell.
+        if terminal::is_in_background() {
             command.stdin(Stdio::null());
         }
         become_supervisor();
         let any_child_exited = unix::signal(SignalKind::child())?;
         drop(port);
         let pid = Pid::from_child(&command.spawn()?);
-        Ok(Self { pid, any_child_exited, status: None, group_is_empty: false })
+        let watchdog = start_watchdog(pid);
+        let mut child = Self { pid, any_child_exited, status: None, group_is_empty: false, watchdog };
+        // A signal for the group would be lost until the launcher has made it.
+        while child.status.is_none() && process::test_kill_process_group(pid).is_err() {
+            tokio::time::sleep(GROUP_POLL).await;
+            child.collect_exits();
+        }
+        Ok(child)
     }
 
-    pub(crate) fn id(&self) -> i32 {
-        self.pid.as_raw_pid()
+    pub(super) fn id(&self) -> Pid {
+        self.pid
     }
 
     /// Waits for the child to exit, and returns its status. It is safe to cancel and to call again.
-    pub(crate) async fn exited(&mut self) -> u8 {
+    pub(super) async fn exited(&mut self) -> u8 {
         loop {
             self.collect_exits();
             if let Some(status) = self.status {
@@ -112,16 +94,23 @@ impl Child {
     }
 
     /// Sends a signal to the child alone. A server with workers passes it on as it sees fit.
-    pub(crate) fn signal(&self, signal: Signal) {
+    pub(super) fn signal(&self, signal: Signal) {
         if self.status.is_none() {
             let _ = process::kill_process(self.pid, signal);
         }
     }
 
+    /// Sends a signal to the whole process group, as a terminal does.
+    pub(super) fn signal_group(&self, signal: Signal) {
+        let _ = process::kill_process_group(self.pid, signal);
+    }
+
     /// Sends `signal` to the whole process group and waits for it to exit. Kills it if that takes too long.
-    pub(crate) async fn stop(mut self, signal: Signal) {
+    pub(super) async fn stop(mut self, signal: Signal) {
         for signal in [signal, Signal::KILL] {
-            let _ = process::kill_process_group(self.pid, signal);
+            self.signal_group(signal);
+            // A suspended process handles no signal.
+            self.signal_group(Signal::CONT);
             if tokio::time::timeout(STOP_TIMEOUT, self.group_exited()).await.is_ok() {
                 return;
             }
@@ -154,9 +143,22 @@ impl Child {
 impl Drop for Child {
     fn drop(&mut self) {
         if !self.group_is_empty {
-            let _ = process::kill_process_group(self.pid, Signal::KILL);
+            self.signal_group(Signal::KILL);
+        }
+        if let Some(watchdog) = &mut self.watchdog {
+            let _ = watchdog.write_all(b"\n");
         }
     }
+}
+
+/// Starts a shell that kills `group` if its input ends without a line, as it does when the gateway is
+/// killed. Linux's own signal at a parent's death would end `npm`, but not the server that `npm` started.
+/// An image with no shell needs none, since a container ends with its first process.
+fn start_watchdog(group: Pid) -> Option<ChildStdin> {
+    let script = format!("read -r line || kill -s KILL -- -{}", group.as_raw_pid());
+    let mut command = Command::new("/bin/sh");
+    command.args(["-c", &script]).env_clear().process_group(0);
+    command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()?.stdin
 }
 
 /// A store key is recognised by its value, because the config can take it from a variable of any name.
@@ -169,7 +171,8 @@ fn is_secret(name: &OsStr, value: &OsStr, store_keys: &[StoreKey]) -> bool {
 }
 
 /// Adopts the app's orphans, and keeps the app from reading this process's environment and memory
-/// through `/proc`. A sandbox may refuse either, and the app can run without them.
+/// through `/proc`. A sandbox may refuse either, and the app can run without them. Other systems have
+/// no such `/proc`, and their first process collects the orphans.
 fn become_supervisor() {
     #[cfg(target_os = "linux")]
     {

@@ -2,26 +2,34 @@
 
 use std::future::pending;
 use std::io;
+use std::time::{Duration, Instant};
 
-use rustix::process::Signal;
+use rustix::process::{Signal, getpid, kill_process};
 use tokio::signal::unix::{self, SignalKind, signal};
 
 use super::process::Child;
+use super::terminal::{self, HangUp, HangUps};
 use crate::command::{Failure, Outcome};
 use crate::server::Server;
 
+/// A SIGINT this soon after the first is the same Ctrl-C. The terminal sends it to a wrapper such as
+/// `npm run` too, which passes it on.
+const SAME_INTERRUPT: Duration = Duration::from_secs(1);
+
 /// Create this before the server starts, so that no signal can kill the process half-way through.
 pub(crate) struct Signals {
-    hang_up: unix::Signal,
+    hang_ups: HangUps,
     interrupt: unix::Signal,
+    interrupted_at: Option<Instant>,
     terminate: unix::Signal,
 }
 
 impl Signals {
     pub(crate) fn new() -> io::Result<Self> {
         Ok(Self {
-            hang_up: signal(SignalKind::hangup())?,
+            hang_ups: HangUps::new()?,
             interrupt: signal(SignalKind::interrupt())?,
+            interrupted_at: None,
             terminate: signal(SignalKind::terminate())?,
         })
     }
@@ -37,8 +45,8 @@ impl Signals {
         }
     }
 
-    /// Serves until SIGTERM or SIGINT, or until the server fails, and then drains. Ctrl-C during the
-    /// drain cuts it short.
+    /// Serves until SIGTERM or SIGINT, or until the terminal closes or the server fails, and then drains.
+    /// Ctrl-C during the drain cuts it short.
     pub(crate) async fn serve(mut self, server: Server) -> Outcome {
         let (_, outcome) = self.reload_until_stopped(&server).await;
         let stopped = self.unless_interrupted(server.stop()).await?;
@@ -47,8 +55,14 @@ impl Signals {
 
     /// Like [`Self::serve`], and stops `child` after the drain, without waiting for the store to close.
     /// If the child exits first, the server stops too, and the outcome is the child's status.
-    pub(crate) async fn serve_with_child(mut self, server: Server, mut child: Child) -> Outcome {
-        let mut passed_on = PassedOn::new()?;
+    /// `at_exit` is called if the child exits while there may still be requests for it.
+    pub(super) async fn serve_with_child(
+        mut self,
+        server: Server,
+        mut child: Child,
+        mut passed_on: PassedOn,
+        at_exit: impl Fn(),
+    ) -> Outcome {
         let (signal, outcome) = tokio::select! {
             // When both come together, a platform has signalled every process, and that is an orderly stop.
             biased;
@@ -63,11 +77,13 @@ impl Signals {
         let stop_both = async {
             let keep_supervising = async {
                 passed_on.until_exit(&mut child).await;
+                at_exit();
                 pending().await
             };
             tokio::select! {
-                () = stopping.drained() => {}
+                biased;
                 () = keep_supervising => {}
+                () = stopping.drained() => {}
             }
             tokio::join!(stopping.closed(), child.stop(signal)).0
         };
@@ -79,15 +95,21 @@ impl Signals {
     /// the outcome so far.
     async fn reload_until_stopped(&mut self, server: &Server) -> (Signal, Outcome) {
         let reload_at_hang_ups = async {
-            while self.hang_up.recv().await.is_some() {
+            while self.hang_ups.next().await == HangUp::Reload {
                 // The server logs the outcome.
                 let _ = server.reload().await;
             }
-            pending().await
         };
         tokio::select! {
-            never = reload_at_hang_ups => never,
-            _ = self.interrupt.recv() => (Signal::INT, Ok(())),
+            () = reload_at_hang_ups => {
+                tracing::info!("the terminal has closed, so the gateway stops");
+                // Many servers take SIGHUP as a request to reload.
+                (Signal::TERM, Ok(()))
+            }
+            _ = self.interrupt.recv() => {
+                self.interrupted_at = Some(Instant::now());
+                (Signal::INT, Ok(()))
+            }
             _ = self.terminate.recv() => (Signal::TERM, Ok(())),
             failure = server.failure() => {
                 tracing::error!("{failure}, so the gateway stops");
@@ -98,40 +120,65 @@ impl Signals {
     }
 
     async fn unless_interrupted<T>(&mut self, work: impl Future<Output = T>) -> Outcome<T> {
+        let interrupted_anew = async {
+            while self.interrupt.recv().await.is_some()
+                && self.interrupted_at.is_some_and(|first| first.elapsed() < SAME_INTERRUPT)
+            {}
+        };
         tokio::select! {
             done = work => Ok(done),
-            _ = self.interrupt.recv() => Err(Failure::of("interrupted while draining")),
+            () = interrupted_anew => Err(Failure::of("interrupted while draining")),
         }
     }
 }
 
-/// The signals that mean nothing to the gateway, and go straight to the app. SIGHUP is not among
-/// them: it reloads the gateway, and would kill most apps.
-struct PassedOn {
+/// The signals that are meant for the app. SIGHUP is not among them: it reloads the gateway, and would
+/// kill most apps.
+pub(super) struct PassedOn {
     quit: unix::Signal,
     user1: unix::Signal,
     user2: unix::Signal,
+    window_change: unix::Signal,
+    suspend: unix::Signal,
+    resume: unix::Signal,
 }
 
 impl PassedOn {
-    fn new() -> io::Result<Self> {
+    pub(super) fn new() -> io::Result<Self> {
         Ok(Self {
             quit: signal(SignalKind::quit())?,
             user1: signal(SignalKind::user_defined1())?,
             user2: signal(SignalKind::user_defined2())?,
+            window_change: signal(SignalKind::window_change())?,
+            suspend: signal(SignalKind::from_raw(Signal::TSTP.as_raw()))?,
+            resume: signal(SignalKind::from_raw(Signal::CONT.as_raw()))?,
         })
     }
 
     /// Passes signals on until the child exits, and returns its status.
     async fn until_exit(&mut self, child: &mut Child) -> u8 {
         loop {
-            let signal = tokio::select! {
+            tokio::select! {
                 status = child.exited() => return status,
-                _ = self.quit.recv() => Signal::QUIT,
-                _ = self.user1.recv() => Signal::USR1,
-                _ = self.user2.recv() => Signal::USR2,
-            };
-            child.signal(signal);
+                _ = self.quit.recv() => child.signal(Signal::QUIT),
+                _ = self.user1.recv() => child.signal(Signal::USR1),
+                _ = self.user2.recv() => child.signal(Signal::USR2),
+                // A terminal tells a whole job of its new size. Elsewhere this is how Apache is told to stop.
+                _ = self.window_change.recv() => match terminal::is_open() {
+                    true => child.signal_group(Signal::WINCH),
+                    false => child.signal(Signal::WINCH),
+                },
+                _ = self.suspend.recv() => suspend_both(child),
+                _ = self.resume.recv() => child.signal_group(Signal::CONT),
+            }
         }
+    }
+}
+
+/// Does what Ctrl-Z does to a job. The system would discard SIGTSTP for a group that is alone in its session.
+fn suspend_both(child: &Child) {
+    if terminal::has_job_control() {
+        child.signal_group(Signal::STOP);
+        let _ = kill_process(getpid(), Signal::STOP);
     }
 }

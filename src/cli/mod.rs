@@ -18,6 +18,9 @@ use crate::telemetry::log;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    if let Some(failed) = crate::child::launcher::run_if_asked() {
+        return failed;
+    }
     let args = Args::parse();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default());
     let outcome = runtime.map_err(Failure::from).and_then(|runtime| {

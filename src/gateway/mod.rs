@@ -44,7 +44,7 @@ use crate::services::Services;
 use crate::sites::Waiter;
 use crate::store::WriterState;
 use crate::telemetry::Exchange;
-use crate::web::reply::{self, Audience, Code, Refusal};
+use crate::web::reply::{self, Audience, Refusal};
 use crate::wix::jwt::Call;
 
 pub(crate) type Reply = Result<Response<ResponseBody>, Refusal>;
@@ -292,9 +292,6 @@ impl Gateway {
         if !error.is_clients_fault() {
             let backend = &self.config.backend.target;
             tracing::warn!(request_id = exchange.id(), "the backend at {backend} failed: {error}");
-        }
-        if matches!(error, ProxyError::Connect(_)) && self.backend.is_starting() {
-            return Refusal::new(Code::BackendFailed, "The app has not begun to listen on the port in PORT.");
         }
         error.into()
     }

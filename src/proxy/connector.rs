@@ -69,6 +69,23 @@ impl Connector {
         timeout(time_allowed, self.open()).await?
     }
 
+    /// Like [`Self::connect`]. For a server that is reached directly, `address` takes the place of its own.
+    pub(super) async fn connect_at(
+        &self,
+        address: Option<SocketAddr>,
+        time_allowed: Duration,
+    ) -> io::Result<BoxedSocket> {
+        let (Some(address), Destination::Direct(server)) = (address, &self.destination) else {
+            return self.connect(time_allowed).await;
+        };
+        let open = async {
+            let stream = connect_tcp(&[address], time_allowed).await?;
+            stream.set_nodelay(true)?;
+            server.secure(Box::new(stream)).await
+        };
+        timeout(time_allowed, open).await?
+    }
+
     async fn open(&self) -> io::Result<BoxedSocket> {
         match &self.destination {
             Destination::Unix(path) => Ok(Box::new(connect_unix(path).await?)),

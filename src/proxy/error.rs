@@ -14,10 +14,23 @@ pub(crate) enum ProxyError {
     ClientBodyTooLarge,
     #[error("cannot connect: {0}")]
     Connect(std::io::Error),
+    #[error(transparent)]
+    NotListening(#[from] NotListening),
     #[error("no answer in time")]
     Timeout,
     #[error("{0}")]
     Protocol(String),
+}
+
+/// Why a backend that is the gateway's child has taken no connection yet.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum NotListening {
+    #[error("the app has not begun to listen")]
+    Starting,
+    #[error("the app listens on another port")]
+    WrongPort,
+    #[error("the app exited before it listened")]
+    Exited,
 }
 
 impl ProxyError {
@@ -47,6 +60,16 @@ impl From<ProxyError> for Refusal {
             }
             ProxyError::Timeout => Self::new(Code::BackendTimeout, "The backend did not answer in time."),
             ProxyError::Connect(_) => Self::new(Code::BackendFailed, "The backend cannot be reached."),
+            ProxyError::NotListening(why) => Self::new(
+                Code::BackendFailed,
+                match why {
+                    NotListening::Starting => "The app has not begun to listen on the port in PORT.",
+                    NotListening::WrongPort => {
+                        "The app listens on another port than the one in PORT. The gateway's log names it, and says what to do."
+                    }
+                    NotListening::Exited => "The app exited before it began to listen.",
+                },
+            ),
             ProxyError::Protocol(_) => {
                 Self::new(Code::BackendFailed, "The backend did not send a valid response.")
             }

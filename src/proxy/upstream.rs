@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -107,7 +108,7 @@ impl Upstream {
 
     /// Whether the server is the gateway's child, and has not listened yet.
     pub(crate) fn is_starting(&self) -> bool {
-        self.availability.as_ref().is_some_and(|availability| availability.is_starting())
+        self.availability.as_ref().is_some_and(|availability| availability.not_listening().is_some())
     }
 
     /// [`Self::send_within`] the server's usual timeout.
@@ -186,7 +187,10 @@ impl Upstream {
 
     async fn connect(&self) -> Result<BackendConnection, ProxyError> {
         let socket = match &self.availability {
-            Some(availability) => self.connect_with_retries(availability).await,
+            Some(availability) => {
+                let address = availability.started(self.timeout).await?;
+                self.connect_with_retries(availability, address).await
+            }
             None => self.connector.connect(self.connector.timeout).await,
         };
         Ok(BackendConnection::open(socket.map_err(ProxyError::Connect)?).await?)
@@ -194,19 +198,21 @@ impl Upstream {
 
     /// Tries until the backend has been down for `connect_timeout`. Nothing has been sent yet, so this
     /// is safe for any request. Later in the outage, a request makes only one attempt.
-    async fn connect_with_retries(&self, availability: &Availability) -> io::Result<BoxedSocket> {
+    async fn connect_with_retries(
+        &self,
+        availability: &Availability,
+        address: Option<SocketAddr>,
+    ) -> io::Result<BoxedSocket> {
         let began = Instant::now();
         let mut time_allowed = self.connector.timeout;
         loop {
             let attempted_at = Instant::now();
-            let error = match self.connector.connect(time_allowed).await {
+            let error = match self.connector.connect_at(address, time_allowed).await {
                 Err(error) if is_temporary(&error) => error,
                 result => return result.inspect(|_| availability.note_up()),
             };
-            let give_up_at = match availability.note_failure(attempted_at) {
-                Some(down_since) => down_since.min(began) + self.connector.timeout,
-                None => began + self.timeout,
-            };
+            let Some(down_since) = availability.note_failure(attempted_at) else { return Err(error) };
+            let give_up_at = down_since.min(began) + self.connector.timeout;
             let time_left = give_up_at.saturating_duration_since(Instant::now() + RETRY_INTERVAL);
             if time_left.is_zero() {
                 return Err(error);

@@ -16,7 +16,6 @@ const POLL: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy)]
 pub(crate) struct Predecessor {
     wait_until: Instant,
-    was_seen: bool,
 }
 
 /// An error that may only mean that another process has not ended yet.
@@ -27,17 +26,12 @@ pub(crate) trait InUse {
 impl Predecessor {
     /// Waits for as long as a gateway with this config can take to stop.
     pub(crate) fn with_config(config: &Config) -> Self {
-        Self { wait_until: Instant::now() + longest_stop(config), was_seen: false }
+        Self { wait_until: Instant::now() + longest_stop(config) }
     }
 
     /// Never waits.
     pub(crate) fn none() -> Self {
-        Self { wait_until: Instant::now(), was_seen: false }
-    }
-
-    /// Whether anything has been found in use.
-    pub(crate) fn was_seen(&self) -> bool {
-        self.was_seen
+        Self { wait_until: Instant::now() }
     }
 
     /// Repeats `take` while what it takes is in use and there is time left. `what` names that in the log.
@@ -54,7 +48,6 @@ impl Predecessor {
                 return taken;
             }
             if std::mem::take(&mut is_first) {
-                self.was_seen = true;
                 let seconds = left.as_secs_f64().round();
                 tracing::warn!(
                     "{what} is in use; waiting up to {seconds} s for the process that has it to end"

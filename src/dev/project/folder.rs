@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::{DirBuilder, File, TryLockError};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -47,17 +47,24 @@ impl Folder {
     }
 
     /// Makes the folder and its secrets if they do not exist. The file that is returned keeps a second
-    /// `wixgate dev` out for as long as it is open.
+    /// `wixgate dev` out for as long as it is open, and holds this process's id for that one to name.
     pub(super) fn open(&self) -> Outcome<(File, Secrets)> {
         let cannot = |error| Failure::Failed(format!("cannot use {}: {error}", self.0.display()));
         DirBuilder::new().recursive(true).mode(0o700).create(&self.0).map_err(cannot)?;
-        let lock = File::create(self.0.join("lock")).map_err(cannot)?;
+        let mut lock =
+            File::options().read(true).append(true).create(true).open(self.0.join("lock")).map_err(cannot)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => {
-                Failure::Failed(format!("another `wixgate dev` is using {}; stop it first", self.0.display()))
+                let id = io::read_to_string(&lock).ok().and_then(|text| text.parse::<u32>().ok());
+                let other = id.map_or("it".into(), |id| format!("process {id}"));
+                Failure::Failed(format!(
+                    "another `wixgate dev` is using {}; stop {other} first",
+                    self.0.display()
+                ))
             }
             TryLockError::Error(error) => cannot(error),
         })?;
+        lock.set_len(0).and_then(|()| write!(lock, "{}", std::process::id())).map_err(cannot)?;
         self.write(&self.0.join(".gitignore"), "*\n")?;
         if !self.0.join(SECRETS).exists() {
             self.write_json(SECRETS, &Secrets::generate()?)?;

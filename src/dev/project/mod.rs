@@ -19,14 +19,13 @@ use std::sync::Arc;
 use self::folder::{Folder, Ports, Secrets};
 pub(crate) use self::local_config::load as load_config;
 use self::watch::Watcher;
-use crate::child::{self, Child, Port, Signals};
+use crate::child::{App, Port, Signals, listeners};
 use crate::command::output::{cell, table};
 use crate::command::{Failure, Outcome, settings};
 use crate::config::{Config, text};
 use crate::dev::intercept::intercept;
 use crate::dev::sim::{self, Mocks, Sim};
-use crate::proxy::Startup;
-use crate::server::{Launch, Server};
+use crate::server::{Launch, Predecessor, Server};
 use crate::telemetry::log;
 use crate::types::clock::Clock;
 
@@ -59,13 +58,16 @@ pub(crate) async fn dev(named: Option<&Path>, options: Options) -> Outcome {
     let (_lock, secrets) = folder.open()?;
 
     let clock = Clock::default();
-    let listener =
-        simulator::bind_gateway(options.port).map_err(|error| cannot_listen(options.port, &error))?;
+    let listener = match simulator::bind_gateway(options.port) {
+        Ok(listener) => listener,
+        Err(error) => return Err(cannot_listen(options.port, &error).await),
+    };
     let sim = start_simulator(file, &folder, &secrets, &options, &clock).await?;
     folder.save_ports(&ports(&listener, &sim, options.port)?)?;
 
     let mut watcher = Watcher::before_loading(file);
-    let (config, app_port) = choose_backend(file, load_config(named)?, &options)?;
+    let free_port = Port::reserve(0)?;
+    let config = choose_backend(file, load_config(named)?, &options, &free_port)?;
     folder.save_store_config(&secrets, &config)?;
     log::start(config.log.level, config.log.json)?;
     simulator::register(&sim, &config, options.dashboard_path.as_deref());
@@ -76,8 +78,10 @@ pub(crate) async fn dev(named: Option<&Path>, options: Options) -> Outcome {
 
     let for_proxy = intercept(&sim, &folder.proxy_folder(), port_after(options.port, 3)).await;
     let for_proxy = for_proxy.map_err(|error| Failure::Failed(format!("cannot start the proxy: {error}")))?;
-    let startup =
-        app_port.as_ref().map(|_| Startup::begin(&config.backend)).transpose().map_err(Failure::of)?;
+    let mut app = None;
+    if !options.command.is_empty() {
+        app.insert(App::new(&options.command, &config, free_port)?).take_address(Predecessor::none()).await?;
+    }
     let launch = Launch { file: file.into(), config: config.clone(), clock, listener: Some(listener) };
     let server = Server::start(launch).await?;
     let internal = server.internal_address().ok_or_else(|| Failure::of("the internal listener is off"))?;
@@ -93,18 +97,9 @@ pub(crate) async fn dev(named: Option<&Path>, options: Options) -> Outcome {
         watcher.reload_on_save(&sim, &running, dashboard_path.as_deref(), any_backend).await;
     });
 
-    let Some((port, startup)) = app_port.zip(startup) else { return signals.serve(server).await };
-    let number = port.number();
-    let variables: Vec<_> = variables.iter().map(|(name, value)| (name.as_str(), value.clone())).collect();
-    match Child::start(&options.command, port, &variables, &config.store.keys) {
-        Ok(child) => {
-            tokio::task::spawn_local(child::watch_startup(startup, number));
-            signals.serve_with_child(server, child).await
-        }
-        Err(error) => {
-            let _ = server.stop().await;
-            Err(Failure::Failed(format!("cannot run {:?}: {error}", options.command[0])))
-        }
+    match app {
+        Some(app) => app.serve(signals, server, &variables).await,
+        None => signals.serve(server).await,
     }
 }
 
@@ -135,32 +130,23 @@ async fn start_simulator(
         on_advance: Some(Arc::new(move |by| gateway_clock.advance(by))),
         ..sim::Options::default()
     });
-    started.await.map_err(|error| match error.kind() {
-        io::ErrorKind::InvalidData => folder.damaged(error),
-        _ => cannot_listen(port, &error),
-    })
+    match started.await {
+        Ok(sim) => Ok(sim),
+        Err(error) if error.kind() == io::ErrorKind::InvalidData => Err(folder.damaged(error)),
+        Err(error) => Err(cannot_listen(port, &error).await),
+    }
 }
 
-/// Decides where the app is. Returns the config that says so, and the port for the app if it is our child.
-fn choose_backend(file: &Path, config: Config, options: &Options) -> Outcome<(Config, Option<Port>)> {
-    let has_child = !options.command.is_empty();
+/// Decides where the app is, and returns the config that says so.
+fn choose_backend(file: &Path, config: Config, options: &Options, free_port: &Port) -> Outcome<Config> {
     let known = match &options.backend {
         Some(url) => Some(local_config::with_backend(file, &config, url)?),
         None => local_config::with_own_backend(file, &config),
     };
     match known {
-        Some(config) if has_child => {
-            let number = child::loopback_port(&config.backend.target).unwrap_or(0);
-            let port = Port::reserve(number).map_err(|error| {
-                Failure::Failed(format!("the app cannot have port {number}; is it running already? {error}"))
-            })?;
-            Ok((config, Some(port)))
-        }
-        Some(config) => Ok((config, None)),
-        None if has_child => {
-            let port = Port::reserve(0)?;
-            let url = format!("http://127.0.0.1:{}", port.number());
-            Ok((local_config::with_backend(file, &config, &url)?, Some(port)))
+        Some(config) => Ok(config),
+        None if !options.command.is_empty() => {
+            local_config::with_backend(file, &config, &format!("http://127.0.0.1:{}", free_port.number()))
         }
         None => Err(Failure::Usage(
             "the config names no backend on this machine. Give your app's command, as in \
@@ -215,8 +201,9 @@ fn port_after(first: u16, steps: u16) -> u16 {
     if first == 0 { 0 } else { first.checked_add(steps).unwrap_or(0) }
 }
 
-fn cannot_listen(port: u16, error: &io::Error) -> Failure {
-    Failure::Failed(format!("cannot listen on port {port}: {error}; choose other ports with --port"))
+async fn cannot_listen(port: u16, error: &io::Error) -> Failure {
+    let cause = listeners::owner_of(port).await.map_or(error.to_string(), |owner| format!("{owner} has it"));
+    Failure::Failed(format!("cannot listen on port {port}: {cause}; choose other ports with --port"))
 }
 
 fn absolute_path(path: &str) -> Result<String, &'static str> {

@@ -182,7 +182,7 @@ async fn what_cannot_work_is_named() {
     for backend in [not_on_loopback(&project).as_str(), "${BACKEND_URL}"] {
         project.write("config.toml", format!("[backend]\nurl = '{backend}'"));
         project.run(&["dev", "--port", "0"]).await.expect(2).says("no backend on this machine");
-        project.run(&["dev", "--port", "0", "--", "/no/such/app"]).await.expect(1).says("cannot run");
+        project.run(&["dev", "--port", "0", "--", "/no/such/app"]).await.expect(127).says("cannot run");
     }
     for file in ["sites.json", "secrets.json"] {
         project.write(&format!(".wixgate-dev/{file}"), "{");

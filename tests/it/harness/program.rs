@@ -1,12 +1,12 @@
 //! An outside program that serves HTTP for the length of a test.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::sync::watch;
 
-use super::soon;
+use super::{eventually, soon};
 
 /// The repository.
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -18,9 +18,18 @@ pub struct Program {
 
 impl Program {
     pub fn start(command: &mut Command) -> Self {
+        Self::spawn(command.stdin(Stdio::null()))
+    }
+
+    /// Like [`Self::start`], with an input for [`Self::type_in`].
+    pub fn start_with_input(command: &mut Command) -> Self {
+        Self::spawn(command.stdin(Stdio::piped()))
+    }
+
+    fn spawn(command: &mut Command) -> Self {
         let (pipe, inlet) = std::io::pipe().unwrap();
         let (writer, output) = watch::channel(String::new());
-        command.stdin(Stdio::null()).stdout(inlet.try_clone().unwrap()).stderr(inlet);
+        command.stdout(inlet.try_clone().unwrap()).stderr(inlet);
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         // The command's own ends of the pipe would hide the program's exit.
         command.stdout(Stdio::null()).stderr(Stdio::null());
@@ -33,6 +42,19 @@ impl Program {
         let mut command = Command::new(format!("{ROOT}/tests/outside/.venv/bin/gunicorn"));
         command.args(["--bind", "127.0.0.1:0"]).current_dir(format!("{ROOT}/{directory}"));
         command
+    }
+
+    pub fn id(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
+    pub fn type_in(&mut self, text: &str) {
+        self.child.stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
+    }
+
+    pub async fn exit_code(&mut self) -> Option<i32> {
+        eventually(async || self.child.try_wait().unwrap().is_some()).await;
+        self.child.wait().unwrap().code()
     }
 
     /// Waits until it has printed `text`, and returns the rest of that line.
@@ -53,7 +75,9 @@ impl Program {
 impl Drop for Program {
     /// gunicorn and nginx take their workers with them only if they are asked to go.
     fn drop(&mut self) {
-        let _ = kill_process(Pid::from_child(&self.child), Signal::INT);
+        if let Ok(None) = self.child.try_wait() {
+            let _ = kill_process(self.id(), Signal::INT);
+        }
         let _ = self.child.wait();
         if std::thread::panicking() {
             eprintln!("the program's output:\n{}", *self.output.borrow());

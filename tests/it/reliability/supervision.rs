@@ -13,7 +13,7 @@ const SHORT_DRAIN: &str = "[limits]\ndrain_timeout = '100ms'\n";
 
 /// Starts the gateway with an app that says when it is told to stop.
 async fn start_with_app(toml: &str) -> Rig {
-    let mut rig = Rig::stopped(Store::Sled, &format!("{NO_JOBS}{SHORT_DRAIN}{toml}")).await;
+    let mut rig = Rig::stopped(Store::Sled, &format!("{NO_JOBS}[backend]\nurl =\n{SHORT_DRAIN}{toml}")).await;
     let app = "trap 'echo got-term >&2; exit' TERM; echo app-is-up >&2; sleep 150 & wait";
     let mut command = Command::new(Process::BINARY);
     command.args(["run", "--", "sh", "-c", app]).current_dir(rig.directory.path());

@@ -1,10 +1,16 @@
-//! `wixgate run -- COMMAND`.
+//! The app as the gateway's child.
+
+mod addresses;
+mod both;
+mod processes;
+mod terminal;
 
 use std::cell::Cell;
 use std::process::Command;
 
 use futures_util::future::join_all;
 use rustix::process::Signal;
+use tokio::io::AsyncBufReadExt;
 use tokio::net::TcpListener;
 use wixgate::sim::Endpoint;
 
@@ -27,6 +33,27 @@ async fn start_shell(rig: &mut Rig, mut command: Command, script: &str) -> u16 {
     rig.process().logged("given-port").await.rsplit(' ').next().unwrap().parse().unwrap()
 }
 
+/// Plays the app. Each request must have `body`.
+fn answer_ok(app: TcpListener, body: &'static str) {
+    tokio::spawn(async move {
+        loop {
+            let mut connection = next_request(&app).await;
+            assert_eq!(connection.message().await.1, body);
+            connection.send(OK).await;
+        }
+    });
+}
+
+/// The next connection that has a request. The gateway's own probes send nothing.
+async fn next_request(app: &TcpListener) -> Wire {
+    loop {
+        let mut connection = Wire::new(app.accept().await.unwrap().0);
+        if connection.0.fill_buf().await.is_ok_and(|bytes| !bytes.is_empty()) {
+            return connection;
+        }
+    }
+}
+
 #[tokio::test]
 async fn requests_and_readiness_wait_until_the_app_listens() {
     let mut rig = without_backend("connect_timeout = '100ms'\ntimeout = '5m'").await;
@@ -41,20 +68,7 @@ async fn requests_and_readiness_wait_until_the_app_listens() {
     down.get("/").await.refused(502, "backend_failed");
     assert!(!held.is_finished());
 
-    let app = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
-    tokio::spawn(async move {
-        loop {
-            let mut connection = Wire::new(app.accept().await.unwrap().0);
-            // The gateway's own probe sends nothing.
-            if tokio::io::AsyncBufReadExt::fill_buf(&mut connection.0)
-                .await
-                .is_ok_and(|bytes| !bytes.is_empty())
-            {
-                assert_eq!(connection.message().await.1, "hi");
-                connection.send(OK).await;
-            }
-        }
-    });
+    answer_ok(TcpListener::bind(("127.0.0.1", port)).await.unwrap(), "hi");
     assert_eq!(held.await.unwrap().unwrap().status(), 200);
     rig.process().logged("the app is ready").await;
     rig.get("/_wix/health").await.expect(200);
@@ -115,20 +129,20 @@ async fn the_gateway_exits_with_the_status_of_an_app_that_dies() {
 
 #[tokio::test]
 async fn signals_are_passed_on_and_the_whole_group_stops_after_the_drain() {
-    let mut rig = Rig::stopped(Store::Sled, "").await;
+    let mut rig = without_backend("").await;
     let traps = "trap 'echo got-usr1 >&2' USR1; trap 'echo got-term >&2; exit' TERM; sleep 150 & true";
     let command = run_command(&rig);
-    start_shell(&mut rig, command, traps).await;
+    let app = TcpListener::bind(("127.0.0.1", start_shell(&mut rig, command, traps).await)).await.unwrap();
     rig.process().signal(Signal::USR1);
     rig.process().logged("got-usr1").await;
 
-    rig.backend.set_rule(|_| None);
     let in_flight = tokio::spawn(rig.request("GET", "/").send());
-    rig.backend.until(|seen| seen.len() == 1).await;
+    let mut connection = next_request(&app).await;
     rig.process().signal(Signal::TERM);
     rig.process().logged("draining").await;
     assert!(!rig.process().log().contains("got-term"));
-    rig.backend.set_status(200);
+    connection.message().await;
+    connection.send(OK).await;
     assert_eq!(in_flight.await.unwrap().unwrap().status(), 200);
     // The log ends only once `sleep`, which holds it open, has gone too.
     assert_eq!(rig.process().exit_code().await, Some(0));
@@ -148,12 +162,12 @@ async fn the_apps_orphans_are_adopted_and_leave_no_zombies() {
     rig.stop().await;
 }
 
-/// Eight clients keep calling through SIGTERM, and each has a request in flight when the drain begins.
+/// Eight clients keep calling until SIGTERM, and each has a request inside the app when the drain begins.
 async fn assert_no_request_fails_across_sigterm(directory: &str, app: &[&str]) {
     if ran_with_only_loopback() {
         return;
     }
-    let rig = without_backend("[server]\nshutdown_delay = '3s'").await;
+    let rig = without_backend("").await;
     let mut command = run_command(&rig);
     command
         .arg("--config")
@@ -176,10 +190,9 @@ async fn assert_no_request_fails_across_sigterm(directory: &str, app: &[&str]) {
     };
     let operator = async {
         eventually(async || served.get() >= 100).await;
-        process.signal(Signal::TERM);
-        process.logged("health checks now fail").await;
         let slow_wix = rig.sim.on(Endpoint::Instance).hold();
-        soon(slow_wix.wait_held(1)).await;
+        soon(slow_wix.wait_held(8)).await;
+        process.signal(Signal::TERM);
         process.logged("draining").await;
         is_withdrawn.set(true);
         slow_wix.release();
@@ -199,5 +212,5 @@ async fn no_request_to_express_fails_across_sigterm() {
 #[ignore = "needs gunicorn"]
 async fn no_request_to_flask_fails_across_sigterm() {
     let gunicorn = format!("{ROOT}/tests/outside/.venv/bin/gunicorn");
-    assert_no_request_fails_across_sigterm("examples/flask", &[&gunicorn, "app:app"]).await;
+    assert_no_request_fails_across_sigterm("examples/flask", &[&gunicorn, "--threads=8", "app:app"]).await;
 }
