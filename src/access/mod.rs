@@ -25,5 +25,7 @@ pub(crate) use self::decision::{Caching, Decision, is_reserved};
 pub(crate) use self::frontend::FrontendTokens;
 pub(crate) use self::inspection::{Candidate, Kind, Place};
 pub(crate) use self::preflight::is_preflight;
-pub(crate) use self::routes::{Policy, Routes};
+pub(crate) use self::routes::Policy;
+#[cfg(feature = "demo")]
+pub(crate) use self::routes::Routes;
 pub(crate) use self::signer::{MAX_APP_STATE, PASS_LIFE, Signer};

@@ -70,6 +70,9 @@ impl Gateway {
         if let Some(script) = self.sessions.own_script(own_path, request).or_else(simulator_script) {
             return Ok(Action::SendScript(script));
         }
+        if let Some(redirect) = self.sessions.recover_session(request) {
+            return Ok(Action::StartSession(redirect));
+        }
 
         let policy = self.decider.policy(request)?;
         if policy.access.is_for_wix() {

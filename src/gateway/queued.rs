@@ -33,9 +33,7 @@ impl Gateway {
         let attempts = self.config.webhooks.max_attempts;
         let can_wait =
             self.services.clock.now() < job.created_at + WAIT_FOR_WIX && job.attempts + 1 < attempts;
-        let Some(answer) = self.try_delivery(id, event, job.created_at, can_wait).await.transpose() else {
-            return Outcome::Done;
-        };
+        let answer = self.try_delivery(id, event, job.created_at, can_wait).await;
         report_attempt(event, job.attempts + 1, attempts, &answer);
         let delivered = answer.and_then(|(status, _)| match status.is_success() {
             true => Ok(()),
@@ -44,19 +42,18 @@ impl Gateway {
         Outcome::of(delivered, job, attempts)
     }
 
-    /// Returns `None` if the event is no longer queued.
     async fn try_delivery(
         &self,
         id: JobId,
         event: &Event,
         queued_at: Time,
         can_wait: bool,
-    ) -> Result<Option<Answer>, String> {
+    ) -> Result<Answer, String> {
         let mut request =
             rebuild(event).map_err(|error| format!("the stored request is malformed: {error}"))?;
         let caller =
             Caller::of_queued_webhook(&self.services.store, id).await.map_err(|error| error.to_string())?;
-        let Some(caller) = caller else { return Ok(None) };
+        let caller = caller.ok_or("the stored webhook can no longer be read")?;
         // The route may have been given `token = false` since the event was queued.
         let policy = self.decider.policy(&request).ok();
         let gives_token = policy.is_some_and(|policy| policy.token_from.is_some());
@@ -79,7 +76,7 @@ impl Gateway {
         let status = response.status();
         let body =
             tokio::time::timeout(REPLY_TIME, Limited::new(response.into_body(), REPLY_SIZE).collect()).await;
-        Ok(Some((status, body.ok().and_then(Result::ok).map(|body| body.to_bytes()).unwrap_or_default())))
+        Ok((status, body.ok().and_then(Result::ok).map(|body| body.to_bytes()).unwrap_or_default()))
     }
 }
 

@@ -73,12 +73,16 @@ impl Sessions {
         Self { config: config.clone(), scripts: Scripts::new(config) }
     }
 
-    /// The gateway's own reply, before any route is looked at: one of its scripts, or a redirect that
-    /// puts a session where `access` will find it. `path` is without the path of `public_url`.
+    /// The reply to a request for one of the gateway's own scripts. `path` is without the path of `public_url`.
     pub(super) fn own_script<B>(&self, path: &str, request: &Request<B>) -> Option<Response<Bytes>> {
-        let script = self.scripts.serve(path, request);
-        if script.is_some() || !self.config.sessions {
-            return script;
+        self.scripts.serve(path, request)
+    }
+
+    /// A redirect that puts the session where `access` will find it, if it has text appended to it or is
+    /// waiting in a cookie. Nothing is verified here: the request that follows is decided like any other.
+    pub(super) fn recover_session<B>(&self, request: &Request<B>) -> Option<Response<Bytes>> {
+        if !self.config.sessions {
+            return None;
         }
         if let Some(repaired) = urls::repair_appended_text(target_of(request)) {
             return self.redirect(&repaired);

@@ -1,8 +1,8 @@
 //! Keeping the session while the owner is away at another service's OAuth page.
 //!
 //! The session is kept in a cookie, and not in the URLs. So the provider never sees it, and the URL that the
-//! owner returns to signs nobody in from another browser. The cookie's name comes from the OAuth `state`, so
-//! two sites can connect at the same time.
+//! owner returns to signs nobody in from another browser. The cookie's name comes from the OAuth `state` and
+//! the site, so two sites can connect at the same time.
 
 use http::Request;
 use http::header::{self, HeaderMap, HeaderValue};
