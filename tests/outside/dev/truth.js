@@ -54,6 +54,8 @@ async function anInstallShowsTheHandlersAnswer({ page }) {
 
 async function anUnfinishedSignUpShows({ page, dev }) {
   await press(page, "Install");
+  // If the handler's answer came too late for Wix, the page says so and waits for a click.
+  await page.getByRole("button", { name: "Go on to the sign-up page" }).or(page.locator("h1")).click();
   await shows(page, "h1", "Sign up");
   await page.goto(dev.wix);
   await shows(page, "#sites .status.warn", "Setup incomplete");
