@@ -150,6 +150,7 @@ async fn signals_are_passed_on_and_the_whole_group_stops_after_the_drain() {
 }
 
 #[tokio::test]
+#[cfg(target_os = "linux")]
 async fn the_apps_orphans_are_adopted_and_leave_no_zombies() {
     let mut rig = without_backend("").await;
     let command = run_command(&rig);
