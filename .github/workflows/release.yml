@@ -35,6 +35,9 @@ jobs:
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component llvm-tools
       - if: runner.os == 'Linux'
         run: sudo apt-get update && sudo apt-get install -y libfaketime
+      - name: Add the second loopback address that some tests connect from
+        if: runner.os == 'macOS'
+        run: sudo ifconfig lo0 alias 127.0.0.7
       - name: Test
         run: |
           ulimit -n 10240
@@ -52,7 +55,7 @@ jobs:
       - name: Install the packages and run the demo
         run: |
           cd "$(mktemp -d)"
-          npm install --ignore-scripts "$GITHUB_WORKSPACE"/target/dist/*.tgz
+          npm install --offline --ignore-scripts "$GITHUB_WORKSPACE"/target/dist/*.tgz
           node_modules/.bin/wixgate demo --once
           python3 -m venv .venv
           .venv/bin/pip install "$GITHUB_WORKSPACE"/target/dist/*.whl

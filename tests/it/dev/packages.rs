@@ -7,7 +7,7 @@ use rustix::process::{Pid, Signal, test_kill_process};
 use super::outside::run;
 use super::*;
 
-const NPM: &str = r#"npm install --save-optional --ignore-scripts --no-audit "$DIST"/*.tgz"#;
+const NPM: &str = r#"npm install --save-optional --ignore-scripts --offline "$DIST"/*.tgz"#;
 const PNPM: &str = r#"pnpm add --save-optional --ignore-scripts --offline "$DIST"/*.tgz"#;
 const PIP: &str = r#"python3 -m venv .venv && .venv/bin/pip install --no-index --find-links "$DIST" wixgate"#;
 const EXPRESS: &str = r#"node "$EXAMPLES/express/server.js""#;
@@ -49,6 +49,7 @@ impl Installed {
         let site = dev.install().await;
         assert_eq!(dev.open(&site, "owner", "/").await.json()["site"], "Demo site 2");
         drop(dev);
+        std::fs::remove_dir_all(self.0.path().join(".wixgate-dev")).unwrap();
 
         let rig = Rig::stopped(Store::Sled, "[backend]\nurl =").await;
         let mut command = self.shell(&format!(r#"exec wixgate run --config "$CONFIG" -- {app}"#));
