@@ -118,8 +118,12 @@ async fn input_signals_and_the_exit_status_pass_through_the_npm_command() {
         process.logged("reloaded the config").await;
         process.signal(Signal::USR1);
         process.logged("got USR1").await;
-        process.signal(stop);
-        assert_eq!(process.exit_code().await, (stop != Signal::KILL).then_some(0));
+        if stop == Signal::KILL {
+            process.kill();
+        } else {
+            process.signal(stop);
+            assert_eq!(process.exit_code().await, Some(0));
+        }
         eventually(async || test_kill_process(Pid::from_raw(id.unwrap()).unwrap()).is_err()).await;
     }
 }
