@@ -22,6 +22,8 @@ use crate::web::reply::{Code, Refusal};
 pub(crate) struct Decision {
     credential: Option<Credential>,
     gives_token: bool,
+    /// Whether a site that has removed the app is refused, although the request needs no token.
+    needs_install: bool,
     token: Option<Token>,
     /// The plans that the route admits. `None` if it asks for no plan.
     plans: Option<PlanSet>,
@@ -83,11 +85,17 @@ impl Decision {
                 return Err(Refusal::new(Code::MissingCredential, message));
             }
         }
+        // An optional route admits anyone, so it has no reason to refuse a removed site's visitors.
+        let needs_install = match role {
+            Some(Role::Visitor | Role::Member) => access.needs_caller(),
+            role => matches!(role, Some(Role::Admin | Role::Owner)),
+        };
         let gives_token = policy.token_from.is_some_and(|least| role >= Some(least));
         let caching = credential.as_ref().map(|found| Caching::of(found.carrier, access, destination));
         Ok(Self {
             credential,
             gives_token,
+            needs_install,
             plans: policy.plans,
             caching: caching.unwrap_or_default(),
             ..Self::default()
@@ -142,8 +150,7 @@ impl Decision {
         let Some(claims) = self.caller().map(Caller::claims) else { return Ok(()) };
         let Some(id) = claims.instance else { return Ok(()) };
         if !self.gives_token {
-            let is_person = !matches!(claims.role, Role::Service | Role::Wix);
-            return if is_person { tokens.refuse_if_removed(id).await } else { Ok(()) };
+            return if self.needs_install { tokens.refuse_if_removed(id).await } else { Ok(()) };
         }
         // A credential that is newer than the token may mean a reinstall, and has Wix asked again. Only an
         // admin's counts, because every visitor gets a new one at each page view.

@@ -114,7 +114,7 @@ async fn a_removed_site_is_refused_on_routes_that_get_no_token_until_it_is_insta
          [[route]]\npath = '/hook'\naccess = 'webhook'\ndelivery = 'none'",
     )
     .await;
-    let targets = [format!("/plain?wixgate_session={session}"), rig.signed("/", &site, Role::Visitor)];
+    let targets = [format!("/plain?wixgate_session={session}"), rig.signed("/plain", &site, Role::Visitor)];
     rig.finished(&site).await;
     for target in &targets {
         rig.get(target).await.expect(200);
