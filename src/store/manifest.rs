@@ -100,7 +100,9 @@ pub(super) fn random_first_sequence() -> u64 {
 }
 
 /// Whether two app ids are the same. One GUID can be written with braces, in capitals or without dashes.
+/// Version 0.2.0 also stored the quotes that `docker --env-file` leaves around a value.
 pub(crate) fn same_app(one: &str, other: &str) -> bool {
+    let [one, other] = [one, other].map(|id| id.trim_matches(['"', '\'']));
     let guid = |id: &str| Uuid::try_parse(id.trim().trim_start_matches('{').trim_end_matches('}')).ok();
     one.eq_ignore_ascii_case(other) || guid(one).is_some_and(|one| Some(one) == guid(other))
 }
@@ -113,7 +115,9 @@ mod tests {
     fn every_spelling_of_a_guid_names_the_same_app() {
         let id = "0c2f5b1e-7d43-4a86-9b10-3e5f6a7c8d90";
         let bare = id.replace('-', "");
-        for spelling in [id.to_uppercase(), format!("{{{id}}}"), format!("{{{bare}}}"), bare] {
+        for spelling in
+            [id.to_uppercase(), format!("\"{id}\""), format!("{{{id}}}"), format!("{{{bare}}}"), bare]
+        {
             assert!(same_app(id, &spelling) && same_app(&spelling, id), "{spelling}");
         }
         assert!(!same_app(id, &id.replace("0c2f", "1c2f")) && !same_app("one", "other"));
