@@ -1,7 +1,8 @@
 //! The public listener's pipeline. Uses install, events, access, the services and what is below them.
 //!
 //! [`Gateway::serve`] is a request's whole path. [`Gateway::decide`], in `action`, chooses what to do,
-//! and [`Gateway::carry_out`] does it. Each other file here changes one thing about a request or its reply.
+//! and [`Gateway::carry_out`] does it. `queued` delivers stored webhooks, and `explanation` puts decisions
+//! into words. Each other file here changes one thing about a request or its reply.
 
 mod action;
 mod caching;
@@ -34,6 +35,8 @@ pub(crate) use self::page::fuzz as fuzz_script_insertion;
 use self::request::RequestCleaner;
 use self::secrets::SecretFilter;
 use self::session::Sessions;
+#[cfg(feature = "demo")]
+pub(crate) use self::session::fuzz_headers as fuzz_session_headers;
 use self::simulation::Simulation;
 use crate::access::{Decider, Decision, FrontendTokens, Policy};
 use crate::config::{Config, Delivery};

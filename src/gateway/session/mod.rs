@@ -280,3 +280,24 @@ fn is_webkit(headers: &HeaderMap) -> bool {
     let agent = headers.get(header::USER_AGENT).and_then(|agent| agent.to_str().ok()).unwrap_or_default();
     agent.contains("AppleWebKit/") && !agent.contains("Chrome/") && !agent.contains("Chromium/")
 }
+
+/// For the fuzzer: a session is taken out of any text that names it, and no header causes a panic.
+#[cfg(feature = "demo")]
+pub(crate) fn fuzz_headers(bytes: &[u8]) {
+    let session = "S".repeat(70);
+    let text = String::from_utf8_lossy(bytes)
+        .replace('S', "s")
+        .replace('@', &format!("{SESSION_PARAMETER}={session}"));
+    let Ok(value) = HeaderValue::try_from(&text) else { return };
+    if let Some(mended) = urls::repair_appended_text(&text) {
+        assert!(mended.contains(SESSION_PARAMETER));
+    }
+    let mut request = Request::new(());
+    request.headers_mut().insert(header::COOKIE, value.clone());
+    assert!(Jar::open(&Decision::default(), &mut request).is_none());
+    oauth_return::remove_cookies(request.headers_mut());
+    let mut request = Request::new(());
+    request.headers_mut().insert(header::REFERER, value);
+    urls::remove_from_request(&mut request);
+    assert!(!format!("{request:?}").contains(&session), "{text}");
+}

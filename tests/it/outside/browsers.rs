@@ -120,7 +120,7 @@ async fn stock_frameworks_that_need_no_cookies_work_in_webkit() {
 #[tokio::test]
 #[ignore = "needs Node.js and Chromium"]
 async fn chromium_keeps_two_sites_signed_in_and_apart() {
-    assert_takes_steps("chromium", true, 485).await;
+    assert_takes_steps("chromium", true, 487).await;
 }
 
 #[tokio::test]
@@ -132,7 +132,7 @@ async fn firefox_keeps_two_sites_signed_in_and_apart() {
 #[tokio::test]
 #[ignore = "needs Node.js and Firefox"]
 async fn firefox_keeps_two_sites_apart_in_workers_that_tabs_share() {
-    assert_takes_steps("firefox-default", true, 74).await;
+    assert_takes_steps("firefox-default", true, 76).await;
 }
 
 #[tokio::test]

@@ -24,7 +24,7 @@ function tours(engine, sessions, sites) {
     tour("/plain/admin/page", ["sharedWorker", "unseenSharedWorker"]),
     // From here on the app has a service worker: first one that passes requests on, then one that caches all it can.
     tour("/helmet/open/page", ["0:ownWorker"]),
-    tour(`/helmet/${area}/page`, ["keepsOwnWorker", ...REQUESTS, "link", "link", "pushState", "fetch", "reload", "form", "formByButton", "workersOwnFetch"]),
+    tour(`/helmet/${area}/page`, ["keepsOwnWorker", ...REQUESTS, ...(engine === "webkit" ? [] : ["ownReferrer"]), "link", "link", "pushState", "fetch", "reload", "form", "formByButton", "workersOwnFetch"]),
     ...(engine === "webkit" ? [] : [tour("/helmet/admin/page", ["assign", "getForm", "image", "stylesheet"])]),
     tour("/helmet/open/page", ["0:cachingWorker"]),
     tour(`/helmet/${area}/page`, ["fetch", "xhr", "link", "fetch"]),

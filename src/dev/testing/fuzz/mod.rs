@@ -24,7 +24,12 @@ use crate::wix::instance::Verifier;
 use crate::wix::jwt;
 
 /// Each by name, with an input that gets deep into it.
-pub const TARGETS: [Target; 13] = [
+pub const TARGETS: [Target; 14] = [
+    Target {
+        name: "session",
+        run: crate::gateway::fuzz_session_headers,
+        seed: "/a?@.é;wg0123456789ab_x=%3F@&b;wixgate_return_1=@#c",
+    },
     Target {
         name: "html",
         run: crate::gateway::fuzz_script_insertion,
