@@ -66,6 +66,7 @@ pub struct Server {
 
 impl Server {
     /// Returns once the server accepts connections.
+    #[cfg(feature = "demo")]
     pub(crate) async fn start(launch: Launch) -> Result<Self, StartError> {
         Self::start_after(Predecessor::none(), launch).await
     }

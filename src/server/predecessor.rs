@@ -30,6 +30,7 @@ impl Predecessor {
     }
 
     /// Never waits.
+    #[cfg(feature = "demo")]
     pub(crate) fn none() -> Self {
         Self { wait_until: Instant::now() }
     }

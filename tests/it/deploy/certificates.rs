@@ -45,7 +45,11 @@ async fn ca_file_may_be_the_backends_own_certificate_if_that_is_in_date_and_for_
 
 #[tokio::test]
 async fn check_warns_of_an_expired_certificate() {
-    let rig = Rig::stopped(Store::Sled, &format!("{TLS}[backend]\nca_file = 'cert.pem'")).await;
+    let rig = Rig::stopped(
+        Store::Sled,
+        &format!("{TLS}[backend]\nca_file = 'cert.pem'\n[install]\nfinish = 'auto'"),
+    )
+    .await;
     self_signed(&["localhost"], "any", 2999).write(rig.directory.path());
     rig.command(&["check"]).await.expect(0).says("0 warnings");
     self_signed(&["localhost"], "any", 2020).write(rig.directory.path());

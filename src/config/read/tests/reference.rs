@@ -101,7 +101,7 @@ impl Configs {
 
     /// A config in which the table of `key` is present. `None` if `value` is not valid for the key.
     fn with(&self, key: &str, value: Option<&str>) -> Option<Config> {
-        let [certificate, ..] = self.special_values();
+        let [certificate, _, _, public_key, _] = self.special_values();
         let mut keys = BTreeMap::from([
             ("app.id", "'app'"),
             ("app.secret", "'hush'"),
@@ -114,6 +114,10 @@ impl Configs {
         ]);
         if key.starts_with("server.tls.") {
             keys.extend([("server.tls.cert", &*certificate), ("server.tls.key", &*certificate)]);
+        } else if key == "session.cookies" {
+            keys.insert("session.enabled", "true");
+        } else if key == "route.events" {
+            keys.extend([("route.access", "'webhook'"), ("app.public_key", &*public_key)]);
         } else if key == "server.proxy_protocol" {
             keys.insert("server.trusted_proxies", "'10.0.0.1'");
         } else if key.starts_with("server.acme.") {
