@@ -2,7 +2,6 @@
 
 use std::process::Command;
 
-use rustix::fs::{CWD, Mode, mkfifoat};
 use rustix::process::Signal;
 
 use super::NO_JOBS;
@@ -117,7 +116,7 @@ async fn a_writer_that_hangs_fails_every_health_check_until_the_disk_answers() {
 /// Puts a named pipe in place of a file. A read of it waits for a writer, and none comes.
 fn stall_reads(file: &std::path::Path) {
     let pipe = file.with_extension("pipe");
-    mkfifoat(CWD, &pipe, Mode::RUSR | Mode::WUSR).unwrap();
+    assert!(Command::new("mkfifo").arg(&pipe).status().unwrap().success());
     std::fs::rename(pipe, file).unwrap();
 }
 
