@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 use serde_json::Value;
 
 use super::files::Files;
@@ -116,8 +117,13 @@ async fn a_generated_key_is_private_and_is_never_replaced() {
 
 #[tokio::test]
 async fn a_directory_in_use_is_refused() {
-    let rig = Rig::start("[limits]\ndrain_timeout = '1ms'").await;
+    let mut rig = Rig::start_binary(Store::Sled, "[limits]\ndrain_timeout = '1ms'").await;
+    // The first gateway is suspended, because it writes to its own files in the background.
+    rig.process().signal(Signal::STOP);
+    let first = Pid::from_raw(rig.process().id().try_into().unwrap()).unwrap();
+    waitid(WaitId::Pid(first), WaitIdOptions::STOPPED).unwrap();
     assert_refused(&rig, Store::Sled, "in use by another wixgate").await;
+    rig.process().signal(Signal::CONT);
     rig.install().await;
     rig.command(&["installs", "list"]).await.expect(0).says("1 installation");
 }
