@@ -75,6 +75,8 @@ pub(super) struct Failure {
     pub retry_at: Time,
     /// Whether Wix itself asked for the pause until `retry_at`.
     pub is_throttled: bool,
+    /// Whether it was a background lookup that was denied a token. A person may still get one.
+    pub gave_way: bool,
     /// How many lookups in a row have failed.
     pub count: u32,
 }
@@ -159,9 +161,9 @@ impl Entry {
     }
 
     /// `throttled_for` is the pause that Wix asked for, if it did.
-    pub(super) fn fail(&mut self, throttled_for: Option<Duration>, now: Time) {
+    pub(super) fn fail(&mut self, throttled_for: Option<Duration>, gave_way: bool, now: Time) {
         let count = self.failure.as_ref().map_or(1, |failure| failure.count.saturating_add(1));
         let retry_at = now + throttled_for.unwrap_or_else(|| backoff(count, MINUTE / 2));
-        self.failure = Some(Failure { retry_at, is_throttled: throttled_for.is_some(), count });
+        self.failure = Some(Failure { retry_at, is_throttled: throttled_for.is_some(), gave_way, count });
     }
 }

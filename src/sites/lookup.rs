@@ -58,7 +58,7 @@ impl Sites {
                 continue;
             };
             let answer = lease.hold(self.ask_wix(id, goal)).await;
-            let entry = self.update(id, |entry| self.note_outcome(id, entry, &answer));
+            let entry = self.update(id, |entry| self.note_outcome(id, goal, entry, &answer));
             if self.store.is_up() {
                 // The store logs its failures, and memory has the answer.
                 let _ = self.save(id, lease, stored.as_ref().and_then(Read::readable), answer.ok()).await;
@@ -116,7 +116,13 @@ impl Sites {
         Ok(Site { asked_at, plan, site_id, name, url, origin })
     }
 
-    fn note_outcome(&self, id: InstanceId, entry: &mut Entry, answer: &Result<Site, LookupError>) {
+    fn note_outcome(
+        &self,
+        id: InstanceId,
+        goal: Goal,
+        entry: &mut Entry,
+        answer: &Result<Site, LookupError>,
+    ) {
         let throttled_for = match answer {
             Ok(site) => {
                 entry.site = Some(site.clone());
@@ -130,7 +136,9 @@ impl Sites {
         if let (Err(LookupError::Wix(error)), None) = (answer, &entry.failure) {
             tracing::warn!(instance_id = %id, "the site's plan could not be looked up: {error}");
         }
-        entry.fail(throttled_for, self.clock.now());
+        let gave_way =
+            goal.is_background && matches!(answer, Err(LookupError::Token(error)) if error.is_throttled());
+        entry.fail(throttled_for, gave_way, self.clock.now());
     }
 
     /// Stores the answer if there is one, and releases the lease. Nothing is stored for an installation

@@ -105,7 +105,7 @@ impl Sites {
     async fn find(self: &Arc<Self>, query: &Query<'_>, settings: &config::Sites) -> Arc<Entry> {
         let id = query.id;
         let started = Instant::now();
-        let mut entry = self.load(id).await;
+        let mut entry = self.for_waiter(id, self.load(id).await, query.is_background);
         let now = self.clock.now();
         if entry.is_disputed_by(query, now) {
             entry = self.update(id, |entry| (entry.doubted_at, entry.disputed_at) = (now, now));
@@ -131,10 +131,21 @@ impl Sites {
         for _ in 0..2 {
             self.start_lookup(id, goal).wait().await;
             let is_over = |entry: Arc<Entry>| entry.has_answer_since(goal.since) || entry.failure.is_some();
-            if self.cache.peek(&id).is_some_and(is_over) {
+            if self
+                .cache
+                .peek(&id)
+                .map(|entry| self.for_waiter(id, entry, goal.is_background))
+                .is_some_and(is_over)
+            {
                 return;
             }
         }
+    }
+
+    /// A lookup that gave way must not keep Wix from being asked for a person, so its failure is then dropped.
+    fn for_waiter(&self, id: InstanceId, entry: Arc<Entry>, is_background: bool) -> Arc<Entry> {
+        let gave_way = entry.failure.as_ref().is_some_and(|failure| failure.gave_way);
+        if gave_way && !is_background { self.update(id, |entry| entry.failure = None) } else { entry }
     }
 
     /// The entry in memory, or else one with the stored answer. Wix is not asked.

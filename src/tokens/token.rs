@@ -103,6 +103,10 @@ impl TokenError {
         }
     }
 
+    pub(crate) fn is_throttled(&self) -> bool {
+        self.cause == Cause::Throttled
+    }
+
     pub(super) fn shutting_down() -> Self {
         Self::unavailable("the gateway is shutting down")
     }

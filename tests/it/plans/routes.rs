@@ -196,3 +196,14 @@ async fn explain_goes_by_the_signed_instance_or_with_online_by_wix() {
     let output = rig.command(&["explain", "--online", &by_tag, "-H", &key]).await;
     assert!(output.stdout.contains("402 plan_required"), "{}", output.stdout);
 }
+
+#[tokio::test]
+async fn a_jobs_lookup_that_gave_way_does_not_lock_the_owner_out() {
+    let rig = Rig::start(&config("[[route]]\npath = '/paid'\naccess = 'admin'\nplans = 'paid'")).await;
+    let site = rig.import(1).await.remove(0);
+    let before_the_purchase = rig.signed("/paid", &site, Role::Owner);
+    rig.sim.set_plan(&site, Some("pro"));
+    rig.sim.on(Endpoint::Renewal).times(1).fail(Fault::RetryAfter(429, 600));
+    tagged(&rig, "/paid", &site).await.expect(503);
+    assert_eq!(plan(&rig.get(&before_the_purchase).await), "pro");
+}
