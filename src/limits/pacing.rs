@@ -63,7 +63,12 @@ impl Pacer {
         let deadline = self.clock.now() + LONGEST_WAIT;
         let front = self.join(id, quota.replenish_interval())?;
         let mut turn = Turn { pacer: self, id, front: None };
-        turn.front = Some(front.lock_owned().await);
+        // The call at the front may be held up by something else than the rate, such as a slow token.
+        tokio::select! {
+            biased;
+            front = front.lock_owned() => turn.front = Some(front),
+            () = self.clock.reaches(deadline) => return Err(quota.replenish_interval()),
+        }
         while let Err(wait) = self.try_to_leave(id) {
             let now = self.clock.now();
             if deadline < now + wait {
@@ -199,6 +204,15 @@ mod tests {
         }
         pacer.clock.advance(3 * MINUTE);
         assert_eq!((pacer.evict(), pacer.queues.lock().waiting), (0, 0));
+    }
+
+    #[tokio::test]
+    async fn a_call_is_refused_if_the_one_ahead_keeps_its_turn_too_long() {
+        let pacer = pacer(200);
+        let _ahead = pacer.wait(site(1)).await.unwrap();
+        let mut calls = waiting(&pacer, 1, 1);
+        pacer.clock.advance(LONGEST_WAIT);
+        assert!(matches!(poll(&mut calls[0]), Poll::Ready(Err(_))));
     }
 
     #[tokio::test]
