@@ -5,13 +5,15 @@ const site = () => $("#site")?.textContent || `not signed in: ${document.body.in
 const notes = () => [...document.querySelectorAll("#notes li")].map((note) => note.textContent);
 const expect = (seen, wanted) => (JSON.stringify(seen) === JSON.stringify(wanted) ? site() : `saw ${JSON.stringify(seen)}`);
 const NAVIGATES = new Promise(() => {});
+/** Turbo and htmx mark a page so until they have set up its new links and forms. */
+const BUSY = "html[aria-busy], .htmx-swapping, .htmx-settling, .htmx-added";
 
 /** Clicks, and waits until the library has put new content in place of the old. */
 function swaps(selector) {
   const shown = () => $("#stamp")?.textContent;
   const before = shown();
   return new Promise((resolve) => {
-    const check = () => shown() !== before && !$("html[aria-busy]") && resolve(site());
+    const check = () => shown() !== before && !$(BUSY) && resolve(site());
     new MutationObserver(check).observe(document, { subtree: true, childList: true, attributes: true });
     $(selector).click();
   });
