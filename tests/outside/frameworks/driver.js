@@ -63,3 +63,4 @@ addEventListener("message", async ({ data: { step } }) => {
   parent.postMessage(await Promise.resolve().then(steps[step]).catch(String), "*");
 });
 addEventListener("load", () => parent.postMessage(site(), "*"));
+addEventListener("error", ({ message }) => parent.postMessage(message, "*"));

@@ -30,6 +30,12 @@ async function tour({ gateway, path, sites, steps }, { other }, report) {
 }
 
 const plan = await (await fetch("plan")).json();
-const report = { steps: 0, failures: [] };
-for (const each of plan.tours) await tour(each, plan, report);
-await fetch("report", { method: "POST", body: JSON.stringify(report) });
+const { done, report } = JSON.parse(sessionStorage.progress ?? '{ "done": 0, "report": { "steps": 0, "failures": [] } }');
+await tour(plan.tours[done], plan, report);
+if (done + 1 === plan.tours.length) {
+  await fetch("report", { method: "POST", body: JSON.stringify(report) });
+} else {
+  // Each tour gets a new page, because WebKit allows all of a page's frames only 100 calls of pushState in 10 seconds.
+  sessionStorage.progress = JSON.stringify({ done: done + 1, report });
+  location.replace(`/?tour=${done + 1}`);
+}
