@@ -9,22 +9,25 @@ const POLL_MS = 500;
 
 /** The JSON that is on show. Redrawing only on a change keeps selected text and the focus. */
 const shown = { state: "", activity: "" };
-let latestRefresh = 0;
+let latestRefresh = Promise.resolve();
 /** Each site's row, by instance id. A row is changed in place, so that it keeps the focus. */
 const rows = new Map();
 
-async function refresh() {
-  const thisRefresh = ++latestRefresh;
-  try {
-    const [state, activity] = await Promise.all([control("state"), control("activity")]);
-    if (thisRefresh !== latestRefresh) return;
-    dismissUnreachable();
-    if (hasChanged("state", state)) showState(state);
-    if (hasChanged("activity", activity)) showActivity(activity, state.sites);
-  } catch (error) {
-    shown.state = "";
-    showNotice(error.message);
-  }
+/** Resolves once the page shows a state that was asked for now or later. Only the latest answer is shown. */
+function refresh() {
+  const thisRefresh = Promise.all([control("state"), control("activity")])
+    .then(([state, activity]) => {
+      if (thisRefresh !== latestRefresh) return latestRefresh;
+      dismissUnreachable();
+      if (hasChanged("state", state)) showState(state);
+      if (hasChanged("activity", activity)) showActivity(activity, state.sites);
+    })
+    .catch((error) => {
+      shown.state = "";
+      showNotice(error.message);
+    });
+  latestRefresh = thisRefresh;
+  return thisRefresh;
 }
 
 function hasChanged(name, value) {
