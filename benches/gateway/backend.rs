@@ -23,6 +23,10 @@ use crate::Result;
 pub const SITE: &str = "x-site";
 const SMALL: &[u8] = br#"{"ok":true}"#;
 pub static LARGE: [u8; 64 << 10] = [b' '; 64 << 10];
+/// A dashboard's page is at each of these.
+pub const PAGE_PATHS: [&str; 2] = ["/dashboard", "/paid"];
+const PAGE: &[u8] =
+    b"<!doctype html><html><head><title>Orders</title></head><body>No orders yet</body></html>";
 const FRAMEWORK: [(&str, &str); 7] = [
     ("x-powered-by", "Express"),
     ("etag", "W/\"7d0-a1b2c3d4e5f6\""),
@@ -56,6 +60,7 @@ impl Canned {
             "/settings/save" => (StatusCode::SEE_OTHER, &LOGIN[..], &[][..]),
             "/items/7" => (StatusCode::NO_CONTENT, &[][..], &[][..]),
             "/items" => (StatusCode::NOT_MODIFIED, &FRAMEWORK[..4], &[][..]),
+            _ if PAGE_PATHS.contains(&path) => (StatusCode::OK, &[("content-type", "text/html")][..], PAGE),
             _ => (StatusCode::OK, &[][..], SMALL),
         };
         Self { status, headers, body }
@@ -110,7 +115,7 @@ impl Backend {
         for (name, value) in headers {
             response.headers_mut().append(*name, HeaderValue::from_static(value));
         }
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        response.headers_mut().entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
         if self.has_its_token(request.headers()) != Some(true) {
             self.wrong.fetch_add(1, Relaxed);
         }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Request, response};
 use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::client::Resumption;
@@ -83,6 +82,17 @@ impl Client {
 
     /// Returns the reply's head, and the length of its body.
     pub async fn send(&mut self, request: Request<Bytes>) -> Result<(response::Parts, usize)> {
+        let mut length = 0;
+        let head = self.read(request, |piece| length += piece.len()).await?;
+        Ok((head, length))
+    }
+
+    /// Returns the reply's head, once each piece of its body has been given to `take`.
+    pub async fn read(
+        &mut self,
+        request: Request<Bytes>,
+        mut take: impl FnMut(&Bytes),
+    ) -> Result<response::Parts> {
         let mut request = request.map(Full::new);
         let response = match self {
             Self::Http1(sender) => {
@@ -98,17 +108,12 @@ impl Client {
                 start_http1(tls(*address, connector).await?).await?.send_request(request).await?
             }
         };
-        let (head, body) = response.into_parts();
-        Ok((head, length(body).await?))
+        let (head, mut body) = response.into_parts();
+        while let Some(frame) = body.frame().await {
+            frame?.data_ref().into_iter().for_each(&mut take);
+        }
+        Ok(head)
     }
-}
-
-async fn length(mut body: Incoming) -> Result<usize> {
-    let mut length = 0;
-    while let Some(frame) = body.frame().await {
-        length += frame?.data_ref().map_or(0, Bytes::len);
-    }
-    Ok(length)
 }
 
 async fn start_http1(

@@ -15,7 +15,7 @@ use crate::process::{Cores, Process};
 use crate::report::{Report, Row};
 use crate::testbed::{GatewayFolder, TLS, Testbed};
 use crate::work::{Kind, Work};
-use crate::{Options, Result};
+use crate::{Options, Result, bare};
 
 const PLAIN_NGINX: &str = "plain nginx";
 const WRK: &str = "/usr/bin/wrk";
@@ -29,6 +29,13 @@ struct Proxy {
     folder: GatewayFolder,
 }
 
+impl Proxy {
+    /// Whether it adds the first installation's token to every request.
+    fn has_one_token(&self) -> bool {
+        [PLAIN_NGINX, bare::NAME].contains(&self.name)
+    }
+}
+
 pub fn is_possible() -> bool {
     [WRK, NGINX].iter().all(|program| Path::new(program).exists())
 }
@@ -40,6 +47,10 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
     let testbed = Testbed::new(options, sim::Options::default()).await?;
     let sites = options.installations;
     let mut proxies = vec![peer(&testbed, cores, PLAIN_NGINX, include_str!("peers/nginx.conf")).await?];
+    let folder = testbed.folder("")?;
+    let mut command = bare::command(&testbed, folder.public)?;
+    let process = Process::start(&mut command, folder.public, &folder.file("log"), cores).await?;
+    proxies.push(Proxy { name: bare::NAME, process, folder });
     for (name, settings, stored) in [
         ("wixgate", "", sites),
         ("wixgate, access log on", "log.access = true", sites),
@@ -57,21 +68,21 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
             proxies.push(peer(&testbed, cores, name, config).await?);
         }
     }
-    for proxy in &proxies[1..] {
+    for proxy in &proxies[2..] {
         assert_verifies(&testbed, proxy).await?;
     }
 
     // wrk alone, as a check on the `warm` scenario's own generator.
     let mut row = Row::named("warm, by wrk".into());
     let started = Instant::now();
-    let (requests, cpu) = round(&testbed, &proxies[1..2], "/api")?[0];
+    let (requests, cpu) = round(&testbed, &proxies[2..3], "/api")?[0];
     row.set_speed(requests / started.elapsed().as_secs_f64(), cpu);
     report.add(row);
 
     for (group, path, proxies) in [
         ("Small replies", "/api", &proxies[..]),
-        ("Small replies, two proxies", "/api", &proxies[..2]),
-        ("64 KiB replies, two proxies", "/large", &proxies[..2]),
+        ("Small replies, three proxies", "/api", &proxies[..3]),
+        ("64 KiB replies, three proxies", "/large", &proxies[..3]),
     ] {
         let rounds =
             (0..=options.rounds).map(|_| round(&testbed, proxies, path)).collect::<Result<Vec<_>>>()?;
@@ -81,7 +92,8 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
             report.compare(group, proxy.name, &pairs);
         }
     }
-    let mut pairs = vec![("Mixed requests, not trained on", Kind::Mixed, Protocol::Plain, &proxies[..2])];
+    let mut pairs =
+        vec![("Mixed requests, not trained on", Kind::Mixed, Protocol::Plain, [&proxies[0], &proxies[2]])];
 
     let folder = testbed.folder(TLS)?;
     testbed.import(&folder, sites)?;
@@ -90,13 +102,13 @@ pub async fn run(options: &Options, cores: &Cores, report: &mut Report) -> Resul
         Proxy { name: "wixgate", process: folder.run(cores).await?, folder },
     ];
     pairs.extend([
-        ("TLS with HTTP/1.1", Kind::Instance, Protocol::TlsHttp1, &with_tls[..]),
-        ("TLS with HTTP/2", Kind::Instance, Protocol::TlsHttp2, &with_tls[..]),
-        ("A new TLS connection", Kind::Instance, Protocol::TlsHandshakes, &with_tls[..]),
-        ("A new TLS connection, resumed", Kind::Instance, Protocol::TlsResumptions, &with_tls[..]),
+        ("TLS with HTTP/1.1", Kind::Instance, Protocol::TlsHttp1, with_tls.each_ref()),
+        ("TLS with HTTP/2", Kind::Instance, Protocol::TlsHttp2, with_tls.each_ref()),
+        ("A new TLS connection", Kind::Instance, Protocol::TlsHandshakes, with_tls.each_ref()),
+        ("A new TLS connection, resumed", Kind::Instance, Protocol::TlsResumptions, with_tls.each_ref()),
     ]);
     for (group, kind, protocol, pair) in pairs {
-        let rounds = rounds_under_own_load(&testbed, kind, protocol, [&pair[0], &pair[1]]).await?;
+        let rounds = rounds_under_own_load(&testbed, kind, protocol, pair).await?;
         for (n, proxy) in pair.iter().enumerate() {
             report.compare(
                 group,
@@ -118,7 +130,7 @@ async fn rounds_under_own_load(
     let options = testbed.options;
     let warmed_up = async |proxy: &Proxy| -> Result<Load> {
         let mut work = Work::new(kind, &testbed.sim, options.installations, options.installations)?;
-        if proxy.name == PLAIN_NGINX {
+        if proxy.has_one_token() {
             work.expect_first_token()?;
         }
         let mut load = Load::new(work, testbed.clients(protocol, proxy.process.address).await?);
@@ -205,8 +217,7 @@ fn round(
     let mut commands = Vec::new();
     for proxy in proxies {
         let lines = (0..options.installations).map(|n| {
-            // Plain nginx has only the first installation's token.
-            let site = sim.bulk_id(if proxy.name == PLAIN_NGINX { 0 } else { n });
+            let site = sim.bulk_id(if proxy.has_one_token() { 0 } else { n });
             format!("{path}?instance={} {SITE} {site}\n", sim.signed_instance(&sim.bulk_id(n), Role::Owner))
         });
         fs::write(proxy.folder.file("requests"), lines.collect::<String>())?;

@@ -2,6 +2,7 @@
 //! checks every token. docs/performance.md has the method. It reads `/proc`, so it needs Linux.
 
 mod backend;
+mod bare;
 mod chart;
 mod client;
 #[path = "../../tests/it/harness/cluster.rs"]
@@ -10,7 +11,9 @@ mod cluster;
 mod compare;
 mod day;
 mod express;
+mod instructions;
 mod load;
+mod opening;
 mod process;
 mod report;
 mod scenario;
@@ -30,6 +33,11 @@ use self::scenario::Scenario;
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 type Result<T = ()> = std::result::Result<T, Error>;
+
+/// The gateway's allocator, for the bare proxy.
+#[cfg(target_os = "linux")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Benchmarks of wixgate. Pass options after `cargo bench --`.
 #[derive(Parser)]
@@ -68,6 +76,9 @@ struct Options {
     /// `express` passes this to its second run.
     #[arg(long, hide = true)]
     only_loopback: bool,
+    /// Be the bare proxy, and run no benchmark.
+    #[arg(long, hide = true, num_args = 3, value_names = ["LISTEN", "BACKEND", "TOKEN"])]
+    bare_proxy: Vec<String>,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -88,6 +99,9 @@ fn run(options: &Options) -> Result {
         print!("{}", chart::draw(&serde_json::from_slice(&std::fs::read(file)?)?));
         return Ok(());
     }
+    if let [listen, backend, token] = &options.bare_proxy[..] {
+        return bare::run(listen.parse()?, backend.parse()?, token);
+    }
     let mut report = Report::begin(options);
     let cores = Cores::split(options.workers.into())?;
     let runtime =
@@ -97,6 +111,8 @@ fn run(options: &Options) -> Result {
             match scenario {
                 Scenario::Compare => compare::run(options, &cores, &mut report).await,
                 Scenario::Express => express::run(options, &cores, &mut report).await,
+                Scenario::Instructions => instructions::run(options, &cores, &mut report).await,
+                Scenario::Opening => opening::run(options, &cores).await.map(|row| report.add(row)),
                 Scenario::Direct => scenario::direct(options, &cores).await.map(|row| report.add(row)),
                 Scenario::ColdStalled => stalls::run(options, &cores).await.map(|row| report.add(row)),
                 Scenario::Day => day::run(options).await.map(|row| report.add(row)),

@@ -13,6 +13,8 @@ pub struct Report {
     options: serde_json::Value,
     pub scenarios: Vec<Row>,
     pub comparison: Vec<Ratio>,
+    /// For each request.
+    instructions: BTreeMap<String, u64>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -59,7 +61,13 @@ impl Report {
         let headings =
             ["req/s", "CPU µs", "at req/s", "p50 ms", "p99 ms", "p99.9 ms", "RSS MiB", "errors", "Wix calls"];
         println!("{:14}{}", "scenario", headings.map(|heading| format!("{heading:>10}")).concat());
-        Self { machine, options, scenarios: Vec::new(), comparison: Vec::new() }
+        Self {
+            machine,
+            options,
+            scenarios: Vec::new(),
+            comparison: Vec::new(),
+            instructions: BTreeMap::new(),
+        }
     }
 
     pub fn add(&mut self, row: Row) {
@@ -90,6 +98,14 @@ impl Report {
         }
         println!("{proxy:34}{cpu_us:10.1}{median:10.2}  {least:.2} to {most:.2}");
         self.comparison.push(Ratio { group: group.into(), proxy: proxy.into(), cpu_us, median, least, most });
+    }
+
+    pub fn add_instructions(&mut self, name: &str, each: u64) {
+        if self.instructions.is_empty() {
+            println!("\nInstructions for each request");
+        }
+        println!("{name:34}{each:10}");
+        self.instructions.insert(name.into(), each);
     }
 
     pub fn has_errors(&self) -> bool {

@@ -70,10 +70,14 @@ pub enum Scenario {
     Postgres,
     /// `cold` on PostgreSQL, if that is installed
     PostgresCold,
-    /// CPU per request beside nginx and HAProxy, if wrk and nginx are installed
+    /// What an owner waits for on opening a dashboard, with Wix 100 ms away
+    Opening,
+    /// CPU per request beside nginx, a bare hyper proxy and HAProxy, if wrk and nginx are installed
     Compare,
     /// The latency and CPU added in front of examples/express, if its packages are installed
     Express,
+    /// Instructions for each request of `warm`, `plan`, `browser` and `session`, if valgrind is installed
+    Instructions,
     /// A day of token churn on a fast clock, for the size of sled's files
     Day,
 }
@@ -88,6 +92,7 @@ impl Scenario {
             Self::Express => crate::express::is_possible(),
             Self::ColdStalled => crate::stalls::is_possible(),
             Self::Compare => crate::compare::is_possible(),
+            Self::Instructions => crate::instructions::is_possible(),
             _ => true,
         };
         let (all, left_out): (Vec<_>, Vec<_>) = Self::value_variants().iter().copied().partition(possible);
@@ -104,16 +109,10 @@ impl Scenario {
     pub async fn run(self, options: &Options, cores: &Cores) -> Result<Row> {
         let mut row = Row::named(self.name());
         let mut wix = sim::Options::default();
-        let mut settings = String::new();
+        let mut settings = self.settings().to_owned();
         let cluster = matches!(self, Self::Postgres | Self::PostgresCold).then(Cluster::start);
         if let Some(cluster) = &cluster {
             settings = format!("store.url = '{}'", cluster.url());
-        } else if self.protocol() != Protocol::Plain {
-            settings = TLS.into();
-        } else if self == Self::Session {
-            settings = "session.enabled = true".into();
-        } else if self == Self::Plan {
-            settings = "[[route]]\npath = '/'\naccess = 'admin'\nplans = ['pro', 'business']".into();
         } else if self == Self::Expiry {
             wix.legacy_token_life = SHORT_LIFE;
             settings = format!("tokens = {{ lifetime = '{SHORT_LIFE:?}', min_life = '6s' }}");
@@ -123,11 +122,6 @@ impl Scenario {
         let sites =
             if self.is_cold() { self.fresh_requests(options).unwrap_or(1) } else { options.installations };
         let import = testbed.import(&folder, self.stored().max(sites))?;
-        if self == Self::Plan {
-            (0..sites).for_each(|n| testbed.sim.set_plan(&testbed.sim.bulk_id(n), Some("business")));
-        }
-        let mut work =
-            Work::new(self.kind(), &testbed.sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
 
         let started = Instant::now();
         let gateway = folder.run(cores).await?;
@@ -136,11 +130,7 @@ impl Scenario {
             row.note("start_s", started.elapsed().as_secs_f64());
             row.note("at_rest_mib", gateway.mib("VmRSS")?);
         }
-        let mut clients = testbed.clients(self.protocol(), folder.public).await?;
-        if self == Self::Session {
-            work.begin_sessions(&mut clients[0]).await?;
-        }
-        let mut load = Load::new(work, clients);
+        let mut load = self.load(&testbed, &folder, sites).await?;
         if self.fresh_requests(options).is_none() && self != Self::Installs {
             load.once().await?;
         }
@@ -170,6 +160,29 @@ impl Scenario {
             _ => {}
         }
         Ok(row)
+    }
+
+    /// The lines that the scenario adds to the config, if they are the same in every run.
+    pub fn settings(self) -> &'static str {
+        match self {
+            Self::Tls | Self::Http2 | Self::Handshakes => TLS,
+            Self::Session => "session.enabled = true",
+            Self::Plan => "[[route]]\npath = '/'\naccess = 'admin'\nplans = ['pro', 'business']",
+            _ => "",
+        }
+    }
+
+    /// Makes the requests for the first `sites` installations, and connects to the gateway.
+    pub async fn load(self, testbed: &Testbed<'_>, folder: &GatewayFolder, sites: u32) -> Result<Load> {
+        let Testbed { sim, options, .. } = testbed;
+        if self == Self::Plan {
+            (0..sites).for_each(|n| sim.set_plan(&sim.bulk_id(n), Some("business")));
+        }
+        let mut work = Work::new(self.kind(), sim, sites, self.fresh_requests(options).unwrap_or(sites))?;
+        if self == Self::Session {
+            work.begin_sessions(&mut Client::connect(folder.public, 1).await?[0]).await?;
+        }
+        Ok(Load::new(work, testbed.clients(self.protocol(), folder.public).await?))
     }
 
     async fn measure(

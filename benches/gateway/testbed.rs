@@ -127,7 +127,7 @@ impl GatewayFolder {
         Ok(bytes_under(&self.file("wixgate-data"))? as f64 / f64::from(1 << 20))
     }
 
-    fn command(&self) -> Command {
+    pub fn command(&self) -> Command {
         let mut command = Command::new(&self.binary);
         command.current_dir(self.directory.path());
         command

@@ -87,7 +87,7 @@ impl Work {
         Ok(())
     }
 
-    /// For plain nginx, which adds the first installation's token to every request.
+    /// For plain nginx and the bare proxy, which add the first installation's token to every request.
     pub fn expect_first_token(&mut self) -> Result {
         let site: http::HeaderValue = self.sim.bulk_id(0).parse()?;
         for request in &mut self.requests {
