@@ -1,8 +1,8 @@
 //! Sealed records in sled or PostgreSQL. Uses `config`, `telemetry`, `web` and `types`.
 //!
 //! An [`Engine`] only keeps bytes in the order of their keys, and commits a conditional batch. Records,
-//! sealing, jobs and leases are built on that, and are the same for every engine. docs/store-format.md has
-//! the format.
+//! sealing, jobs and leases are built on that, and are the same for every engine. FORMAT.md, in this
+//! folder, has the format.
 
 mod backlog;
 pub(crate) mod backup;

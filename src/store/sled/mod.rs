@@ -1,4 +1,4 @@
-//! The embedded engine: a directory that one process owns. docs/store-format.md lists its files.
+//! The embedded engine: a directory that one process owns. src/store/FORMAT.md lists its files.
 //!
 //! *Durable* records, which Wix cannot give again, are kept twice: in the `working_copy`, which is sled and
 //! serves the reads, and in the `second_copy`, which is a journal. At every start `recovery` compares the
