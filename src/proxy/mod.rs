@@ -15,6 +15,7 @@ mod forwarded;
 pub(crate) mod head;
 pub(crate) mod location;
 mod pool;
+mod repeat;
 mod response_body;
 pub(crate) mod socket;
 mod startup;

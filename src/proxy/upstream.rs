@@ -22,6 +22,7 @@ use super::deadline::Deadline;
 use super::error::ProxyError;
 use super::location::LocationRewrite;
 use super::pool::Pool;
+use super::repeat::RequestCopy;
 use super::response_body::{BackendBody, ResponseBody};
 use super::socket::BoxedSocket;
 use super::upload::Upload;
@@ -150,7 +151,7 @@ impl Upstream {
                     connection
                 }
             };
-            let copy = if reused { copy_if_repeatable(request) } else { None };
+            let copy = if reused { RequestCopy::if_repeatable(request) } else { None };
             let mut error = match exchange(&mut connection, request, &deadline).await? {
                 Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
                     return Box::pin(open_tunnel(response, connection, wants_websocket)).await;
@@ -161,7 +162,7 @@ impl Upstream {
             };
             // The backend may have closed a pooled connection just as the request was sent. A new
             // connection gets no second try, and neither does a reply that could not be parsed.
-            match error.take_message().or(copy) {
+            match error.take_message().or_else(|| copy?.into_request()) {
                 Some(again) if reused && !error.error().is_parse() => *request = again,
                 _ => return Err(error.into_error().into()),
             }
@@ -264,17 +265,6 @@ async fn exchange(
         Poll::Pending => deadline.poll(cx, connection).map(Err),
     })
     .await
-}
-
-/// Only a request that is idempotent and has no body may be sent again after it was written.
-fn copy_if_repeatable(request: &Request<Upload>) -> Option<Request<Upload>> {
-    (request.method().is_idempotent() && request.body().is_end_stream()).then(|| {
-        let mut copy = Request::default();
-        *copy.method_mut() = request.method().clone();
-        *copy.uri_mut() = request.uri().clone();
-        *copy.headers_mut() = request.headers().clone();
-        copy
-    })
 }
 
 async fn open_tunnel(
