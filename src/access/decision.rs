@@ -152,14 +152,19 @@ impl Decision {
         if !self.gives_token {
             return if self.needs_install { tokens.refuse_if_removed(id).await } else { Ok(()) };
         }
-        // A credential that is newer than the token may mean a reinstall, and has Wix asked again. Only an
-        // admin's counts, because every visitor gets a new one at each page view.
-        self.token = Some(match claims.issued_at.filter(|_| claims.role >= Role::Admin) {
+        self.token = Some(match self.opened_at() {
             Some(opened_at) => tokens.get_for_admin(id, opened_at).await?,
             None if claims.role == Role::Service => tokens.get_in_background(id).await?,
             None => tokens.get(id).await?,
         });
         Ok(())
+    }
+
+    /// A credential that is newer than the token may mean a reinstall, and has Wix asked again. Only an
+    /// admin's counts, because every visitor gets a new one at each page view.
+    fn opened_at(&self) -> Option<Time> {
+        let claims = self.caller()?.claims();
+        claims.issued_at.filter(|_| self.gives_token && claims.role >= Role::Admin)
     }
 
     /// Gets what Wix says of the caller's own site.
@@ -170,6 +175,7 @@ impl Decision {
             id,
             plans: self.plans,
             signed: caller.signed_plan(),
+            opened_at: self.opened_at(),
             waiter,
             is_background: caller.role() == Role::Service || matches!(waiter, Waiter::Queue(_)),
         };

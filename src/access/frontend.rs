@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use http::StatusCode;
 use parking_lot::Mutex;
-use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
+use thread_local::ThreadLocal;
 
 use super::caller::{Caller, Claims};
 use crate::config::{Config, Role};
+use crate::limits::copies::Copies;
 use crate::limits::rate::{Rates, WixCallKind, network};
 use crate::limits::single_flight::SingleFlight;
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, PerThreadCounter};
 use crate::tokens::Tokens;
 use crate::types::clock::{Clock, HOUR, MINUTE, Time};
 use crate::types::secret::{AccessToken, fingerprint};
@@ -26,6 +27,7 @@ const RECHECK_GOOD_AFTER: Duration = MINUTE.saturating_mul(5);
 const RECHECK_BAD_AFTER: Duration = Duration::from_secs(30);
 /// For a token whose expiry Wix does not give.
 const ASSUMED_LIFE: Duration = HOUR;
+const MOST_GOOD_ANSWERS: usize = 100_000;
 
 pub(crate) struct FrontendTokens {
     app_id: String,
@@ -37,14 +39,16 @@ pub(crate) struct FrontendTokens {
     /// Good and bad answers are kept apart, so that a flood of bad tokens cannot push out the good.
     good: Cache<Fingerprint, Answer>,
     bad: Cache<Fingerprint, Answer>,
+    /// Each worker's copies from `good`. An answer there does not change before `ask_again_at`.
+    copies: ThreadLocal<Copies<Answer>>,
     checks: SingleFlight<Fingerprint, Result<Answer, Refusal>>,
     /// Until when each network may cause no check, after Wix answered 429 to a token from it.
     paused_networks: Cache<IpAddr, Time>,
     /// Until when no token is checked at all. Only a 429 for a token that was known to be good sets this, so
     /// a stranger cannot cause it.
     paused_until: Mutex<Time>,
-    hits: Counter,
-    misses: Counter,
+    hits: PerThreadCounter,
+    misses: PerThreadCounter,
 }
 
 /// A token's hash. The tokens themselves are not kept.
@@ -68,8 +72,9 @@ impl FrontendTokens {
     ) -> Arc<Self> {
         let lookups = |result| metrics.token_info_lookups.get_or_create_owned(&[("result", result)]);
         Arc::new(Self {
-            good: Cache::new(100_000),
+            good: Cache::new(MOST_GOOD_ANSWERS),
             bad: Cache::new(10_000),
+            copies: ThreadLocal::new(),
             checks: SingleFlight::new(),
             paused_networks: Cache::new(10_000),
             paused_until: Mutex::default(),
@@ -90,7 +95,7 @@ impl FrontendTokens {
         now: Time,
     ) -> Result<Arc<Caller>, Refusal> {
         let name = fingerprint(&[token.as_bytes()]);
-        if let Some(answer) = self.current_answer(&name, now) {
+        if let Some(answer) = self.answer_in_memory(&name, now) {
             self.hits.inc();
             return answer.at(now);
         }
@@ -98,6 +103,19 @@ impl FrontendTokens {
         // While Wix cannot be asked again, its last good answer holds until the token expires.
         let answer = Box::pin(self.check(name, token, client)).await;
         answer.or_else(|refusal| self.good.get(&name).ok_or(refusal))?.at(self.clock.now())
+    }
+
+    /// As [`Self::current_answer`], by way of this thread's copy.
+    fn answer_in_memory(&self, name: &Fingerprint, now: Time) -> Option<Answer> {
+        let copies = self.copies.get_or(|| Copies::new(MOST_GOOD_ANSWERS));
+        copies.get(name, 0, now).or_else(|| {
+            let answer = self.current_answer(name, now)?;
+            if let Ok(caller) = &answer.caller {
+                let copy = Answer { caller: Ok(Caller::new(caller.claims().clone())), ..answer };
+                copies.insert(name, 0, copy.ask_again_at, copy);
+            }
+            Some(answer)
+        })
     }
 
     fn current_answer(&self, name: &Fingerprint, now: Time) -> Option<Answer> {

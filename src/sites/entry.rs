@@ -24,6 +24,8 @@ pub(crate) struct Query<'a> {
     /// The plans that its route admits. `None` if the route asks for no plan.
     pub plans: Option<PlanSet>,
     pub signed: Option<SignedPlan<'a>>,
+    /// When an admin opened the app, if the request is that admin's and is to get a token.
+    pub opened_at: Option<Time>,
     pub waiter: Waiter,
     /// Whether the request is a job's or a queued webhook, so that no person waits for it.
     pub is_background: bool,
@@ -117,7 +119,14 @@ impl Entry {
             && self.site.as_ref().is_some_and(|site| query.disputes(site.plan.as_deref(), site.asked_at))
     }
 
-    pub(super) fn step(&self, query: &Query<'_>, settings: &config::Sites, now: Time) -> Step {
+    /// `has_token` says whether a lookup could go to Wix at once, with no wait for a token first.
+    pub(super) fn step(
+        &self,
+        query: &Query<'_>,
+        settings: &config::Sites,
+        has_token: bool,
+        now: Time,
+    ) -> Step {
         if now < self.retry_at() {
             return Step::Nothing;
         }
@@ -138,7 +147,10 @@ impl Entry {
             (None, Waiter::Wix) => (Time::default(), MAX_WAIT_FOR_WIXS_CALL),
             (None, Waiter::Client) => (Time::default(), MAX_WAIT),
         };
+        // A page that needs no plan never waits twice. It has the last answer, or its signed instance's plan.
+        let goes_on = !has_token && query.plans.is_none() && query.signed.is_some();
         match self.has_answer_since(since) {
+            false if goes_on => Step::Renew,
             // The wait is shorter once Wix is known to be failing.
             false if self.failure.is_some() => Step::Wait { since, at_most: at_most / 8 },
             false => Step::Wait { since, at_most },

@@ -74,13 +74,13 @@ impl Sites {
     /// unless the store is down.
     async fn merge_stored(&self, id: InstanceId) -> (Arc<Entry>, Option<Read<Site>>) {
         loop {
-            let version = self.version(id);
+            let version = self.versions.of(id.as_bytes());
             let stored = match self.store.is_up() {
                 true => self.store.get(SITES, id.as_bytes()).await.ok(),
                 false => None,
             };
             // Otherwise another replica may have changed the record since it was read.
-            if self.version(id) == version {
+            if self.versions.of(id.as_bytes()) == version {
                 let site = stored.as_ref().and_then(Read::readable).cloned();
                 return (
                     self.update(id, |entry| site.into_iter().for_each(|site| entry.learn(site))),

@@ -9,7 +9,6 @@ mod lookup;
 mod worker;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
@@ -21,6 +20,7 @@ pub(crate) use self::entry::{Query, SignedPlan, Waiter};
 use self::lookup::Goal;
 pub(crate) use self::worker::{KnownSite, WorkerSites};
 use crate::config;
+use crate::limits::copies::Versions;
 use crate::limits::single_flight::{PendingResult, SingleFlight};
 use crate::store::{Invalidation, SITES, Store};
 use crate::tokens::Tokens;
@@ -28,14 +28,9 @@ use crate::types::clock::Clock;
 use crate::types::id::InstanceId;
 use crate::wix;
 
-/// How many counters of changes the installations are spread over.
-const COUNTERS: usize = 4096;
-
 pub(crate) struct Sites {
     cache: Cache<InstanceId, Arc<Entry>>,
-    /// Each goes up when the entry of one of its installations changes. A worker only reads one, to learn
-    /// whether its copy still holds.
-    changes: Box<[AtomicU32]>,
+    versions: Versions,
     /// Held while an entry is changed.
     changing: Mutex<()>,
     lookups: SingleFlight<InstanceId, ()>,
@@ -58,7 +53,7 @@ impl Sites {
         let cache = Cache::new(config.borrow().tokens.cache_entries);
         Arc::new(Self {
             cache,
-            changes: (0..COUNTERS).map(|_| AtomicU32::new(0)).collect(),
+            versions: Versions::new(),
             changing: Mutex::default(),
             lookups: SingleFlight::new(),
             config,
@@ -83,7 +78,7 @@ impl Sites {
     pub(crate) fn forget(&self, id: InstanceId) {
         let _changing = self.changing.lock();
         self.cache.remove(&id);
-        self.counter(id).fetch_add(1, Ordering::Release);
+        self.versions.advance(id.as_bytes());
     }
 
     /// Forgets each site that another replica reports as changed, so that it is read from the store.
@@ -110,7 +105,7 @@ impl Sites {
         if entry.is_disputed_by(query, now) {
             entry = self.update(id, |entry| (entry.doubted_at, entry.disputed_at) = (now, now));
         }
-        match entry.step(query, settings, now) {
+        match entry.step(query, settings, self.tokens.has_fresh(id), now) {
             Step::Nothing => entry,
             Step::Renew => {
                 self.start_lookup(id, Goal::in_background(now - settings.max_age));
@@ -119,7 +114,10 @@ impl Sites {
             Step::Wait { since, at_most } => {
                 let goal =
                     Goal { since: since.max(now - settings.max_age), is_background: query.is_background };
-                let _ = timeout_at(started + at_most, self.wait_for_answer(id, goal)).await;
+                // An admin's token may have to be replaced, and the two waits then run side by side.
+                let token = async { self.tokens.get_for_admin(id, query.opened_at?).await.ok() };
+                let both = async { tokio::join!(self.wait_for_answer(id, goal), token) };
+                let _ = timeout_at(started + at_most, both).await;
                 self.cache.peek(&id).unwrap_or(entry)
             }
         }
@@ -172,17 +170,7 @@ impl Sites {
         change(&mut entry);
         let entry = Arc::new(entry);
         self.cache.insert(id, entry.clone());
-        self.counter(id).fetch_add(1, Ordering::Release);
+        self.versions.advance(id.as_bytes());
         entry
-    }
-
-    /// A number that differs once the site's entry has changed. Read it before the entry.
-    fn version(&self, id: InstanceId) -> u32 {
-        self.counter(id).load(Ordering::Acquire)
-    }
-
-    fn counter(&self, id: InstanceId) -> &AtomicU32 {
-        let [.., high, low] = *id.as_bytes();
-        &self.changes[usize::from(u16::from_be_bytes([high, low])) % COUNTERS]
     }
 }

@@ -1,34 +1,21 @@
-//! One worker's copy of the answers that it uses. With it, a warm request takes no lock and writes to
-//! no memory that another thread uses.
+//! One worker's copies of the answers that it uses, in the form that a request needs.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue};
-use quick_cache::unsync::Cache;
 
 use super::{Query, Sites};
 use crate::config::{Config, PlanIds, PlanSet};
+use crate::limits::copies::Copies;
 use crate::store::Site;
 use crate::types::clock::Time;
-use crate::types::id::InstanceId;
 use crate::web::names;
-
-/// How many sites one worker keeps: about 4 MiB. A miss costs a read of the shared memory.
-const REMEMBERED: usize = 10_000;
 
 pub(crate) struct WorkerSites {
     shared: Arc<Sites>,
     config: Arc<Config>,
-    copies: RefCell<Cache<InstanceId, Copied>>,
-}
-
-struct Copied {
-    site: Rc<KnownSite>,
-    /// [`Sites::version`] when the copy was made.
-    version: u32,
-    due_at: Time,
+    copies: Copies<Rc<KnownSite>>,
 }
 
 /// Wix's answer, in the form that a request uses.
@@ -71,7 +58,7 @@ impl WorkerSites {
         config.sites.lookup.then(|| Self {
             shared: shared.clone(),
             config: config.clone(),
-            copies: Cache::new(REMEMBERED).into(),
+            copies: Copies::new(config.tokens.cache_entries),
         })
     }
 
@@ -85,23 +72,20 @@ impl WorkerSites {
 
     /// The worker's copy, if it is current and gives this request no reason to ask Wix.
     fn copy_for(&self, query: &Query<'_>) -> Option<Rc<KnownSite>> {
-        let copies = self.copies.borrow();
-        let Copied { site, version, due_at } = copies.get(&query.id)?;
-        let holds = *version == self.shared.version(query.id)
-            && self.shared.clock.now() < *due_at
-            && query.plans.is_none_or(|plans| site.has_one_of(plans))
+        let key = query.id.as_bytes();
+        let site = self.copies.get(key, self.shared.versions.of(key), self.shared.clock.now())?;
+        let holds = query.plans.is_none_or(|plans| site.has_one_of(plans))
             && !query.disputes(site.plan.as_deref(), site.asked_at);
-        holds.then(|| site.clone())
+        holds.then_some(site)
     }
 
     async fn fetch(&self, query: &Query<'_>) -> Option<Rc<KnownSite>> {
         let settings = &self.config.sites;
         // If the entry changes from here on, the copy is out of date at once, and the next request makes another.
-        let version = self.shared.version(query.id);
+        let version = self.shared.versions.of(query.id.as_bytes());
         let entry = self.shared.find(query, settings).await;
         let site = KnownSite::new(entry.site.as_ref()?, &settings.plan_ids);
-        let copied = Copied { site: site.clone(), version, due_at: entry.due_at(settings.max_age) };
-        self.copies.borrow_mut().insert(query.id, copied);
+        self.copies.insert(query.id.as_bytes(), version, entry.due_at(settings.max_age), site.clone());
         Some(site)
     }
 }

@@ -8,6 +8,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
+use super::per_thread::PerThreadCounter;
 use super::requests::Requests;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -15,8 +16,8 @@ type Labels<const N: usize> = [(&'static str, &'static str); N];
 pub(crate) struct Metrics {
     registry: Registry,
     pub(super) requests: Arc<Requests>,
-    pub token_lookups: Family<Labels<1>, Counter>,
-    pub token_info_lookups: Family<Labels<1>, Counter>,
+    pub token_lookups: Family<Labels<1>, PerThreadCounter>,
+    pub token_info_lookups: Family<Labels<1>, PerThreadCounter>,
     pub wix_calls: Family<Labels<2>, Counter>,
     pub wix_seconds: Histogram,
     pub installs: Family<Labels<1>, Counter>,

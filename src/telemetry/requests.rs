@@ -7,14 +7,12 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::histogram::Histogram;
 
 use super::log;
+use super::per_thread::{PerThreadCounter, PerThreadHistogram};
 use crate::web::reply::Code;
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
-const BUCKET_SECONDS: [f64; 13] =
-    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
 type Label = (&'static str, &'static str);
 
@@ -35,8 +33,8 @@ impl Listener {
 
 #[derive(Debug)]
 pub(super) struct Requests {
-    by_status: Family<[Label; 2], Counter>,
-    durations: Family<[Label; 1], Histogram>,
+    by_status: Family<[Label; 2], PerThreadCounter>,
+    durations: Family<[Label; 1], PerThreadHistogram>,
     refusals: Family<[Label; 1], Counter>,
     /// Each listener's counters and histogram, looked up once so that a request need not do it.
     series: [ListenerSeries; 2],
@@ -44,15 +42,16 @@ pub(super) struct Requests {
 
 #[derive(Debug)]
 struct ListenerSeries {
-    by_status: [Counter; STATUS_CLASSES.len()],
-    duration: Histogram,
+    by_status: [PerThreadCounter; STATUS_CLASSES.len()],
+    duration: PerThreadHistogram,
 }
 
 impl Default for Requests {
     /// Creates every series at zero, so that a rate can be computed from the first scrape on.
     fn default() -> Self {
-        let (by_status, refusals) = (Family::<_, Counter>::default(), Family::<_, Counter>::default());
-        let durations = Family::<_, Histogram>::new_with_constructor(|| Histogram::new(BUCKET_SECONDS));
+        let by_status = Family::<_, PerThreadCounter>::default();
+        let durations = Family::<_, PerThreadHistogram>::default();
+        let refusals = Family::<_, Counter>::default();
         let series = Listener::ALL.map(|listener| {
             let listener = ("listener", listener.name());
             ListenerSeries {
@@ -72,7 +71,7 @@ impl Requests {
     pub(super) fn count(&self, listener: Listener, status: u16, refusal: Option<Code>, latency: Duration) {
         let series = &self.series[listener as usize];
         series.by_status[usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1].inc();
-        series.duration.observe(latency.as_secs_f64());
+        series.duration.observe(latency);
         if let Some(code) = refusal {
             self.refusals.get_or_create(&[("code", code.name())]).inc();
         }

@@ -19,8 +19,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
+use thread_local::ThreadLocal;
 use tokio::sync::broadcast::error::RecvError;
 
 use self::background::BackgroundBudget;
@@ -28,10 +28,11 @@ use self::entry::Entry;
 use self::refresh::RefreshGoal;
 pub(crate) use self::token::{Token, TokenError};
 use crate::config;
+use crate::limits::copies::{Copies, Versions};
 use crate::limits::rate::Rates;
 use crate::limits::single_flight::{PendingResult, SingleFlight};
 use crate::store::{INSTALLS, Install, Invalidation, PAGE, Store, StoreError};
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, PerThreadCounter};
 use crate::types::clock::{Clock, Time};
 use crate::types::id::InstanceId;
 use crate::types::secret::same;
@@ -62,6 +63,11 @@ impl RevocationSign {
 
 pub(crate) struct Tokens {
     cache: Cache<InstanceId, Arc<Entry>>,
+    /// Each thread's copies of fresh tokens from `cache`, and of what `removed` says. They are all that a warm
+    /// request reads.
+    copies: ThreadLocal<Copies<Token>>,
+    not_removed: ThreadLocal<Copies<()>>,
+    versions: Versions,
     refreshes: SingleFlight<InstanceId, Arc<Entry>>,
     /// For each refresh under way, whether [`Self::forget`] has been called since it read the store.
     outdated: Mutex<HashMap<InstanceId, bool>>,
@@ -80,8 +86,8 @@ pub(crate) struct Tokens {
     wix: Arc<wix::Client>,
     rates: Arc<Rates>,
     clock: Clock,
-    hits: Counter,
-    misses: Counter,
+    hits: PerThreadCounter,
+    misses: PerThreadCounter,
 }
 
 impl Tokens {
@@ -97,6 +103,9 @@ impl Tokens {
         let lookups = |result| metrics.token_lookups.get_or_create_owned(&[("result", result)]);
         Arc::new(Self {
             cache: Cache::new(settings.cache_entries),
+            copies: ThreadLocal::new(),
+            not_removed: ThreadLocal::new(),
+            versions: Versions::new(),
             refreshes: SingleFlight::new(),
             outdated: Mutex::default(),
             removed: Cache::new(settings.cache_entries),
@@ -161,6 +170,11 @@ impl Tokens {
         Ok(Box::pin(self.replace_after_opening(id, &token, opened_at)).await.unwrap_or(token))
     }
 
+    /// Whether memory has a fresh token, so that a call to Wix's API need not wait for one.
+    pub(crate) fn has_fresh(&self, id: InstanceId) -> bool {
+        self.cache.peek(&id).is_some_and(|entry| entry.fresh_token(self.clock.now()).is_some())
+    }
+
     async fn replace_after_opening(
         self: &Arc<Self>,
         id: InstanceId,
@@ -182,7 +196,15 @@ impl Tokens {
     /// For a request that needs no token: fails as [`Self::get`] would if the installation was removed.
     /// Wix is not asked about any other installation, and a store that is down refuses nobody.
     pub(crate) async fn refuse_if_removed(self: &Arc<Self>, id: InstanceId) -> Result<(), TokenError> {
+        let key = id.as_bytes();
+        let version = self.versions.of(key);
+        let now = self.clock.now();
+        let copies = self.not_removed.get_or(|| Copies::new(self.settings.cache_entries));
+        if copies.get(key, version, now).is_some() {
+            return Ok(());
+        }
         if self.removed.get(&id) == Some(false) {
+            copies.insert(key, version, now + self.settings.lifetime, ());
             return Ok(());
         }
         Box::pin(async {
@@ -202,9 +224,18 @@ impl Tokens {
     /// life is renewed in the background, so a token in use never runs out, and an idle one is left to expire.
     fn cached(self: &Arc<Self>, id: InstanceId, goal: RefreshGoal) -> Option<Token> {
         let now = self.clock.now();
+        let key = id.as_bytes();
+        let version = self.versions.of(key);
+        let copies = self.copies.get_or(|| Copies::new(self.settings.cache_entries));
+        if let Some(token) = copies.get(key, version, now) {
+            self.hits.inc();
+            return Some(token);
+        }
         let entry = self.cache.get(&id)?;
         let token = entry.fresh_token(now)?;
-        if token.is_due_for_renewal(now) && !entry.is_cooling_down(now, self.configured_at()) {
+        if !token.is_due_for_renewal(now) {
+            copies.insert(key, version, token.renew_at(), token.unshared()?);
+        } else if !entry.is_cooling_down(now, self.configured_at()) {
             self.start_refresh(id, goal);
         }
         self.hits.inc();
@@ -292,6 +323,7 @@ impl Tokens {
         outdated.entry(id).and_modify(|outdated| *outdated = true);
         self.cache.remove(&id);
         self.removed.remove(&id);
+        self.versions.advance(id.as_bytes());
     }
 
     /// Lets failed installations be tried again at once, because a new config may have fixed the cause.
@@ -330,6 +362,8 @@ impl Tokens {
     async fn revalidate(&self) -> Result<(), StoreError> {
         self.removed.clear();
         self.refreshes.wait_for_all().await;
+        // A thread may have a copy of an entry that the cache has since evicted.
+        self.versions.advance_all();
         let cached: Vec<_> = self
             .cache
             .iter()

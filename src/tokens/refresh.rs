@@ -47,6 +47,7 @@ impl Tokens {
             if outdated.remove(&id) == Some(false) {
                 let entry = Arc::new(entry);
                 self.cache.insert(id, entry.clone());
+                self.versions.advance(id.as_bytes());
                 return entry;
             }
             if goal == RefreshGoal::FromWix {

@@ -43,6 +43,14 @@ impl Token {
         Some(Self(Arc::new(Parts { issued, header, expiry_header, fresh_until, renew_at })))
     }
 
+    /// The same token, with reference counts of its own, for one thread to keep.
+    pub(super) fn unshared(&self) -> Option<Self> {
+        let mut header = HeaderValue::from_bytes(self.0.header.as_bytes()).ok()?;
+        header.set_sensitive(true);
+        let expiry_header = self.expires_at().as_secs().into();
+        Some(Self(Arc::new(Parts { issued: self.0.issued.clone(), header, expiry_header, ..*self.0 })))
+    }
+
     /// The bare token, as Wix takes it.
     pub(crate) fn access_token(&self) -> &AccessToken {
         &self.0.issued.token
@@ -76,6 +84,11 @@ impl Token {
 
     pub(super) fn is_due_for_renewal(&self, now: Time) -> bool {
         now >= self.0.renew_at
+    }
+
+    /// The token is fresh until then, at least.
+    pub(super) fn renew_at(&self) -> Time {
+        self.0.renew_at
     }
 
     pub(super) fn issued(&self) -> &Issued {

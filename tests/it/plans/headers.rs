@@ -30,7 +30,7 @@ async fn every_kind_of_call_has_the_plan_and_one_lookup_serves_them_all(store: S
     assert_eq!(lookups(&rig, &site), 1);
 
     let copy = rig.sim.clone_site(&site);
-    let seen = rig.open(&copy).await.seen();
+    let seen = tagged(&rig, "/", &copy).await.seen();
     assert_eq!(seen.header("x-wixgate-origin-instance-id"), Some(&*site));
     assert_eq!(seen.header("x-wixgate-plan"), None);
 }
@@ -112,6 +112,40 @@ async fn an_idle_sites_request_waits_for_its_token_and_not_for_its_plan() {
     assert_eq!(plan(&tagged(&rig, "/", &site).await), "pro");
     eventually(async || plan(&tagged(&rig, "/", &site).await) == "none").await;
     assert_eq!(rig.sim.calls_for(Endpoint::Renewal, &site), 2, "the request and the lookup share a token");
+}
+
+#[tokio::test]
+async fn a_page_that_waits_for_its_token_does_not_then_wait_for_a_first_or_a_disputed_plan() {
+    let rig = Rig::start(&config("")).await;
+    let site = site_with(&rig, Some("pro"));
+    // Wix would answer at once, so a request that had waited would have the site's id, and then the new plan.
+    let first = rig.open(&site).await.seen();
+    assert_eq!((first.header("x-wixgate-plan"), first.header("x-wixgate-site-id")), (Some("pro"), None));
+    assert!(rig.open(&site).await.seen().header("x-wixgate-site-id").is_some());
+    rig.advance(DAY);
+    rig.sim.set_plan(&site, Some("business"));
+    assert_eq!(plan(&rig.open(&site).await), "pro");
+    assert_eq!(plan(&rig.open(&site).await), "business");
+    assert_eq!(lookups(&rig, &site), 2);
+}
+
+#[tokio::test]
+async fn an_owner_who_has_just_paid_waits_for_the_plan_and_a_new_token_at_the_same_time() {
+    let rig = Rig::start(&config("")).await;
+    let site = site_with(&rig, None);
+    tagged(&rig, "/", &site).await.expect(200);
+    rig.advance(MINUTE);
+    rig.sim.set_plan(&site, Some("pro"));
+    let gates = [Endpoint::Instance, Endpoint::Renewal].map(|endpoint| rig.sim.on(endpoint).hold());
+    let release_once_both_are_asked = async {
+        for gate in &gates {
+            soon(gate.wait_held(1)).await;
+        }
+        gates.iter().for_each(|gate| gate.release());
+    };
+    let (reply, ()) = tokio::join!(rig.open(&site), release_once_both_are_asked);
+    assert_eq!(plan(&reply), "pro");
+    assert_eq!(rig.sim.calls_for(Endpoint::Renewal, &site), 2);
 }
 
 #[tokio::test]
@@ -230,7 +264,10 @@ async fn replicas_share_one_lookup_and_tell_each_other_of_a_change() {
     let open_dashboard = rig.signed("/", &site, Role::Owner);
     let get = async |replica| rig.http.get(format!("http://{replica}{open_dashboard}")).fetch().await;
     for reply in join_all([rig.address(), other.address()].repeat(10).into_iter().map(get)).await {
-        assert!(reply.seen().header("x-wixgate-site-id").is_some());
+        assert_eq!(plan(&reply), "pro");
+    }
+    for replica in [rig.address(), other.address()] {
+        assert!(get(replica).await.seen().header("x-wixgate-site-id").is_some());
     }
     assert_eq!(lookups(&rig, &site), 1);
 
