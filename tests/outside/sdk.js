@@ -35,7 +35,7 @@ assert.equal(await instanceSeenByWix(AppStrategy({ ...app, refreshToken })), ins
 assert.equal(await instanceSeenByWix(AppStrategy({ ...app, instanceId })), instance_id);
 const visitor = await control("frontend-token", { instance_id, subject: "VISITOR" });
 assert.equal(await instanceSeenByWix(await AppStrategy({ ...app, accessToken: visitor.token }).elevated()), instance_id);
-// docs/sdk.md warns of this form: given the app's own token, it still asks Wix for a grant.
+// docs/backend.md warns of this form: given the app's own token, it still asks Wix for a grant.
 const granted = await AppStrategy({ ...app, instanceId }).getAuthHeaders();
 const obviousGuess = AppStrategy({ appId, accessToken: granted.headers.Authorization });
 await assert.rejects(instanceSeenByWix(obviousGuess), /Failed to get unbound token/);

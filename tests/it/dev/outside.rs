@@ -75,10 +75,9 @@ async fn the_express_example_calls_the_simulator_through_wixs_sdk() {
 #[test]
 fn the_manual_shows_the_sdk_client_of_the_express_example() {
     let example = std::fs::read_to_string(format!("{ROOT}/examples/express/wix.js")).unwrap();
-    for page in ["sdk.md", "getting-started.md"] {
-        let shown = blocks_of(page).into_iter().find(|block| block.file.as_deref() == Some("wix.js"));
-        assert_eq!(shown.unwrap().text, example, "{page}");
-    }
+    let blocks = blocks_of("getting-started.md");
+    let shown = blocks.into_iter().find(|block| block.file.as_deref() == Some("wix.js"));
+    assert_eq!(shown.unwrap().text, example);
 }
 
 #[tokio::test]
