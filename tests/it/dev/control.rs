@@ -79,7 +79,7 @@ async fn the_manual_lists_every_command() {
     let refusal = project.start().await.try_control("unheard-of", json!({})).await.expect(400).json();
     let known = refusal["message"].as_str().unwrap().split_once("expected one of").unwrap().1;
     let mut commands: Vec<_> = known.split('`').skip(1).step_by(2).collect();
-    let page = std::fs::read_to_string(format!("{ROOT}/docs/simulator.md")).unwrap();
+    let page = std::fs::read_to_string(format!("{ROOT}/docs/development.md")).unwrap();
     let tables = page.split("\n| Command |").skip(1).map(|rest| rest.split("\n\n").next().unwrap());
     let rows = tables.flat_map(|table| table.lines().skip(2));
     let mut documented: Vec<_> = rows.map(|row| row.split('`').nth(1).unwrap()).collect();

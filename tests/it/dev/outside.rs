@@ -85,7 +85,7 @@ fn the_manual_shows_the_sdk_client_of_the_express_example() {
 async fn the_manuals_own_test_passes() {
     let project = Project::new(ROUTES).await;
     let dev = project.start().await;
-    let example = blocks_of("simulator.md").into_iter().find(|block| block.language == "js").unwrap();
+    let example = blocks_of("development.md").into_iter().find(|block| block.language == "js").unwrap();
     project.write("example.mjs", example.text.replace("http://127.0.0.1:8481", &dev.simulator));
     run(shell(project.folder.path(), "node example.mjs")).await;
     assert!(project.backend.seen().iter().any(|seen| seen.target.starts_with("/admin")));

@@ -1,7 +1,7 @@
 //! The JSON API under `/_sim/`, for the home page and for tests in any language.
 //!
 //! Each variant of [`Command`] is a path in kebab case, and its fields are the JSON body of a POST.
-//! docs/simulator.md describes them all, and a test holds it to this list.
+//! docs/development.md describes them all, and a test holds it to this list.
 
 use std::collections::HashMap;
 use std::time::Duration;

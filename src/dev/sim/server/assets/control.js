@@ -6,7 +6,7 @@ export class Unreachable extends Error {
 }
 
 /**
- * Runs a command of the control API, which docs/simulator.md describes.
+ * Runs a command of the control API, which docs/development.md describes.
  * @param {string} command
  * @returns {Promise<any>}
  */
