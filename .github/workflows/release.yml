@@ -1,5 +1,5 @@
 # A tag such as v0.3.0 builds, tests and publishes a release. A run started by hand stops before publishing.
-# docs/releases.md lists what must be set up first.
+# packaging/README.md lists what must be set up first.
 name: Release
 
 on:

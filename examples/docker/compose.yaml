@@ -1,4 +1,4 @@
-# Build a release (docs/releases.md), put the four variables in .env beside this file, then: docker compose up
+# Build a release (docs/deployment.md), put the four variables in .env beside this file, then: docker compose up
 services:
   gateway:
     build: { context: ../.., dockerfile: examples/docker/Dockerfile }

@@ -73,10 +73,8 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
         .into_iter()
         .filter(|file| file.extension().is_some_and(|kind| kind == "md"))
         .collect();
-    for page in pages
-        .iter()
-        .chain(&["README.md", "CONTRIBUTING.md", "examples/README.md"].map(|page| root().join(page)))
-    {
+    let others = ["README.md", "CONTRIBUTING.md", "examples/README.md", "packaging/README.md"];
+    for page in pages.iter().chain(&others.map(|page| root().join(page))) {
         for link in read(page)
             .split("](")
             .skip(1)
