@@ -63,6 +63,7 @@ impl Decider {
         &self,
         policy: Policy<'_>,
         request: &Request<impl Body>,
+        destination: Destination,
         client: ClientAddress,
         exchange: &mut Exchange,
     ) -> Result<Decision, Refusal> {
@@ -70,7 +71,6 @@ impl Decider {
             return Ok(Decision::for_preflight(policy));
         }
         let now = self.clock.now();
-        let destination = Destination::of(request.headers());
         let credential = self.credentials.find(policy.access, request, destination, client, now).await?;
         let mut decision = self.admit(policy, credential, destination, exchange)?;
         self.fetch_site(&mut decision, Waiter::Client).await;

@@ -14,6 +14,7 @@ use crate::config::Config;
 use crate::gateway::{Gateway, Reply};
 use crate::proxy::{ClientAddress, Peer, Provenance, ResponseBody, overrides_path};
 use crate::telemetry::Exchange;
+use crate::web::destination::Destination;
 use crate::web::names;
 use crate::web::reply::{Code, Refusal};
 
@@ -43,7 +44,8 @@ pub(super) async fn answer(
         return needs_proxy("Webhooks and plugins are verified by their body");
     }
     let request = request.map(|()| Empty::<Bytes>::new());
-    let mut decision = gateway.decider.decide(policy, &request, client, exchange).await?;
+    let destination = Destination::of(request.headers());
+    let mut decision = gateway.decider.decide(policy, &request, destination, client, exchange).await?;
     if decision.only_cors_headers() {
         return needs_proxy(
             "A preflight to a guarded route must have no body, and get only CORS headers back",

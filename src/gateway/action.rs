@@ -70,7 +70,8 @@ impl Gateway {
         if let Some(script) = self.sessions.own_script(own_path, request).or_else(simulator_script) {
             return Ok(Action::SendScript(script));
         }
-        if let Some(redirect) = self.sessions.recover_session(request) {
+        let destination = Destination::of(request.headers());
+        if let Some(redirect) = self.sessions.recover_session(request, destination) {
             return Ok(Action::StartSession(redirect));
         }
 
@@ -84,8 +85,7 @@ impl Gateway {
             let decision = Box::pin(self.decider.decide_call(policy, &call, exchange)).await?;
             return Ok(Action::ServeWix(Box::new(WixCall { policy, decision, from, call, body })));
         }
-        let destination = Destination::of(request.headers());
-        let decided = self.decider.decide(policy, request, from.client(), exchange).await;
+        let decided = self.decider.decide(policy, request, destination, from.client(), exchange).await;
         self.sessions.warn_if_needed(policy, &decided, request, destination);
         let decision = decided?;
         let session = self.sessions.plan(signer, &decision, request, destination);

@@ -23,13 +23,16 @@ pub(super) struct Preflight(HeaderMap);
 
 impl Preflight {
     pub(super) fn of(request: &Request<Upload>) -> Option<Self> {
+        if !is_preflight(request) {
+            return None;
+        }
         let answers = [
             (header::ORIGIN, header::ACCESS_CONTROL_ALLOW_ORIGIN),
             (header::ACCESS_CONTROL_REQUEST_METHOD, header::ACCESS_CONTROL_ALLOW_METHODS),
             (header::ACCESS_CONTROL_REQUEST_HEADERS, header::ACCESS_CONTROL_ALLOW_HEADERS),
         ];
         let allowed = |(asked, answer)| Some((answer, request.headers().get(asked)?.clone()));
-        is_preflight(request).then(|| Self(answers.into_iter().filter_map(allowed).collect()))
+        Some(Self(answers.into_iter().filter_map(allowed).collect()))
     }
 
     /// Allows the request, so that the page gets the gateway's error and not a CORS failure. The browser may

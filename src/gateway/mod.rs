@@ -204,16 +204,23 @@ impl Gateway {
         }
         let jar = self.config.cookies_per_site.then(|| Jar::open(&decision, request)).flatten();
         caching::prepare_request(&decision, request);
-        let mut response = match (self.forward(policy, &decision, request, exchange).await, preflight) {
-            (Err(refusal), Some(preflight)) if refusal.is_temporary() => return Ok(preflight.allow_once()),
-            (Ok(response), _) if decision.only_cors_headers() => {
-                return Ok(cors::only_cors_headers(response));
+        exchange.explain(|| explanation::forwarded(policy, &decision));
+        let mut response = match self.send(Some(policy), &decision, request).await {
+            Ok(response) => response,
+            Err(error) => {
+                let refusal = self.report_failure(error, exchange);
+                return preflight
+                    .filter(|_| refusal.is_temporary())
+                    .map(Preflight::allow_once)
+                    .ok_or(refusal);
             }
-            (forwarded, _) => forwarded?,
         };
+        if decision.only_cors_headers() {
+            return Ok(cors::only_cors_headers(response));
+        }
 
         if let Some(simulation) = simulation {
-            response = simulation.prepare_page(response);
+            simulation.prepare_page(&mut response);
         }
         caching::prepare_reply(&decision, destination, response.headers_mut());
         self.frames.prepare_reply(policy, &decision, destination, response.headers_mut());
@@ -222,7 +229,8 @@ impl Gateway {
             Some(jar) => jar.close(destination, clock.now(), response.headers_mut()),
             None => cookies::warn_if_lost(&decision, destination, response.headers()),
         }
-        Ok(session.prepare_reply(response, jar.as_ref(), clock))
+        session.prepare_reply(&mut response, jar.as_ref(), clock);
+        Ok(response)
     }
 
     /// A webhook or a plugin call, whose body is its credential.
@@ -250,7 +258,10 @@ impl Gateway {
         if let Err(error) = decision.fetch_token(&self.services.tokens).await {
             tracing::debug!(request_id = exchange.id(), "a call from Wix goes on without a token: {error}");
         }
-        self.forward(policy, &decision, request, exchange).await
+        exchange.explain(|| explanation::forwarded(policy, &decision));
+        self.send(Some(policy), &decision, request)
+            .await
+            .map_err(|error| self.report_failure(error, exchange))
     }
 
     async fn serve_install(
@@ -267,17 +278,6 @@ impl Gateway {
         Ok(install.answer(step).await?.map(ResponseBody::Own))
     }
 
-    async fn forward(
-        &self,
-        policy: Policy<'_>,
-        decision: &Decision,
-        request: &mut Request<Upload>,
-        exchange: &mut Exchange,
-    ) -> Reply {
-        exchange.explain(|| explanation::forwarded(policy, decision));
-        self.send(Some(policy), decision, request).await.map_err(|error| self.report_failure(error, exchange))
-    }
-
     /// The one way to the backend. It adds the gateway's headers, and keeps their secrets out of the reply.
     /// Only a queued webhook can lack a policy, if the routes have changed since it came.
     async fn send(
@@ -287,8 +287,10 @@ impl Gateway {
         request: &mut Request<Upload>,
     ) -> Result<Response<ResponseBody>, ProxyError> {
         decision.add_headers(&self.config, request.headers_mut());
-        let response = self.backend.send_within(request, policy.and_then(|policy| policy.timeout)).await?;
-        Ok(self.secrets.apply(decision.token(), response))
+        let mut response =
+            self.backend.send_within(request, policy.and_then(|policy| policy.timeout)).await?;
+        self.secrets.apply(decision.token(), &mut response);
+        Ok(response)
     }
 
     fn report_failure(&self, error: ProxyError, exchange: &Exchange) -> Refusal {

@@ -49,22 +49,15 @@ impl SecretFilter {
     }
 
     /// Removes every header and trailer that holds `token` or a secret of `backend.headers`.
-    pub(super) fn apply(
-        self: &Rc<Self>,
-        token: Option<&Token>,
-        mut response: Response<ResponseBody>,
-    ) -> Response<ResponseBody> {
+    pub(super) fn apply(self: &Rc<Self>, token: Option<&Token>, response: &mut Response<ResponseBody>) {
         if token.is_none() && self.secrets.is_empty() {
-            return response;
+            return;
         }
         self.filter(token, response.headers_mut());
         // Only a chunked body can end in trailers.
-        if response.body().size_hint().exact().is_some() {
-            return response;
+        if response.body().size_hint().exact().is_none() {
+            response.body_mut().filter(|body| Trailers { body, token: token.cloned(), filter: self.clone() });
         }
-        response.map(|body| {
-            ResponseBody::Filtered(Box::new(Trailers { body, token: token.cloned(), filter: self.clone() }))
-        })
     }
 
     fn filter(&self, token: Option<&Token>, headers: &mut HeaderMap) {

@@ -36,7 +36,7 @@ impl Simulation {
     }
 
     /// Adds the script to a page, and has the page's policies treat the simulator as they treat Wix.
-    pub(super) fn prepare_page(&self, mut response: Response<ResponseBody>) -> Response<ResponseBody> {
+    pub(super) fn prepare_page(&self, response: &mut Response<ResponseBody>) {
         self.allow_like_wix(response.headers_mut());
         page::add_script(response, |headers| {
             let required = self.script.allow(headers);
@@ -44,7 +44,7 @@ impl Simulation {
                 "<script src=\"{SCRIPT_PATH}\" data-simulator=\"{}\"{required}></script>",
                 escape(&self.origin)
             )
-        })
+        });
     }
 
     /// A policy that keeps Wix out stays as it is, so that the page fails here as it would there.

@@ -3,7 +3,7 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use http::{Request, Response};
 use hyper::body::Incoming;
@@ -75,12 +75,19 @@ impl BackendConnection {
         self.sender.poll_ready(cx)
     }
 
-    /// Ready once `deadline` has passed.
+    /// Ready once `deadline` has passed. A timer that is set too early, by an earlier request, is moved
+    /// only when it fires, so that most requests do not move it at all.
     pub(super) fn poll_deadline(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
-        if self.timer.deadline() != deadline {
+        loop {
+            let set_for = self.timer.deadline();
+            if set_for <= deadline {
+                ready!(self.timer.as_mut().poll(cx));
+            }
+            if set_for == deadline {
+                return Poll::Ready(());
+            }
             self.timer.as_mut().reset(deadline);
         }
-        self.timer.as_mut().poll(cx)
     }
 
     /// Takes the socket back from hyper after `response`, which is a 101.

@@ -34,8 +34,7 @@ pub(crate) fn end_idle_stream<F: Future<Output = ()> + 'static>(
         && response.body().size_hint().exact().is_none()
         && is_event_stream(response.headers())
     {
-        let body = std::mem::replace(response.body_mut(), ResponseBody::Own(Bytes::new()));
-        *response.body_mut() = ResponseBody::Filtered(Box::new(EventStream::new(body, draining())));
+        response.body_mut().filter(|body| EventStream::new(body, draining()));
     }
 }
 

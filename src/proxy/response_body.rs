@@ -18,7 +18,8 @@ use super::tunnel::Tunnel;
 pub(crate) enum ResponseBody {
     /// One of the gateway's own replies.
     Own(Bytes),
-    Backend(BackendBody),
+    /// It is boxed because a response is moved at each step, and this is several times the size of the rest.
+    Backend(Box<BackendBody>),
     /// A backend's body behind one of the gateway's filters.
     Filtered(Box<dyn Body<Data = Bytes, Error = ProxyError> + Unpin>),
     /// The backend answered 101. There is no body, and the server must join the two connections.
@@ -46,15 +47,15 @@ impl BackendBody {
         pool: Rc<Pool>,
         request_deadline: Deadline,
         silence_limit: Duration,
-    ) -> Self {
-        let mut this = Self {
+    ) -> Box<Self> {
+        let mut this = Box::new(Self {
             body,
             connection: Some(connection),
             pool,
             request_deadline,
             silence_limit,
             silent_since: None,
-        };
+        });
         if this.body.is_end_stream() {
             this.release_connection();
         }
@@ -93,6 +94,22 @@ impl BackendBody {
         if let Some(connection) = self.connection.take() {
             self.pool.give_back(connection, &self.request_deadline);
         }
+    }
+}
+
+impl Default for ResponseBody {
+    fn default() -> Self {
+        Self::Own(Bytes::new())
+    }
+}
+
+impl ResponseBody {
+    /// Puts the body behind the filter that `make` builds around it.
+    pub(crate) fn filter<F>(&mut self, make: impl FnOnce(Self) -> F)
+    where
+        F: Body<Data = Bytes, Error = ProxyError> + Unpin + 'static,
+    {
+        *self = Self::Filtered(Box::new(make(std::mem::take(self))));
     }
 }
 

@@ -34,8 +34,8 @@ impl Tunnel {
     }
 
     /// Has the tunnel close once `end` completes.
-    pub(crate) fn until(self, end: impl Future<Output = ()> + 'static) -> Self {
-        Self { end: Some(Box::pin(end)), ..self }
+    pub(crate) fn end_at(&mut self, end: impl Future<Output = ()> + 'static) {
+        self.end = Some(Box::pin(end));
     }
 
     /// Copies until both sides have closed, either side fails, or no byte has passed for `idle`.

@@ -39,8 +39,7 @@ impl ReplyBody {
         if !matches!(self.body, ResponseBody::Tunnel(_)) {
             return None;
         }
-        let ResponseBody::Tunnel(tunnel) = std::mem::replace(&mut self.body, ResponseBody::Own(Bytes::new()))
-        else {
+        let ResponseBody::Tunnel(tunnel) = std::mem::take(&mut self.body) else {
             return None;
         };
         let _connection = self.connection.activity().begin_request();

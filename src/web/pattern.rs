@@ -33,10 +33,10 @@ impl Pattern {
 
     /// Whether the pattern covers `path`, read byte for byte.
     pub(crate) fn covers(&self, path: &str) -> bool {
-        let mut given = path.split('/').skip(1);
+        let mut given = path.as_bytes().split(|byte| *byte == b'/').skip(1);
         self.0.iter().all(|segment| match (segment, given.next()) {
             (Segment::Placeholder, Some(text)) => !text.is_empty(),
-            (Segment::Literal { exact, .. }, Some(text)) => text == exact,
+            (Segment::Literal { exact, .. }, Some(text)) => text == exact.as_bytes(),
             (_, None) => false,
         })
     }

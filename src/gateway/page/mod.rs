@@ -28,16 +28,18 @@ pub(super) fn ask_for_readable(headers: &mut HeaderMap) {
 
 /// Adds the element that `element` makes, if the reply is a page. `element` may change the page's policies.
 pub(super) fn add_script(
-    mut response: Response<ResponseBody>,
+    response: &mut Response<ResponseBody>,
     element: impl FnOnce(&mut HeaderMap) -> String,
-) -> Response<ResponseBody> {
+) {
     // A 304 has no body, but its headers replace those of the page that the browser has kept.
     let is_kept_page = response.status() == StatusCode::NOT_MODIFIED;
-    if !is_kept_page && !can_take_script(&response) {
-        return response;
+    if !is_kept_page && !can_take_script(response) {
+        return;
     }
     let element = element(response.headers_mut());
-    if is_kept_page { response } else { with_script(response, element) }
+    if !is_kept_page {
+        insert_element(response, element);
+    }
 }
 
 /// Whether the reply is a whole page of HTML that the browser will show, in bytes that we can read.
@@ -67,7 +69,7 @@ fn can_take_script(response: &Response<ResponseBody>) -> bool {
     is_page && is_readable
 }
 
-fn with_script(mut response: Response<ResponseBody>, element: String) -> Response<ResponseBody> {
+fn insert_element(response: &mut Response<ResponseBody>, element: String) {
     // These describe the bytes as the backend sent them.
     let headers = response.headers_mut();
     for name in ["content-length", "accept-ranges", "content-md5", "content-digest", "repr-digest", "digest"]
@@ -80,7 +82,7 @@ fn with_script(mut response: Response<ResponseBody>, element: String) -> Respons
         *etag = weak;
     }
     let is_gzip = lower_case(headers, header::CONTENT_ENCODING) == "gzip";
-    response.map(|body| ResponseBody::Filtered(Box::new(WithScript::new(body, element, is_gzip))))
+    response.body_mut().filter(|body| WithScript::new(body, element, is_gzip));
 }
 
 /// A header's first value in lower case and without spaces. It is empty if the header is missing.

@@ -80,14 +80,18 @@ impl Sessions {
 
     /// A redirect that puts the session where `access` will find it, if it has text appended to it or is
     /// waiting in a cookie. Nothing is verified here: the request that follows is decided like any other.
-    pub(super) fn recover_session<B>(&self, request: &Request<B>) -> Option<Response<Bytes>> {
+    pub(super) fn recover_session<B>(
+        &self,
+        request: &Request<B>,
+        destination: Destination,
+    ) -> Option<Response<Bytes>> {
         if !self.config.sessions {
             return None;
         }
         if let Some(repaired) = urls::repair_appended_text(target_of(request)) {
             return self.redirect(&repaired);
         }
-        if !Destination::of(request.headers()).is_navigation() {
+        if !destination.is_navigation() {
             return None;
         }
         let (session, delete_cookie) = oauth_return::recall(request, &self.config.server.public_url.origin)?;
@@ -210,12 +214,12 @@ impl Plan<'_> {
     /// `jar` is the caller's, if each site has cookies of its own.
     pub(super) fn prepare_reply(
         &self,
-        mut response: Response<ResponseBody>,
+        response: &mut Response<ResponseBody>,
         jar: Option<&Jar>,
         clock: &Clock,
-    ) -> Response<ResponseBody> {
+    ) {
         if let Some(expiry) = self.expires_at {
-            response = streams::end_at(expiry, clock, response);
+            streams::end_at(expiry, clock, response);
         }
         let status = response.status();
         let headers = response.headers_mut();
@@ -227,7 +231,7 @@ impl Plan<'_> {
             // The browser follows a redirect with the same `Referer`, under the redirect's own policy.
             urls::set_referrer_policy(headers);
         }
-        let Some(Carried { site, session, target, action }) = &self.carried else { return response };
+        let Some(Carried { site, session, target, action }) = &self.carried else { return };
         let public_url = &self.sessions.config.server.public_url;
         if status.is_redirection() {
             caching::forbid_shared_caches(headers);
@@ -237,13 +241,13 @@ impl Plan<'_> {
             }
         }
         if *action != SessionAction::ServePage {
-            return response;
+            return;
         }
         page::add_script(response, |headers| {
             caching::forbid_shared_caches(headers);
             let attributes = jar.map(Jar::script_attributes).unwrap_or_default();
             self.sessions.scripts.page_element(session, &attributes, headers)
-        })
+        });
     }
 }
 

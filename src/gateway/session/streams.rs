@@ -11,20 +11,13 @@ use crate::proxy::{ProxyError, ResponseBody, is_event_stream};
 use crate::types::clock::{Clock, Time};
 
 /// Any other reply is left to end by itself, so that a download is never cut short.
-pub(super) fn end_at(
-    expiry: Time,
-    clock: &Clock,
-    response: Response<ResponseBody>,
-) -> Response<ResponseBody> {
-    let is_stream = is_event_stream(response.headers());
-    response.map(|body| match body {
-        ResponseBody::Tunnel(tunnel) => ResponseBody::Tunnel(tunnel.until(clock.reaches(expiry))),
-        body if is_stream => ResponseBody::Filtered(Box::new(Expiring {
-            body: Some(body),
-            expired: Box::pin(clock.reaches(expiry)),
-        })),
-        body => body,
-    })
+pub(super) fn end_at(expiry: Time, clock: &Clock, response: &mut Response<ResponseBody>) {
+    if let ResponseBody::Tunnel(tunnel) = response.body_mut() {
+        tunnel.end_at(clock.reaches(expiry));
+    } else if is_event_stream(response.headers()) {
+        let expired = Box::pin(clock.reaches(expiry));
+        response.body_mut().filter(|body| Expiring { body: Some(body), expired });
+    }
 }
 
 struct Expiring {

@@ -1,8 +1,11 @@
 //! Putting the session into URLs, and keeping it from the backend and from other origins.
 
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Request, Uri};
-use memchr::memmem;
+use memchr::memmem::{self, Finder};
 use url::Url;
 
 use crate::web::names::SESSION_PARAMETER;
@@ -20,6 +23,9 @@ pub(super) fn with_session(url: &str, session: &str) -> String {
 /// A script that builds `location.href + "/export"` puts that text inside the session, which is last in
 /// the page's URL. This returns the path and query that the script meant, with the session moved to the end.
 pub(super) fn repair_appended_text(target: &str) -> Option<String> {
+    if !may_have_session(target.as_bytes()) {
+        return None;
+    }
     let at = memmem::find(target.as_bytes(), SESSION_PARAMETER.as_bytes())?;
     let before = target.get(..at)?.strip_suffix(['?', '&'])?;
     let value = target.get(at + SESSION_PARAMETER.len()..)?.strip_prefix('=')?;
@@ -39,8 +45,7 @@ pub(super) fn remove_from_request<B>(request: &mut Request<B>) {
     }
     for value in request.headers_mut().values_mut() {
         if may_have_session(value.as_bytes())
-            && let Some(Ok(bare)) =
-                remove_from_text(&String::from_utf8_lossy(value.as_bytes())).map(HeaderValue::try_from)
+            && let Some(Ok(bare)) = remove_from_text(&text_of(value)).map(HeaderValue::try_from)
         {
             *value = bare;
         }
@@ -84,6 +89,9 @@ fn remove_from_text(text: &str) -> Option<String> {
     let is_one_url = (text.starts_with('/') || text.starts_with("http")) && !text.contains(' ');
     let bare =
         if is_one_url { without_session(before_fragment(text)) + fragment(text) } else { text.to_owned() };
+    if !may_have_session(bare.as_bytes()) {
+        return Some(bare);
+    }
     let mut parts = bare.split(SESSION_PARAMETER);
     let mut kept = parts.next().unwrap_or_default().to_owned();
     for after_name in parts {
@@ -107,7 +115,13 @@ fn joiner_length(text: &str) -> usize {
 /// A quick test that rules most text out. It looks only for `wixgate`, because the `_` after that may be
 /// percent-encoded.
 fn may_have_session(text: &[u8]) -> bool {
-    text.len() > SESSION_PARAMETER.len() && memmem::find(text, b"wixgate").is_some()
+    static FINDER: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("wixgate"));
+    text.len() > SESSION_PARAMETER.len() && FINDER.find(text).is_some()
+}
+
+/// `from_utf8` is several times as fast as the lossy reading, which few values need.
+fn text_of(value: &HeaderValue) -> Cow<'_, str> {
+    str::from_utf8(value.as_bytes()).map_or_else(|_| String::from_utf8_lossy(value.as_bytes()), Cow::Borrowed)
 }
 
 fn without_session(url: &str) -> String {
@@ -115,11 +129,11 @@ fn without_session(url: &str) -> String {
 }
 
 fn before_fragment(url: &str) -> &str {
-    url.split_once('#').map_or(url, |(before, _)| before)
+    query::split_once(url, b'#').map_or(url, |(before, _)| before)
 }
 
 fn fragment(url: &str) -> &str {
-    url.find('#').and_then(|at| url.get(at..)).unwrap_or_default()
+    url.get(before_fragment(url).len()..).unwrap_or_default()
 }
 
 fn is_base64url(c: char) -> bool {
