@@ -10,6 +10,7 @@ use crate::store::{EVENTS, JobId, RECEIPTS, Store, StoreError, Verdict, Work};
 use crate::types::clock::Time;
 use crate::types::id::InstanceId;
 use crate::types::secret::{KeySet, fingerprint, hex};
+use crate::web::fixed_headers::{FixedHeaders, fixed_headers};
 use crate::web::names;
 use crate::web::reply::{Code, Refusal};
 use crate::wix::jwt;
@@ -17,7 +18,7 @@ use crate::wix::jwt;
 pub(crate) struct Caller {
     claims: Claims,
     /// The identity headers for the backend. They are made once, because a caller is cached for many requests.
-    headers: Vec<(HeaderName, HeaderValue)>,
+    headers: FixedHeaders,
     etag_suffix: OnceLock<String>,
 }
 
@@ -79,7 +80,8 @@ impl Caller {
     /// Text that differs between any two callers, to be added to the ETags that this one gets.
     pub(crate) fn etag_suffix(&self) -> &str {
         self.etag_suffix.get_or_init(|| {
-            let parts = self.headers.iter().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
+            let parts =
+                self.headers.iter().flat_map(|(name, value)| [name.as_str().as_bytes(), value.as_bytes()]);
             format!("-wg{}", hex(&fingerprint(&parts.collect::<Vec<_>>())[..8]))
         })
     }
@@ -137,7 +139,7 @@ impl Caller {
         &self.claims
     }
 
-    pub(super) fn headers(&self) -> &[(HeaderName, HeaderValue)] {
+    pub(super) fn headers(&self) -> &[(&'static HeaderName, HeaderValue)] {
         &self.headers
     }
 
@@ -146,8 +148,11 @@ impl Caller {
         Self::with_headers(Claims::new(instance, Role::Wix), event)
     }
 
-    /// Builds a caller with its identity headers and `more`. A value that is not valid in a header is left out.
-    fn with_headers<const N: usize>(claims: Claims, more: [(&HeaderName, Option<&str>); N]) -> Arc<Self> {
+    /// Builds a caller with its identity headers and `more`.
+    fn with_headers<const N: usize>(
+        claims: Claims,
+        more: [(&'static HeaderName, Option<&str>); N],
+    ) -> Arc<Self> {
         let id = claims.instance.map(|id| id.to_string());
         let identity = [
             (&names::INSTANCE_ID, id.as_deref()),
@@ -155,9 +160,7 @@ impl Caller {
             (&names::USER_ID, claims.user_id.as_deref()),
             (&names::PLAN, claims.plan.as_deref()),
         ];
-        let headers = identity.into_iter().chain(more);
-        let headers =
-            headers.filter_map(|(name, value)| Some((name.clone(), value?.parse().ok()?))).collect();
+        let headers = fixed_headers(identity.into_iter().chain(more));
         Arc::new(Self { claims, headers, etag_suffix: OnceLock::new() })
     }
 }

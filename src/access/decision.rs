@@ -210,14 +210,17 @@ impl Decision {
                 headers.append(&names::ORIGINAL_AUTHORIZATION, value);
             }
         }
-        for (name, value) in config.backend.headers.iter().chain(caller.map_or(&[][..], Caller::headers)) {
+        for (name, value) in &config.backend.headers {
+            headers.insert(name, value.clone());
+        }
+        for (name, value) in caller.map_or(&[][..], Caller::headers) {
             // Wix's answer replaces the plan that the credential names.
-            if self.site.is_none() || name != names::PLAN {
-                headers.insert(name, value.clone());
+            if self.site.is_none() || **name != names::PLAN {
+                headers.insert(*name, value.clone());
             }
         }
         for (name, value) in self.site.iter().flat_map(|site| &site.headers) {
-            headers.insert(name, value.clone());
+            headers.insert(*name, value.clone());
         }
         if let Some(token) = &self.token {
             headers.insert(token_header, token.expose_header().clone());

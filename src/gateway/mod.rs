@@ -129,24 +129,26 @@ impl Gateway {
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        let action = self.decide(peer, request, exchange).await?;
-        self.carry_out(action, request, exchange).await
+        let mut action = self.decide(peer, request, exchange).await?;
+        self.carry_out(&mut action, request, exchange).await
     }
 
-    /// The rare branches are boxed, so that every request's future stays small.
+    /// The action is borrowed and the rare branches are boxed, so that every request's future stays small.
     pub(crate) async fn carry_out(
         &self,
-        action: Action<'_>,
+        action: &mut Action<'_>,
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
         exchange.explain(|| action.describe());
         match action {
             Action::ReportHealth => Ok(self.health()),
-            Action::Install(step) => Box::pin(self.serve_install(step, request, exchange.client)).await,
-            Action::SendScript(reply) | Action::StartSession(reply) => Ok(reply.map(ResponseBody::Own)),
+            Action::Install(step) => Box::pin(self.serve_install(*step, request, exchange.client)).await,
+            Action::SendScript(reply) | Action::StartSession(reply) => {
+                Ok(std::mem::take(reply).map(ResponseBody::Own))
+            }
             Action::ServeApp(app) => self.serve_app(app, request, exchange).await,
-            Action::ServeWix(call) => Box::pin(self.serve_wix(*call, request, exchange)).await,
+            Action::ServeWix(call) => Box::pin(self.serve_wix(call, request, exchange)).await,
         }
     }
 
@@ -188,24 +190,24 @@ impl Gateway {
     /// A request to one of the app's pages or APIs.
     async fn serve_app(
         &self,
-        app: AppRequest<'_>,
+        app: &mut AppRequest<'_>,
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        let AppRequest { policy, mut decision, from, destination, session } = app;
+        let AppRequest { policy, ref mut decision, ref from, destination, ref session } = *app;
         decision.fetch_token(&self.services.tokens).await?;
 
         let preflight = Preflight::of(request);
-        self.cleaner.clean(request, &from, exchange);
+        self.cleaner.clean(request, from, exchange);
         session.prepare_request(request);
         let simulation = self.simulation.as_ref().filter(|_| destination.is_navigation());
         if simulation.is_some() {
             page::ask_for_readable(request.headers_mut());
         }
-        let jar = self.config.cookies_per_site.then(|| Jar::open(&decision, request)).flatten();
-        caching::prepare_request(&decision, request);
-        exchange.explain(|| explanation::forwarded(policy, &decision));
-        let mut response = match self.send(Some(policy), &decision, request).await {
+        let jar = self.config.cookies_per_site.then(|| Jar::open(decision, request)).flatten();
+        caching::prepare_request(decision, request);
+        exchange.explain(|| explanation::forwarded(policy, decision));
+        let mut response = match self.send(Some(policy), decision, request).await {
             Ok(response) => response,
             Err(error) => {
                 let refusal = self.report_failure(error, exchange);
@@ -222,12 +224,12 @@ impl Gateway {
         if let Some(simulation) = simulation {
             simulation.prepare_page(&mut response);
         }
-        caching::prepare_reply(&decision, destination, response.headers_mut());
-        self.frames.prepare_reply(policy, &decision, destination, response.headers_mut());
+        caching::prepare_reply(decision, destination, response.headers_mut());
+        self.frames.prepare_reply(policy, decision, destination, response.headers_mut());
         let clock = &self.services.clock;
         match &jar {
             Some(jar) => jar.close(destination, clock.now(), response.headers_mut()),
-            None => cookies::warn_if_lost(&decision, destination, response.headers()),
+            None => cookies::warn_if_lost(decision, destination, response.headers()),
         }
         session.prepare_reply(&mut response, jar.as_ref(), clock);
         Ok(response)
@@ -236,32 +238,30 @@ impl Gateway {
     /// A webhook or a plugin call, whose body is its credential.
     async fn serve_wix(
         &self,
-        call: WixCall<'_>,
+        call: &mut WixCall<'_>,
         request: &mut Request<Upload>,
         exchange: &mut Exchange,
     ) -> Reply {
-        let WixCall { policy, mut decision, from, call, body } = call;
-        self.cleaner.clean(request, &from, exchange);
+        let WixCall { policy, ref mut decision, ref from, ref call, ref body } = *call;
+        self.cleaner.clean(request, from, exchange);
 
-        if let Call::Webhook(webhook) = &call {
+        if let Call::Webhook(webhook) = call {
             events::observe(&self.services, webhook).await?;
             if policy.delivery == Delivery::Queue {
-                self.process.queue.accept(policy.path, webhook, request, &body).await?;
+                self.process.queue.accept(policy.path, webhook, request, body).await?;
             }
             if policy.delivery != Delivery::Direct {
                 exchange.explain(|| explanation::not_forwarded(policy.delivery));
                 return Ok(reply::json(StatusCode::OK, &json!({})).map(ResponseBody::Own));
             }
-            self.decider.fetch_site(&mut decision, Waiter::Wix).await;
+            self.decider.fetch_site(decision, Waiter::Wix).await;
         }
         // A removed installation has no token, and a handler may need none.
         if let Err(error) = decision.fetch_token(&self.services.tokens).await {
             tracing::debug!(request_id = exchange.id(), "a call from Wix goes on without a token: {error}");
         }
-        exchange.explain(|| explanation::forwarded(policy, &decision));
-        self.send(Some(policy), &decision, request)
-            .await
-            .map_err(|error| self.report_failure(error, exchange))
+        exchange.explain(|| explanation::forwarded(policy, decision));
+        self.send(Some(policy), decision, request).await.map_err(|error| self.report_failure(error, exchange))
     }
 
     async fn serve_install(

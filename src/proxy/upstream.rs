@@ -140,7 +140,7 @@ impl Upstream {
             client_timeout: self.stall_timeout,
         };
         let mut pooled = self.pool.take(deadline.sent_at);
-        loop {
+        let (response, connection) = loop {
             let reused = pooled.is_some();
             let mut connection = match pooled.take() {
                 Some(connection) => connection,
@@ -153,10 +153,7 @@ impl Upstream {
             };
             let copy = if reused { RequestCopy::if_repeatable(request) } else { None };
             let mut error = match exchange(&mut connection, request, &deadline).await? {
-                Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-                    return Box::pin(open_tunnel(response, connection, wants_websocket)).await;
-                }
-                Ok(response) => return self.relay(response, connection, deadline, timeout),
+                Ok(response) => break (response, connection),
                 Err(_) if deadline.upload_is_broken() => return Err(ProxyError::ClientBody),
                 Err(error) => error,
             };
@@ -166,7 +163,11 @@ impl Upstream {
                 Some(again) if reused && !error.error().is_parse() => *request = again,
                 _ => return Err(error.into_error().into()),
             }
+        };
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            return Box::pin(open_tunnel(response, connection, wants_websocket)).await;
         }
+        self.relay(response, connection, deadline, timeout)
     }
 
     fn set_host_and_framing(&self, request: &mut Request<Upload>) {

@@ -3,13 +3,12 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use http::{HeaderName, HeaderValue};
-
 use super::{Query, Sites};
 use crate::config::{Config, PlanIds, PlanSet};
 use crate::limits::copies::Copies;
 use crate::store::Site;
 use crate::types::clock::Time;
+use crate::web::fixed_headers::{FixedHeaders, fixed_headers};
 use crate::web::names;
 
 pub(crate) struct WorkerSites {
@@ -23,26 +22,22 @@ pub(crate) struct KnownSite {
     /// `None` for a free site.
     pub plan: Option<String>,
     pub asked_at: Time,
-    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub headers: FixedHeaders,
     plan_set: PlanSet,
 }
 
 impl KnownSite {
-    /// A value that is not valid in a header is left out.
     fn new(site: &Site, ids: &PlanIds) -> Rc<Self> {
         let origin = site.origin.map(|id| id.to_string());
-        let headers = [
-            (&names::PLAN, &site.plan),
-            (&names::SITE_ID, &site.site_id),
-            (&names::ORIGIN_INSTANCE_ID, &origin),
-        ];
-        let header = |(name, value): (&HeaderName, &Option<String>)| {
-            Some((name.clone(), value.as_ref()?.parse().ok()?))
-        };
+        let headers = fixed_headers([
+            (&names::PLAN, site.plan.as_deref()),
+            (&names::SITE_ID, site.site_id.as_deref()),
+            (&names::ORIGIN_INSTANCE_ID, origin.as_deref()),
+        ]);
         Rc::new(Self {
             plan: site.plan.clone(),
             asked_at: site.asked_at,
-            headers: headers.into_iter().filter_map(header).collect(),
+            headers,
             plan_set: ids.set_of(site.plan.as_deref()),
         })
     }

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use http::{HeaderValue, Request};
 use uuid::Uuid;
 use uuid::fmt::Simple;
@@ -152,5 +153,6 @@ impl Drop for Exchange {
 fn new_request_id() -> HeaderValue {
     let mut text = [0; Simple::LENGTH];
     Uuid::from_u128(fastrand::u128(..)).simple().encode_lower(&mut text);
-    HeaderValue::from_bytes(&text).unwrap_or(HeaderValue::from_static("0"))
+    // Bytes with an owner can be cloned with no second allocation.
+    HeaderValue::from_maybe_shared(Bytes::from_owner(text)).unwrap_or(HeaderValue::from_static("0"))
 }

@@ -3,6 +3,7 @@
 
 pub(crate) mod cookies;
 pub(crate) mod destination;
+pub(crate) mod fixed_headers;
 pub(crate) mod names;
 pub(crate) mod path;
 pub(crate) mod pattern;

@@ -83,7 +83,7 @@ fn load_config(named: Option<&Path>, _: &Options) -> Outcome<Config> {
 async fn report_action(
     report: &mut Report,
     gateway: &Gateway,
-    action: Action<'_>,
+    mut action: Action<'_>,
     request: &mut Request<Upload>,
     exchange: &mut Exchange,
 ) -> Result<(), Refusal> {
@@ -92,7 +92,7 @@ async fn report_action(
         Action::ServeWix(call) => report.decision(call.policy, &call.decision),
         Action::ReportHealth | Action::Install(_) | Action::SendScript(_) | Action::StartSession(_) => {
             let description = action.describe();
-            match gateway.carry_out(action, request, exchange).await {
+            match gateway.carry_out(&mut action, request, exchange).await {
                 Err(_) if gateway.services.wix.has_skipped_a_call() => report.install_depends_on_wix(),
                 reply => report.answered_by_gateway(description, reply?.status()),
             }

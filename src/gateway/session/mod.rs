@@ -42,7 +42,7 @@ pub(super) struct Plan<'s> {
     /// `Referer`.
     in_url: bool,
     in_referer: bool,
-    carried: Option<Carried>,
+    carried: Option<Box<Carried>>,
     /// When the session that signed this request in expires.
     expires_at: Option<Time>,
 }
@@ -127,7 +127,8 @@ impl Sessions {
         plan.carried = action_for(decision, request, destination).and_then(|action| {
             let session = signer.session(decision.caller()?)?;
             let site = decision.caller()?.instance()?;
-            Some(Carried { site, target: urls::with_session(target_of(request), &session), session, action })
+            let target = urls::with_session(target_of(request), &session);
+            Some(Box::new(Carried { site, session, target, action }))
         });
         plan
     }
@@ -191,7 +192,7 @@ impl Sessions {
 impl Plan<'_> {
     /// The gateway's own reply, if the browser must come back with the session in the URL first.
     pub(super) fn own_reply(&self) -> Option<Response<Bytes>> {
-        let Carried { session, target, action, .. } = self.carried.as_ref()?;
+        let Carried { session, target, action, .. } = self.carried.as_deref()?;
         match action {
             SessionAction::ServePage | SessionAction::ServeOther => None,
             SessionAction::StartWorker => Some(self.sessions.scripts.start_page(session)),
@@ -231,7 +232,7 @@ impl Plan<'_> {
             // The browser follows a redirect with the same `Referer`, under the redirect's own policy.
             urls::set_referrer_policy(headers);
         }
-        let Some(Carried { site, session, target, action }) = &self.carried else { return };
+        let Some(Carried { site, session, target, action }) = self.carried.as_deref() else { return };
         let public_url = &self.sessions.config.server.public_url;
         if status.is_redirection() {
             caching::forbid_shared_caches(headers);
