@@ -56,6 +56,12 @@ impl Config {
             tagged.iter().any(|tag| tag.prefix_len() == 0),
             "`access.tag_networks` covers every address: anyone who knows an instance id gets its token",
         );
+        warn(
+            !tagged.is_empty()
+                && self.internal.as_ref().is_some_and(|internal| !internal.auth_keys.keys().is_empty()),
+            "`access.tag_networks` is set, and a forward-auth proxy states each client's address: whoever has \
+             one of `internal.auth_keys` can get the token of any installation. Use `access.tag_keys`",
+        );
         let behind_unnamed_proxy = proxies.is_empty()
             && self.server.public_url.tls
             && self.server.tls.is_none()
@@ -251,6 +257,10 @@ mod tests {
         for (more, expected) in [
             ("", "the proxy that ends TLS"),
             ("[access]\ntag_networks = ['0.0.0.0/0']", "covers every address"),
+            (
+                "[access]\ntag_networks = ['10.0.0.0/8']\n[internal]\nlisten = '127.0.0.1:1'\nauth_keys = ['a-key-for-forward-auth']",
+                "states each client's address",
+            ),
             ("[access]\ntag_keys = ['short']", "short enough to guess"),
             ("[access]\ndefault = 'public'\n[install]\nthen = '/signup'", "does not take an install pass"),
             ("[internal]\nlisten = '0.0.0.0:1'", "not on loopback"),
