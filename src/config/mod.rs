@@ -86,6 +86,24 @@ impl Config {
         read::document(&document::Document::new(file, &text, &source, &|name| std::env::var(name).ok()))
     }
 
+    /// A copy for one worker. The headers that go on every request are made anew, because cloning one changes
+    /// a reference count, and workers would contend for that.
+    pub(crate) fn for_worker(&self) -> Arc<Self> {
+        let mut copy = self.clone();
+        for (_, value) in &mut copy.backend.headers {
+            if let Ok(mut own) = HeaderValue::from_bytes(value.as_bytes()) {
+                own.set_sensitive(value.is_sensitive());
+                *value = own;
+            }
+        }
+        for name in copy.backend.headers.iter_mut().map(|(name, _)| name).chain([&mut copy.tokens.header]) {
+            if let Ok(own) = HeaderName::from_bytes(name.as_ref()) {
+                *name = own;
+            }
+        }
+        Arc::new(copy)
+    }
+
     /// Checks a config before `wixgate init` writes it to `file`. Each `${NAME}` in it stands for the text `NAME`.
     pub(crate) fn draft(file: &Path, text: &str) -> Result<Self, ConfigError> {
         let source = Source { unset_reads_as_name: true, ..Source::default() };

@@ -33,7 +33,7 @@ impl Worker {
         tls: Option<TlsAcceptor>,
         counts: Arc<ConnectionCounts>,
     ) -> Result<Rc<Self>, rustls::Error> {
-        let gateway = Rc::new(Gateway::new(process.clone(), process.services.config())?);
+        let gateway = Rc::new(Gateway::new(process.clone(), process.services.config().for_worker())?);
         Ok(Rc::new(Self {
             api: api_for(&gateway)?.into(),
             recorder: Recorder::new(&process.services.metrics, gateway.config.log),
@@ -64,7 +64,8 @@ impl Worker {
 
     /// Switches to the config that is now in force. Requests in flight keep the old one.
     pub(super) fn reconfigure(&self) -> Result<(), rustls::Error> {
-        let gateway = Rc::new(Gateway::new(self.process.clone(), self.process.services.config())?);
+        let gateway =
+            Rc::new(Gateway::new(self.process.clone(), self.process.services.config().for_worker())?);
         self.api.replace(api_for(&gateway)?);
         self.recorder.configure(gateway.config.log);
         self.watchdog.configure(&gateway.config.limits);

@@ -1,7 +1,8 @@
 //! The events that report an install or a removal, in every order.
 
+use futures_util::future::join_all;
 use serde_json::json;
-use wixgate::sim::{Endpoint, Fault};
+use wixgate::sim::{Endpoint, Fault, Role};
 
 use super::hook;
 use crate::harness::*;
@@ -51,6 +52,28 @@ async fn app_installed_records_a_site_and_finishes_its_setup(store: Store) {
     rig.finished(&site).await;
     assert!(rig.backend.seen().is_empty());
     rig.token(&site).await;
+}
+
+#[tokio::test]
+async fn a_removal_ends_every_workers_copy_of_the_token_at_once() {
+    let no_token = "[[route]]\npath = '/plain'\naccess = 'admin'\ntoken = false";
+    let rig = Rig::start(&format!("{}\n{no_token}", hook("delivery = 'none'"))).await;
+    let site = rig.install().await;
+    rig.finished(&site).await;
+    // Requests that are sent together open several connections, which reach both workers.
+    let targets =
+        [["/"; 8], ["/plain"; 8]].concat().into_iter().map(|path| rig.signed(path, &site, Role::Owner));
+    let targets: Vec<_> = targets.collect();
+    let round = || join_all(targets.iter().map(|target| rig.get(target)));
+    for _ in 0..3 {
+        for reply in round().await {
+            reply.expect(200);
+        }
+    }
+    remove(&rig, &site).await;
+    for reply in round().await {
+        reply.refused(403, "token_refused");
+    }
 }
 
 async fn a_removed_site_keeps_its_refresh_token_for_thirty_days(store: Store) {
