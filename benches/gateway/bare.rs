@@ -1,4 +1,4 @@
-//! The least that a proxy built on hyper can cost. It adds the headers that the gateway adds, with fixed
+//! A baseline for what hyper itself costs. It adds the headers that the gateway adds, with fixed
 //! values, and checks nothing. It has one backend connection for each client connection, and no time limit.
 
 use std::cell::Cell;

@@ -1,6 +1,7 @@
 //! What an owner waits for on opening a dashboard, with Wix 100 ms away. The config has what `wixgate init`
 //! turns on, but tokens and plans go out of date in seconds, so that a site is soon idle.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -17,42 +18,51 @@ use crate::{Options, Result};
 
 const WIX_LATENCY: Duration = Duration::from_millis(100);
 const SETTINGS: &str = "\
+    install = { flow = 'oauth', finish = 'manual' }\n\
     session = { enabled = true, cookies = 'per-site' }\n\
-    tokens = { lifetime = '10s', min_life = '6s' }\n\
+    tokens = { lifetime = '7s', min_life = '6s' }\n\
     sites = { lookup = true, max_age = '4s' }\n\
     [[route]]\npath = '/paid'\naccess = 'admin'\nplans = 'paid'";
 /// After this long, a site of [`SETTINGS`] has neither a fresh token nor a current plan.
-const IDLE_AFTER: Duration = Duration::from_secs(5);
+const IDLE_AFTER: Duration = Duration::from_secs(8);
 /// How many sites open each page. A figure is their median.
-const SITES: u32 = 7;
+const SITES: usize = 7;
 
 pub async fn run(options: &Options, cores: &Cores) -> Result<Row> {
     let testbed = Testbed::new(options, sim::Options::default()).await?;
     let Testbed { sim, backend, .. } = &testbed;
     let folder = testbed.folder(SETTINGS)?;
-    testbed.import(&folder, 2 * SITES)?;
-    (0..2 * SITES).for_each(|n| sim.set_plan(&sim.bulk_id(n), Some("pro")));
     sim.on(Endpoint::Any).delay(WIX_LATENCY);
     let _gateway = folder.run(cores).await?;
     let mut client = Client::connect(folder.public, 1).await?.remove(0);
+    let new_site = || {
+        let site = sim.new_site();
+        sim.install_without_refresh_token(&site);
+        sim.set_plan(&site, Some("pro"));
+        site
+    };
+    let routes = [("no_plan", PAGE_PATHS[0]), ("plan", PAGE_PATHS[1])]
+        .map(|(route, path)| (route, path, [(); SITES].map(|()| new_site())));
 
-    let mut row = Row::named("opening".into());
+    let mut waits = BTreeMap::<_, Vec<_>>::new();
     let mut page = Vec::new();
-    for (route, path, first_site) in [("no_plan", PAGE_PATHS[0], 0), ("plan", PAGE_PATHS[1], SITES)] {
-        for state in ["new", "in_use", "idle"] {
-            if state == "idle" {
-                tokio::time::sleep(IDLE_AFTER).await;
+    for (state, pause) in [("new", Duration::ZERO), ("idle", IDLE_AFTER)] {
+        tokio::time::sleep(pause).await;
+        for (route, path, sites) in &routes {
+            for site in sites {
+                let target = format!("{path}?instance={}", sim.signed_instance(site, Role::Owner));
+                for visit in [state, "next_page"] {
+                    let started = Instant::now();
+                    page = get(&mut client, &target, site, "iframe").await?;
+                    waits.entry(format!("{route}_{visit}_ms")).or_default().push(started.elapsed());
+                }
             }
-            let mut waits = Vec::new();
-            for site in (first_site..first_site + SITES).map(|n| sim.bulk_id(n)) {
-                let target = format!("{path}?instance={}", sim.signed_instance(&site, Role::Owner));
-                let started = Instant::now();
-                page = get(&mut client, &target, &site, "iframe").await?;
-                waits.push(started.elapsed());
-            }
-            waits.sort();
-            row.note(&format!("{route}_{state}_ms"), waits[waits.len() / 2].as_secs_f64() * 1e3);
         }
+    }
+    let mut row = Row::named("opening".into());
+    for (name, mut waits) in waits {
+        waits.sort();
+        row.note(&name, waits[waits.len() / 2].as_secs_f64() * 1e3);
     }
 
     let page = String::from_utf8(page)?;

@@ -112,7 +112,7 @@ impl FrontendTokens {
             let answer = self.current_answer(name, now)?;
             if let Ok(caller) = &answer.caller {
                 let copy = Answer { caller: Ok(Caller::new(caller.claims().clone())), ..answer };
-                copies.insert(name, 0, copy.ask_again_at, copy);
+                copies.insert(name, 0, now, copy.ask_again_at, copy);
             }
             Some(answer)
         })

@@ -4,6 +4,7 @@
 
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use quick_cache::unsync::Cache;
 
@@ -14,6 +15,9 @@ type Key = [u8; 16];
 
 /// The most copies of one kind that a thread keeps. A miss costs a read of the shared cache.
 const MOST_COPIES: usize = 10_000;
+/// The shared cache sees no use of a copy. Making the copy again this often shows it which entries are busy,
+/// so that it does not evict those.
+const LONGEST_LIFE: Duration = Duration::from_secs(10);
 /// How many counters the keys are spread over.
 const COUNTERS: usize = 4096;
 
@@ -70,8 +74,9 @@ impl<V: Clone> Copies<V> {
         Some(copy.value.clone())
     }
 
-    /// Keeps `value`, which must share no reference count with the shared entry.
-    pub(crate) fn insert(&self, key: &Key, version: u32, until: Time, value: V) {
+    /// Keeps `value` until `due_at` at the latest. It should share no reference count with the shared entry.
+    pub(crate) fn insert(&self, key: &Key, version: u32, now: Time, due_at: Time, value: V) {
+        let until = due_at.min(now + LONGEST_LIFE);
         self.0.borrow_mut().insert(*key, Copied { value, version, until });
     }
 }

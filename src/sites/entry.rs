@@ -147,8 +147,9 @@ impl Entry {
             (None, Waiter::Wix) => (Time::default(), MAX_WAIT_FOR_WIXS_CALL),
             (None, Waiter::Client) => (Time::default(), MAX_WAIT),
         };
-        // A page that needs no plan never waits twice. It has the last answer, or its signed instance's plan.
-        let goes_on = !has_token && query.plans.is_none() && query.signed.is_some();
+        // A person on a route without `plans` gets the last answer, in place of two waits in a row. The very
+        // first answer is waited for, because an app may store the site's id and origin from its first page.
+        let goes_on = !has_token && self.site.is_some() && query.plans.is_none() && query.signed.is_some();
         match self.has_answer_since(since) {
             false if goes_on => Step::Renew,
             // The wait is shorter once Wix is known to be failing.

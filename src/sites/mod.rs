@@ -114,10 +114,17 @@ impl Sites {
             Step::Wait { since, at_most } => {
                 let goal =
                     Goal { since: since.max(now - settings.max_age), is_background: query.is_background };
-                // An admin's token may have to be replaced, and the two waits then run side by side.
-                let token = async { self.tokens.get_for_admin(id, query.opened_at?).await.ok() };
-                let both = async { tokio::join!(self.wait_for_answer(id, goal), token) };
-                let _ = timeout_at(started + at_most, both).await;
+                // If an admin's token is to be replaced, that begins now, and the request joins it afterwards.
+                let replace_token = async {
+                    if let Some(opened_at) = query.opened_at {
+                        let _ = self.tokens.get_for_admin(id, opened_at).await;
+                    }
+                    std::future::pending().await
+                };
+                tokio::select! {
+                    _ = timeout_at(started + at_most, self.wait_for_answer(id, goal)) => {}
+                    () = replace_token => {}
+                }
                 self.cache.peek(&id).unwrap_or(entry)
             }
         }

@@ -80,7 +80,8 @@ impl WorkerSites {
         let version = self.shared.versions.of(query.id.as_bytes());
         let entry = self.shared.find(query, settings).await;
         let site = KnownSite::new(entry.site.as_ref()?, &settings.plan_ids);
-        self.copies.insert(query.id.as_bytes(), version, entry.due_at(settings.max_age), site.clone());
+        let now = self.shared.clock.now();
+        self.copies.insert(query.id.as_bytes(), version, now, entry.due_at(settings.max_age), site.clone());
         Some(site)
     }
 }

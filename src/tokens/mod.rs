@@ -204,7 +204,7 @@ impl Tokens {
             return Ok(());
         }
         if self.removed.get(&id) == Some(false) {
-            copies.insert(key, version, now + self.settings.lifetime, ());
+            copies.insert(key, version, now, now + self.settings.lifetime, ());
             return Ok(());
         }
         Box::pin(async {
@@ -234,7 +234,7 @@ impl Tokens {
         let entry = self.cache.get(&id)?;
         let token = entry.fresh_token(now)?;
         if !token.is_due_for_renewal(now) {
-            copies.insert(key, version, token.renew_at(), token.unshared()?);
+            copies.insert(key, version, now, token.renew_at(), token.unshared()?);
         } else if !entry.is_cooling_down(now, self.configured_at()) {
             self.start_refresh(id, goal);
         }
@@ -361,9 +361,9 @@ impl Tokens {
     /// whole cache would be simpler, but would leave nothing to serve if the database went down again.
     async fn revalidate(&self) -> Result<(), StoreError> {
         self.removed.clear();
-        self.refreshes.wait_for_all().await;
         // A thread may have a copy of an entry that the cache has since evicted.
         self.versions.advance_all();
+        self.refreshes.wait_for_all().await;
         let cached: Vec<_> = self
             .cache
             .iter()

@@ -30,7 +30,7 @@ async fn every_kind_of_call_has_the_plan_and_one_lookup_serves_them_all(store: S
     assert_eq!(lookups(&rig, &site), 1);
 
     let copy = rig.sim.clone_site(&site);
-    let seen = tagged(&rig, "/", &copy).await.seen();
+    let seen = rig.open(&copy).await.seen();
     assert_eq!(seen.header("x-wixgate-origin-instance-id"), Some(&*site));
     assert_eq!(seen.header("x-wixgate-plan"), None);
 }
@@ -115,15 +115,13 @@ async fn an_idle_sites_request_waits_for_its_token_and_not_for_its_plan() {
 }
 
 #[tokio::test]
-async fn a_page_that_waits_for_its_token_does_not_then_wait_for_a_first_or_a_disputed_plan() {
+async fn an_idle_sites_page_does_not_wait_for_its_token_and_then_for_a_changed_plan() {
     let rig = Rig::start(&config("")).await;
     let site = site_with(&rig, Some("pro"));
-    // Wix would answer at once, so a request that had waited would have the site's id, and then the new plan.
-    let first = rig.open(&site).await.seen();
-    assert_eq!((first.header("x-wixgate-plan"), first.header("x-wixgate-site-id")), (Some("pro"), None));
-    assert!(rig.open(&site).await.seen().header("x-wixgate-site-id").is_some());
+    rig.open(&site).await.expect(200);
     rig.advance(DAY);
     rig.sim.set_plan(&site, Some("business"));
+    // Wix would answer at once, so a request that had waited would have the new plan.
     assert_eq!(plan(&rig.open(&site).await), "pro");
     assert_eq!(plan(&rig.open(&site).await), "business");
     assert_eq!(lookups(&rig, &site), 2);
@@ -264,10 +262,7 @@ async fn replicas_share_one_lookup_and_tell_each_other_of_a_change() {
     let open_dashboard = rig.signed("/", &site, Role::Owner);
     let get = async |replica| rig.http.get(format!("http://{replica}{open_dashboard}")).fetch().await;
     for reply in join_all([rig.address(), other.address()].repeat(10).into_iter().map(get)).await {
-        assert_eq!(plan(&reply), "pro");
-    }
-    for replica in [rig.address(), other.address()] {
-        assert!(get(replica).await.seen().header("x-wixgate-site-id").is_some());
+        assert!(reply.seen().header("x-wixgate-site-id").is_some());
     }
     assert_eq!(lookups(&rig, &site), 1);
 
