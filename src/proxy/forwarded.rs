@@ -1,6 +1,7 @@
 //! Where a request came from, and telling the backend so. Only a trusted proxy is believed.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Once;
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
@@ -141,9 +142,25 @@ impl<'p> Provenance<'p> {
         let chain = if self.chain.len() > 1 { written(&self.chain) } else { self.peer.text.clone() };
         headers.insert(&names::FORWARDED_FOR, chain);
         let scheme = HeaderValue::from_static(if self.peer.tls { "https" } else { "http" });
-        headers.entry(&names::FORWARDED_PROTO).or_insert(scheme);
+        headers.entry(&names::FORWARDED_PROTO).or_insert_with(|| {
+            self.warn_if_https_is_hidden();
+            scheme
+        });
         if let Some(host) = headers.get(header::HOST).cloned() {
             headers.entry(&names::FORWARDED_HOST).or_insert(host);
+        }
+    }
+
+    /// For a request that came without `X-Forwarded-Proto`.
+    fn warn_if_https_is_hidden(&self) {
+        static WARNING: Once = Once::new();
+        if self.is_trusted() && !self.peer.tls && self.server.public_url.tls {
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "a trusted proxy sent no X-Forwarded-Proto, so the backend is told \"http\" and may refuse forms; \
+                     have the proxy keep Host, and send X-Forwarded-Proto and X-Forwarded-For"
+                )
+            });
         }
     }
 }

@@ -137,3 +137,18 @@ async fn during_the_shutdown_delay_health_fails_and_new_clients_are_served() {
     rig.run_binary().await;
     rig.stop().await;
 }
+
+#[tokio::test]
+async fn a_proxy_that_does_not_say_https_is_warned_of_once() {
+    const WARNING: &str = "sent no X-Forwarded-Proto";
+    for (scheme, warnings) in [(Some("https"), 0), (None, 1)] {
+        let mut rig = Rig::start_binary(Store::Sled, "[server]\ntrusted_proxies = ['127.0.0.1']").await;
+        for _ in 0..2 {
+            let headers =
+                scheme.map(|scheme| ("x-forwarded-proto".parse().unwrap(), scheme.parse().unwrap()));
+            rig.request("GET", "/").headers(headers.into_iter().collect()).fetch().await.expect(200);
+        }
+        assert_eq!(rig.process().terminate().await, Some(0));
+        assert_eq!(rig.process().log().matches(WARNING).count(), warnings);
+    }
+}
