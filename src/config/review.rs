@@ -152,7 +152,8 @@ impl Config {
         warn(
             matches!(self.store.place, Place::Sled { .. }) && self.store.keys.is_empty(),
             "`store.keys` is not set, so the key is the file store.key in the store's directory, \
-             and a copy of that directory opens every token",
+             and a copy of that directory opens every token. Put the file's text in `store.keys` and delete the file. \
+             A new store can take a key from `openssl rand -base64 32`",
         );
         warnings
     }

@@ -32,6 +32,11 @@ pub(crate) fn set(observer: impl Fn(&Observed<'_>) + Send + Sync + 'static) {
     let _ = OBSERVER.set(Box::new(observer));
 }
 
+/// Whether this process is `wixgate dev` or the demo.
+pub(crate) fn is_set() -> bool {
+    get().is_some()
+}
+
 pub(super) fn get() -> Option<&'static Observer> {
     OBSERVER.get()
 }

@@ -56,6 +56,7 @@ async fn a_production_config_runs_without_its_secrets_and_reaches_nothing_of_pro
     let record = dev.http.get(format!("{internal}/v1/installs/{site}")).header("x-wixgate-key", key);
     assert_eq!(record.fetch().await.json()["status"], "active");
 
+    assert!(!dev.program.has_said("new, empty store"));
     drop(dev);
     production.set_nonblocking(true).unwrap();
     assert_eq!(production.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);

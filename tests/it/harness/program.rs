@@ -65,6 +65,10 @@ impl Program {
         rest.lines().next().unwrap().to_owned()
     }
 
+    pub fn has_said(&self, text: &str) -> bool {
+        self.output.borrow().contains(text)
+    }
+
     /// The first loopback URL that it prints.
     pub async fn url(&mut self) -> String {
         const BASE: &str = "http://127.0.0.1:";
