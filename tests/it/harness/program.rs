@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::sync::watch;
@@ -82,6 +83,12 @@ impl Drop for Program {
         if let Ok(None) = self.child.try_wait() {
             let _ = kill_process(self.id(), Signal::INT);
         }
+        // Where the tests run as a shell's background job, a program with no handler of its own ignores that signal.
+        let deadline = Instant::now() + Duration::from_secs(10);
+        while matches!(self.child.try_wait(), Ok(None)) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        let _ = self.child.kill();
         let _ = self.child.wait();
         if std::thread::panicking() {
             eprintln!("the program's output:\n{}", *self.output.borrow());
