@@ -1,4 +1,4 @@
-"""Divides the instructions of a `warm` request among the gateway's mechanisms.
+"""Divides the instructions of a request among the gateway's mechanisms.
 
 Usage: mechanisms.py BINARY CALLGRIND-FILE REQUESTS [--lines]. docs/performance.md has the commands.
 
@@ -20,6 +20,8 @@ OTHER = "Passing the request and the reply between steps"
 # The first pattern that matches "file function" names the mechanism.
 MECHANISMS = {
     "The copy of the head for a retry": r"proxy/repeat.rs",
+    "Sessions": r"gateway/session/",
+    "Per-site cookies and plans": r"gateway/cookies/|sites/|fetch_site|check_plan",
     "The pool": r"proxy/pool.rs",
     "The backend's time limits": r"proxy/deadline.rs|poll_deadline",
     "The body wrappers": r"proxy/(upload|response_body|drain).rs|server/reply_body.rs",
@@ -31,7 +33,7 @@ MECHANISMS = {
     "The credential's cache": r"access/(instances|sessions).rs",
     "Finding the credential": r"access/|web/query.rs",
     "The header scans": r"proxy/(head|forwarded).rs|web/|gateway/(request|secrets|caching|frames|cors).rs",
-    LIBRARIES: r"server/transport.rs|proxy/(socket|connection).rs",
+    LIBRARIES: r"server/(transport|runtime).rs|proxy/(socket|connection).rs",
 }
 
 

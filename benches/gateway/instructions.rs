@@ -18,8 +18,10 @@ use crate::work::{Kind, Work};
 use crate::{Options, Result, bare};
 
 const COUNTED: [Scenario; 4] = [Scenario::Warm, Scenario::Plan, Scenario::Browser, Scenario::Session];
-/// How many requests are counted for each second of `--seconds`.
-const REQUESTS_A_SECOND: f64 = 3000.0;
+/// The lowest of this many counts is reported, which leaves out work that is done every few seconds.
+const COUNTS: u32 = 4;
+/// How many requests each count has, for each second of `--seconds`.
+const REQUESTS_A_SECOND: f64 = 1000.0;
 
 pub fn is_possible() -> bool {
     Command::new("callgrind_control").arg("--version").output().is_ok()
@@ -57,7 +59,7 @@ async fn start(proxy: &Command, folder: &GatewayFolder, cores: &Cores) -> Result
     Process::start(command.current_dir(folder.file("")), folder.public, &folder.file("log"), cores).await
 }
 
-/// Counts all of the proxy's threads. Callgrind's file is kept as `target/tmp/callgrind.NAME`.
+/// Counts all of the proxy's threads. Callgrind's file for the lowest count is kept as `target/tmp/callgrind.NAME`.
 async fn count(
     name: &str,
     options: &Options,
@@ -69,20 +71,24 @@ async fn count(
     // Twice, because a site's first request fills the shared caches, and its second the worker's own.
     load.once().await?;
     load.once().await?;
-    control(&proxy, "--zero").await?;
-    let wanted = (options.seconds.as_secs_f64() * REQUESTS_A_SECOND) as u64;
-    let done = load.full_speed(Duration::from_secs(600), wanted).await?;
-    control(&proxy, "--dump").await?;
-    proxy.kill()?;
-    if done < wanted {
-        return Err(format!("{name}: {} requests failed", wanted - done).into());
+    let requests = (options.seconds.as_secs_f64() * REQUESTS_A_SECOND) as u64;
+    let mut lowest = u64::MAX;
+    for number in 1..=COUNTS {
+        control(&proxy, "--zero").await?;
+        if load.full_speed(Duration::from_secs(600), requests).await? < requests {
+            return Err(format!("{name}: some requests failed").into());
+        }
+        control(&proxy, "--dump").await?;
+        let counts = fs::read_to_string(folder.file(&format!("counts.{number}")))?;
+        let total = counts.lines().find_map(|line| line.strip_prefix("totals: "));
+        let total = total.ok_or("callgrind gave no total")?.trim().parse()?;
+        if total < lowest {
+            lowest = total;
+            fs::write(Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("callgrind.{name}")), counts)?;
+        }
     }
-    let kept = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("callgrind.{name}"));
-    fs::rename(folder.file("counts.1"), &kept)?;
-    let counts = fs::read_to_string(kept)?;
-    let total =
-        counts.lines().find_map(|line| line.strip_prefix("totals: ")).ok_or("callgrind gave no total")?;
-    Ok(total.trim().parse::<u64>()? / done)
+    proxy.kill()?;
+    Ok(lowest / requests)
 }
 
 async fn control(proxy: &Process, order: &str) -> Result {
