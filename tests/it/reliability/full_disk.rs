@@ -150,3 +150,31 @@ async fn backup_and_export_work_with_no_byte_free() {
     rig.command(&["import", "backup"]).await.expect(0).says("21 added");
     assert_eq!(rig.export().await.lines().count(), 22);
 }
+
+#[tokio::test]
+async fn a_compaction_that_failed_is_tried_again_once_more_has_been_deleted() {
+    let config = format!("{NO_JOBS}{NO_LIMITS}[webhooks]\nmax_attempts = 1\n{QUEUE}");
+    let mut rig = Rig::start_binary(Store::Sled, &config).await;
+    let site = rig.install().await;
+    rig.backend.set_status(500);
+    for number in 0..24 {
+        let data = json!({"number": number, "text": "x".repeat(300_000)});
+        rig.webhook("/hook", &site, "OrderPaid", &data).await.expect(200);
+    }
+    eventually(async || rig.metric("wixgate_queue_failed").await == 24.0).await;
+    let failed = rig.internal("GET", "/v1/webhooks/failed").fetch().await.json();
+    let (first, rest) = failed["webhooks"].as_array().unwrap().split_at(20);
+    let delete = async |rig: &Rig, webhooks: &[serde_json::Value]| {
+        for webhook in webhooks {
+            let path = format!("/v1/webhooks/failed/{}", webhook["id"].as_str().unwrap());
+            assert!(rig.internal("DELETE", &path).send().await.unwrap().status().is_success());
+        }
+    };
+
+    // This folder fails one compaction, which deletes it as it cleans up.
+    fs::create_dir(rig.store_path("journal.new")).unwrap();
+    delete(&rig, first).await;
+    rig.process().logged("the store could not be compacted").await;
+    delete(&rig, rest).await;
+    eventually(async || size_of(&rig.store_path("journal")) < 5 * MIB).await;
+}

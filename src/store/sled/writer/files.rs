@@ -41,8 +41,11 @@ pub(crate) struct StoreFiles {
     waiting_for_next: Vec<Reply<()>>,
     /// The callers who wait for the compaction that is under way.
     waiting_for_current: Vec<Reply<()>>,
-    /// After a compaction has failed, the next waits until the journal is longer than this.
+    /// After a compaction has failed, the next waits until the journal is longer than this, or the records are
+    /// smaller than `compact_below`. A queue that drains adds little to the journal.
     compact_above: u64,
+    /// Three quarters of the records' size when the last compaction began.
+    compact_below: u64,
     /// For each verification under way, the keys that have changed since it began.
     verifications: Vec<Weak<Mutex<HashSet<Key>>>>,
     /// Last, so that it is released last.
@@ -68,6 +71,7 @@ impl StoreFiles {
             waiting_for_next: Vec::new(),
             waiting_for_current: Vec::new(),
             compact_above: 0,
+            compact_below: 0,
             verifications: Vec::new(),
             lock,
         }
@@ -211,6 +215,8 @@ impl StoreFiles {
             Err(error) => {
                 tracing::warn!("the store could not be compacted: {error}");
                 self.compact_above = self.copies.as_ref().map_or(0, |copies| copies.journal.length / 4 * 5);
+                // Enough may have been deleted meanwhile, and no further write may come to prompt this.
+                let _ = self.start_compaction_if_due();
             }
         }
     }
@@ -258,7 +264,7 @@ impl StoreFiles {
         let space = self.space()?;
         let Some(BothCopies { journal, records, summary, .. }) = &mut self.copies else { return Ok(()) };
         let scope = if self.waiting_for_next.is_empty() {
-            let may_start = journal.length > self.compact_above;
+            let may_start = journal.length > self.compact_above || summary.totals.bytes < self.compact_below;
             may_start.then(|| space.compaction_due(journal.length, records.size_on_disk())).flatten()
         } else if space.fits_both_copies() {
             Some(Scope::BothCopies)
@@ -266,6 +272,7 @@ impl StoreFiles {
             return Err(io::Error::other("the disk has no room for the new files beside the old"));
         };
         if let Some(scope) = scope {
+            self.compact_below = summary.totals.bytes / 4 * 3;
             self.compaction =
                 Some(Compaction::start(&self.directory, journal, *summary, scope, self.cache_size)?);
             self.waiting_for_current = std::mem::take(&mut self.waiting_for_next);
