@@ -28,6 +28,8 @@ const RECHECK_BAD_AFTER: Duration = Duration::from_secs(30);
 /// For a token whose expiry Wix does not give.
 const ASSUMED_LIFE: Duration = HOUR;
 const MOST_GOOD_ANSWERS: usize = 100_000;
+/// A good answer is never changed before it runs out, so its copies need no other version than this.
+const ONLY_VERSION: u32 = 0;
 
 pub(crate) struct FrontendTokens {
     app_id: String,
@@ -39,7 +41,7 @@ pub(crate) struct FrontendTokens {
     /// Good and bad answers are kept apart, so that a flood of bad tokens cannot push out the good.
     good: Cache<Fingerprint, Answer>,
     bad: Cache<Fingerprint, Answer>,
-    /// Each worker's copies from `good`. An answer there does not change before `ask_again_at`.
+    /// Each worker's copies from `good`.
     copies: ThreadLocal<Copies<Answer>>,
     checks: SingleFlight<Fingerprint, Result<Answer, Refusal>>,
     /// Until when each network may cause no check, after Wix answered 429 to a token from it.
@@ -108,11 +110,11 @@ impl FrontendTokens {
     /// As [`Self::current_answer`], by way of this thread's copy.
     fn answer_in_memory(&self, name: &Fingerprint, now: Time) -> Option<Answer> {
         let copies = self.copies.get_or(|| Copies::new(MOST_GOOD_ANSWERS));
-        copies.get(name, 0, now).or_else(|| {
+        copies.get(name, ONLY_VERSION, now).or_else(|| {
             let answer = self.current_answer(name, now)?;
             if let Ok(caller) = &answer.caller {
                 let copy = Answer { caller: Ok(Caller::new(caller.claims().clone())), ..answer };
-                copies.insert(name, 0, now, copy.ask_again_at, copy);
+                copies.insert(name, ONLY_VERSION, now, copy.ask_again_at, copy);
             }
             Some(answer)
         })
